@@ -1,0 +1,166 @@
+//! The tensor traits: what a device or a tensor library implements to run these optimizers.
+//!
+//! Implement [`Backend`], [`Weights`], [`Gradients`] and the kernel of each optimizer that you
+//! want. `W` and `G` are your weight and gradient types. A kernel is one fused update. It is given
+//! finished scalars, and holds no counter, schedule or bias correction of its own. Lengths have been
+//! checked before it runs, and it is never given an empty tensor. If it can fail, it should do so
+//! before it writes.
+//!
+//! Scalars are f64. Decay rates come as `1 − β`, which keeps its digits in f32 where β would not.
+
+use core::borrow::BorrowMut;
+
+pub use crate::rounding::Noise;
+pub use crate::rules::{
+    AdafactorKernel, AdafactorScalars, AdamKernel, AdamScalars, MuonKernel, MuonScalars, SgdKernel,
+    SgdScalars,
+};
+use crate::{Error, Optimizer, Shape};
+
+/// A place where optimizer state lives and kernels run.
+pub trait Backend {
+    /// A flat array of optimizer state.
+    type Buffer: ?Sized;
+    /// What can go wrong here, which includes this crate's own refusals.
+    type Error: From<Error>;
+
+    /// The number of elements in `buffer`.
+    fn buffer_len(&self, buffer: &Self::Buffer) -> usize;
+}
+
+/// A backend that can update weights of type `W`.
+pub trait Weights<W: ?Sized>: Backend {
+    /// Refuses weights that do not fit `shape`.
+    fn check_weights(&self, shape: Shape, weights: &W) -> Result<(), Self::Error>;
+}
+
+/// A backend that can read gradients of type `G`.
+pub trait Gradients<G: ?Sized>: Backend {
+    /// Refuses a gradient that does not fit `shape`.
+    fn check_gradient(&self, shape: Shape, gradient: &G) -> Result<(), Self::Error>;
+
+    /// The Euclidean norm, which must be finite exactly when every element is.
+    ///
+    /// Only the non-finite guard and clipping call it.
+    fn gradient_norm(&mut self, shape: Shape, gradient: &G) -> Result<f64, Self::Error>;
+
+    /// Makes sure of whatever this step's kernel could run out of, such as scratch memory.
+    ///
+    /// A whole-model step calls it for every tensor before it writes to any.
+    fn prepare(&mut self, _optimizer: &Optimizer, _shape: Shape, _gradient: &G) -> Result<(), Self::Error> {
+        Ok(())
+    }
+}
+
+/// A backend with the kernels of all four optimizers.
+pub trait Kernels<W: ?Sized, G: ?Sized>:
+    SgdKernel<W, G> + AdamKernel<W, G> + AdafactorKernel<W, G> + MuonKernel<W, G>
+{
+}
+
+impl<B, W: ?Sized, G: ?Sized> Kernels<W, G> for B where
+    B: SgdKernel<W, G> + AdamKernel<W, G> + AdafactorKernel<W, G> + MuonKernel<W, G>
+{
+}
+
+/// A backend that can make buffers, for [`State::new`](crate::State::new).
+pub trait Allocate: Backend {
+    /// A buffer that owns its memory.
+    type Owned: BorrowMut<Self::Buffer>;
+
+    /// A buffer of `len` zeros. `len` may be 0.
+    fn zeros(&mut self, len: usize) -> Result<Self::Owned, Self::Error>;
+}
+
+/// A backend whose buffers can be saved and loaded.
+pub trait Transfer: Allocate {
+    /// The type of a buffer's elements.
+    const PRECISION: Precision;
+
+    /// Copies `buffer` into `bytes`, little-endian. `bytes` has exactly the right length.
+    fn read(&mut self, buffer: &Self::Buffer, bytes: &mut [u8]) -> Result<(), Self::Error>;
+
+    /// A new buffer from little-endian `bytes`, which need not be aligned.
+    fn buffer_from(&mut self, bytes: &[u8]) -> Result<Self::Owned, Self::Error>;
+}
+
+/// A backend that can sum gradients, for accumulation and tied weights.
+pub trait Accumulate<G: ?Sized>: Gradients<G> {
+    /// `sum ← sum + scale·gradient`, or with `overwrite`, `sum ← scale·gradient`.
+    fn accumulate(
+        &mut self,
+        shape: Shape,
+        sum: &mut Self::Buffer,
+        gradient: &G,
+        scale: f64,
+        overwrite: bool,
+    ) -> Result<(), Self::Error>;
+}
+
+/// The floating-point type of optimizer state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Precision {
+    /// For f32, bf16 and f16 weights.
+    F32,
+    /// For f64 weights.
+    F64,
+}
+
+impl Precision {
+    /// The size of one element.
+    pub fn bytes(self) -> usize {
+        match self {
+            Self::F32 => 4,
+            Self::F64 => 8,
+        }
+    }
+}
+
+/// The tensors of one kernel call.
+#[derive(Debug)]
+pub struct Operands<'a, W: ?Sized, G: ?Sized, Buffer: ?Sized> {
+    /// The shape of the weights and of the gradient.
+    pub shape: Shape,
+    /// Updated in place.
+    pub weights: &'a mut W,
+    /// To be multiplied by [`Update::gradient_scale`] as it is read.
+    pub gradient: &'a G,
+    /// The two state buffers. Each kernel says what they hold, and an unused one is empty.
+    pub state: [&'a mut Buffer; 2],
+}
+
+/// The scalars that every kernel shares. It ends with `w ← w − learning_rate·(u + weight_decay·w)`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Update {
+    /// This step's rate.
+    pub learning_rate: f64,
+    /// Decoupled weight decay.
+    pub weight_decay: f64,
+    /// What to multiply the gradient by before any other use.
+    pub gradient_scale: f64,
+    /// The noise for rounding 16-bit weights, or `None` to round to nearest.
+    pub noise: Option<Noise>,
+}
+
+/// One step of a moving average: `average ← average − forget·average + gain·new`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Average {
+    /// `1 − β`.
+    pub forget: f64,
+    /// The new value's weight. It equals `forget`, except for momentum in sum form, where it is 1.
+    pub gain: f64,
+}
+
+impl Average {
+    pub(crate) fn with_weight(weight: f64) -> Self {
+        Self { forget: weight, gain: weight }
+    }
+
+    /// The average after `new` has entered it.
+    pub fn blend(self, average: f64, new: f64) -> f64 {
+        (average - self.forget * average) + self.gain * new
+    }
+}

@@ -1,0 +1,120 @@
+//! The number types, and how each moves between memory and a vector.
+
+use core::fmt::Debug;
+
+use fearless_simd::prelude::*;
+use fearless_simd::{f32x16, f64x8};
+
+use crate::backend::{Noise, Precision};
+
+/// A type that weights and gradients can have: `f64`, `f32`, [`bf16`](crate::bf16) or [`f16`](crate::f16).
+pub trait Element:
+    sealed::Stored<<Self as Element>::Real> + Copy + Default + Debug + Send + Sync + 'static
+{
+    /// The type of the state and of the arithmetic: `f64` for `f64`, and `f32` for the others.
+    type Real: Real;
+
+    /// The exact value.
+    fn to_real(self) -> Self::Real;
+
+    /// The nearest value, ties to even.
+    fn from_real(value: Self::Real) -> Self;
+}
+
+/// A type that optimizer state can have: `f32` or `f64`.
+pub trait Real: Element<Real = Self> + sealed::Arithmetic {}
+
+impl Real for f32 {}
+impl Real for f64 {}
+
+/// The vector that kernels compute in: 64 bytes on every instruction set, so that sums over lanes
+/// have one order everywhere.
+pub(super) type Wide<R, S> = <R as sealed::Arithmetic>::Wide<S>;
+
+/// The most lanes that a [`Wide`] has.
+pub(super) const MOST_LANES: usize = 16;
+
+pub(super) mod sealed {
+    use super::*;
+
+    pub trait Stored<R: Arithmetic>: bytemuck::Pod {
+        /// Widens exactly `R::LANES` elements.
+        fn load<S: Simd>(simd: S, source: &[Self]) -> Wide<R, S>;
+
+        /// Rounds into exactly `R::LANES` elements, of which the first is the tensor's `index`th.
+        fn store<S: Simd>(value: Wide<R, S>, target: &mut [Self], noise: Option<Noise>, index: usize);
+    }
+
+    pub trait Arithmetic: SimdFloatElement + bytemuck::Pod {
+        type Wide<S: Simd>: SimdFloat<S, Element = Self>;
+
+        const LANES: usize;
+        const PRECISION: Precision;
+        const LEAST_NORMAL: Self;
+        const GREATEST: Self;
+        /// A power of two that brings the square of any very large or very small value into range.
+        const RESCALE: f64;
+
+        fn of(value: f64) -> Self;
+        fn get(self) -> f64;
+        fn root(self) -> Self;
+    }
+}
+
+macro_rules! real {
+    ($real:ident, $wide:ident, $precision:ident, $root:path, $rescale:expr) => {
+        impl Element for $real {
+            type Real = Self;
+
+            #[inline(always)]
+            fn to_real(self) -> Self {
+                self
+            }
+
+            #[inline(always)]
+            fn from_real(value: Self) -> Self {
+                value
+            }
+        }
+
+        impl sealed::Stored<$real> for $real {
+            #[inline(always)]
+            fn load<S: Simd>(simd: S, source: &[Self]) -> $wide<S> {
+                $wide::from_slice(simd, source)
+            }
+
+            #[inline(always)]
+            fn store<S: Simd>(value: $wide<S>, target: &mut [Self], _: Option<Noise>, _: usize) {
+                value.store_slice(target);
+            }
+        }
+
+        impl sealed::Arithmetic for $real {
+            type Wide<S: Simd> = $wide<S>;
+
+            const LANES: usize = 64 / size_of::<Self>();
+            const PRECISION: Precision = Precision::$precision;
+            const LEAST_NORMAL: Self = Self::MIN_POSITIVE;
+            const GREATEST: Self = Self::MAX;
+            const RESCALE: f64 = f64::from_bits((1023 + $rescale) << 52);
+
+            #[inline(always)]
+            fn of(value: f64) -> Self {
+                value as Self
+            }
+
+            #[inline(always)]
+            fn get(self) -> f64 {
+                self.into()
+            }
+
+            #[inline(always)]
+            fn root(self) -> Self {
+                $root(self)
+            }
+        }
+    };
+}
+
+real!(f32, f32x16, F32, libm::sqrtf, 90);
+real!(f64, f64x8, F64, libm::sqrt, 600);

@@ -1,0 +1,168 @@
+//! The kernels that make one pass over memory: SGD, Adam, and summing gradients.
+
+use fearless_simd::dispatch;
+use fearless_simd::prelude::*;
+
+use super::element::Wide;
+use super::lanes::{Blend, Writer, for_lanes};
+use super::runs::{Run, Runs};
+use super::{Cpu, CpuGradient, Element, Real};
+use crate::backend::{Accumulate, AdamScalars, SgdScalars};
+use crate::{Error, Shape};
+
+impl<R: Real> Cpu<'_, R> {
+    pub(super) fn step_sgd<W: Element<Real = R>, G: Element<Real = R>>(
+        &mut self,
+        mut runs: Runs<'_, W, G, R>,
+        scalars: &SgdScalars,
+    ) -> Result<(), Error> {
+        let (level, writer) = (self.processor.level, Writer::new(&scalars.update));
+        let Some(momentum) = scalars.momentum.map(Blend::new) else {
+            runs.skip_zeros = writer.rests_at_zero();
+            return self.run(runs, &|run| dispatch!(level, simd => plain_sgd(simd, run, writer)));
+        };
+        self.run(
+            runs,
+            &|run| dispatch!(level, simd => momentum_sgd(simd, run, writer, momentum, scalars.nesterov)),
+        )
+    }
+
+    pub(super) fn step_adam<W: Element<Real = R>, G: Element<Real = R>>(
+        &mut self,
+        runs: Runs<'_, W, G, R>,
+        scalars: &AdamScalars,
+    ) -> Result<(), Error> {
+        let (level, constants) = (self.processor.level, AdamConstants::new(scalars));
+        self.run(runs, &|run| dispatch!(level, simd => adam(simd, run, constants)))
+    }
+
+    #[inline]
+    fn run<W: Element, G: Element>(
+        &mut self,
+        runs: Runs<'_, W, G, R>,
+        kernel: &(dyn Fn(Run<'_, W, G, R>) + Sync),
+    ) -> Result<(), Error> {
+        let processor = self.processor;
+        let scratch = self.scratch(processor.reading_len(runs.shape, runs.gradient.form()))?;
+        runs.for_each(processor, scratch, kernel);
+        Ok(())
+    }
+}
+
+#[inline(always)]
+fn plain_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+    simd: S,
+    run: Run<'_, W, G, R>,
+    writer: Writer<R>,
+) {
+    let Run { offset, weights, gradient, .. } = run;
+    let weights = &mut weights[..gradient.len()];
+    for_lanes!(simd, R, gradient.len(), lanes => {
+        writer.apply(lanes, weights, offset, lanes.load(gradient) * writer.gradient_scale);
+    });
+}
+
+#[inline(always)]
+fn momentum_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+    simd: S,
+    run: Run<'_, W, G, R>,
+    writer: Writer<R>,
+    blend: Blend<R>,
+    nesterov: bool,
+) {
+    let Run { offset, weights, gradient, state: [momentum, _] } = run;
+    let (weights, momentum) = (&mut weights[..gradient.len()], &mut momentum[..gradient.len()]);
+    for_lanes!(simd, R, gradient.len(), lanes => {
+        let g = lanes.load(gradient) * writer.gradient_scale;
+        let m = blend.blend::<S>(lanes.load(momentum), g);
+        lanes.store(m, momentum);
+        writer.apply(lanes, weights, offset, if nesterov { blend.blend::<S>(m, g) } else { m });
+    });
+}
+
+#[derive(Clone, Copy)]
+struct AdamConstants<R> {
+    writer: Writer<R>,
+    first: Option<Blend<R>>,
+    second: Blend<R>,
+    first_correction: R,
+    root_correction: R,
+    epsilon: R,
+}
+
+impl<R: Real> AdamConstants<R> {
+    #[inline]
+    fn new(scalars: &AdamScalars) -> Self {
+        Self {
+            writer: Writer::new(&scalars.update),
+            first: scalars.first_moment.map(Blend::new),
+            second: Blend::new(scalars.second_moment),
+            first_correction: R::of(scalars.first_correction),
+            root_correction: R::of(scalars.root_correction),
+            // Never zero, so that a zero gradient does not give 0/0.
+            epsilon: R::of(scalars.epsilon.max(R::LEAST_NORMAL.get())),
+        }
+    }
+}
+
+#[inline(always)]
+fn adam<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+    simd: S,
+    run: Run<'_, W, G, R>,
+    constants: AdamConstants<R>,
+) {
+    let AdamConstants { writer, first, second, first_correction, root_correction, epsilon } = constants;
+    let Run { offset, weights, gradient, state: [first_moment, second_moment] } = run;
+    let (weights, second_moment) = (&mut weights[..gradient.len()], &mut second_moment[..gradient.len()]);
+    let greatest = Wide::<R, S>::splat(simd, R::GREATEST);
+    for_lanes!(simd, R, gradient.len(), lanes => {
+        let g = lanes.load(gradient) * writer.gradient_scale;
+        let mut m = g;
+        if let Some(first) = first {
+            m = first.blend::<S>(lanes.load(first_moment), g);
+            lanes.store(m, first_moment);
+        }
+        let v = second.add::<S>(lanes.load(second_moment), g * second.gain * g);
+        // A square that overflows would turn into NaN at the next decay.
+        let v = v.simd_gt(greatest).select(greatest, v);
+        lanes.store(v, second_moment);
+        writer.apply(lanes, weights, offset, m * first_correction / (v.sqrt() * root_correction + epsilon));
+    });
+}
+
+impl<R: Real, G: CpuGradient<Element: Element<Real = R>> + ?Sized> Accumulate<G> for Cpu<'_, R> {
+    fn accumulate(
+        &mut self,
+        shape: Shape,
+        sum: &mut [R],
+        gradient: &G,
+        scale: f64,
+        overwrite: bool,
+    ) -> Result<(), Error> {
+        let (gradient, level, scale) = (gradient.as_gradient(), self.processor.level, R::of(scale));
+        gradient.check(shape)?;
+        Error::check_length("sum of gradients", shape.len(), sum.len())?;
+        if shape.is_empty() {
+            return Ok(());
+        }
+        let runs = Runs { shape, weights: sum, gradient, state: [&mut [], &mut []], skip_zeros: !overwrite };
+        self.run(
+            runs,
+            &|run| dispatch!(level, simd => add_scaled(simd, run.weights, run.gradient, scale, overwrite)),
+        )
+    }
+}
+
+#[inline(always)]
+fn add_scaled<S: Simd, R: Real, G: Element<Real = R>>(
+    simd: S,
+    sum: &mut [R],
+    gradient: &[G],
+    scale: R,
+    overwrite: bool,
+) {
+    for_lanes!(simd, R, gradient.len(), lanes => {
+        let scaled = lanes.load(gradient) * scale;
+        lanes.store(if overwrite { scaled } else { lanes.load(sum) + scaled }, sum);
+    });
+}

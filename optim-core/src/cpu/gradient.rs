@@ -1,0 +1,203 @@
+//! The three forms of a gradient, and how each is read as runs of dense rows.
+
+use core::fmt;
+use core::ops::Range;
+
+use super::element::{Element, Real};
+use crate::{Error, Shape};
+
+/// Sums are taken over granules: the fewest whole rows with at least this many elements. No run of
+/// rows splits a granule, which is why every form and every block size gives the same bits.
+const GRANULE: usize = 1024;
+/// The elements of a sparse gradient that are spread out at a time.
+const SPARSE_BLOCK: usize = 16 * 1024;
+
+/// A gradient that need not exist whole. Every form gives the same bits as the dense one.
+#[derive(Clone, Copy)]
+pub struct Gradient<'a, G>(Source<'a, G>);
+
+#[derive(Clone, Copy)]
+enum Source<'a, G> {
+    Dense(&'a [G]),
+    Rows { indices: &'a [u32], values: &'a [G], sorted: bool },
+    Blocks { rows: usize, fill: &'a (dyn Fn(Range<usize>, &mut [G]) + Sync) },
+}
+
+/// The form of a [`Gradient`] without its data, which is what scratch memory depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum GradientForm {
+    /// A slice, or [`Gradient::dense`].
+    Dense,
+    /// [`Gradient::rows`].
+    Rows,
+    /// [`Gradient::blocks`], with this many rows in a block.
+    Blocks(usize),
+}
+
+impl<'a, G: Element> Gradient<'a, G> {
+    /// Every element, row-major. A plain slice does as well.
+    pub fn dense(values: &'a [G]) -> Self {
+        Self(Source::Dense(values))
+    }
+
+    /// Zero except in a few rows, as for an input embedding: row `k` of `values` belongs to row
+    /// `indices[k]` of the tensor.
+    ///
+    /// Indices may come in any order, and repeats are summed, so a batch's token ids do as they are.
+    /// This is not a lazy update: the other rows still decay and move as a zero gradient makes them.
+    pub fn rows(indices: &'a [u32], values: &'a [G]) -> Self {
+        Self(Source::Rows { indices, values, sorted: indices.is_sorted() })
+    }
+
+    /// Made on demand, and consumed while still in cache: `fill(rows, block)` must write every
+    /// element of those rows into `block`.
+    ///
+    /// A block has about `block_rows` rows, more if they are short, and may span matrices of a stack.
+    /// `fill` is called from several threads at once. Adafactor asks for each row twice and the guard
+    /// once more, and it must give the same values each time.
+    ///
+    /// ```
+    /// # #[cfg(feature = "alloc")] {
+    /// use optim_core::{Cpu, Sgd, Shape, State, Step, cpu::Gradient};
+    ///
+    /// let (output_gradient, input) = ([1.0_f32, 2.0], [1.0_f32, 0.0, -1.0]);
+    /// let outer_product = |rows: std::ops::Range<usize>, block: &mut [f32]| {
+    ///     for (row, target) in rows.zip(block.chunks_mut(3)) {
+    ///         target.copy_from_slice(&input.map(|x| x * output_gradient[row]));
+    ///     }
+    /// };
+    /// let (sgd, mut cpu, mut weights) = (Sgd::new(), Cpu::new(), [0.0_f32; 6]);
+    /// let mut state = State::new(&mut cpu, sgd, Shape::matrix(2, 3)?)?;
+    /// sgd.step(&mut cpu, &mut state, &mut weights, &Gradient::blocks(64, &outer_product), Step::new(1.0, 1)?)?;
+    /// assert_eq!(weights, [-1.0, 0.0, 1.0, -2.0, 0.0, 2.0]);
+    /// # }
+    /// # Ok::<(), optim_core::Error>(())
+    /// ```
+    pub fn blocks(block_rows: usize, fill: &'a (dyn Fn(Range<usize>, &mut [G]) + Sync)) -> Self {
+        Self(Source::Blocks { rows: block_rows, fill })
+    }
+
+    /// Which form this is.
+    pub fn form(&self) -> GradientForm {
+        match self.0 {
+            Source::Dense(_) => GradientForm::Dense,
+            Source::Rows { .. } => GradientForm::Rows,
+            Source::Blocks { rows, .. } => GradientForm::Blocks(rows),
+        }
+    }
+
+    pub(super) fn as_dense(&self) -> Option<&'a [G]> {
+        if let Source::Dense(values) = self.0 { Some(values) } else { None }
+    }
+
+    pub(super) fn check(&self, shape: Shape) -> Result<(), Error> {
+        match self.0 {
+            Source::Dense(values) => Error::check_length("gradient", shape.len(), values.len()),
+            Source::Rows { indices, values, .. } => {
+                let expected = indices.len().saturating_mul(shape.columns());
+                Error::check_length("sparse gradient's values", expected, values.len())?;
+                let rows = shape.total_rows();
+                let stray = indices.iter().map(|&row| row as usize).find(|&row| row >= rows);
+                stray.map_or(Ok(()), |row| Err(Error::RowOutOfRange { row, rows }))
+            }
+            Source::Blocks { .. } => Ok(()),
+        }
+    }
+
+    /// Calls `visit(first row, values)` on runs that cover `rows` in order.
+    ///
+    /// With `skip_zeros`, runs that are known to be zero may be left out. `scratch` holds at least
+    /// [`GradientForm::block_len`] elements.
+    pub(super) fn visit<R: Real>(
+        &self,
+        shape: Shape,
+        rows: Range<usize>,
+        scratch: &mut [R],
+        skip_zeros: bool,
+        visit: &mut dyn FnMut(usize, &[G]),
+    ) {
+        let columns = shape.columns();
+        let block_rows = self.form().block_rows(shape);
+        let blocks = split(rows.clone(), block_rows);
+        let scratch: &mut [G] = bytemuck::cast_slice_mut(scratch);
+        match self.0 {
+            Source::Dense(values) => visit(rows.start, &values[rows.start * columns..rows.end * columns]),
+            Source::Blocks { fill, .. } => {
+                for block in blocks {
+                    let values = &mut scratch[..block.len() * columns];
+                    fill(block.clone(), values);
+                    visit(block.start, values);
+                }
+            }
+            Source::Rows { indices, values, sorted } => {
+                let dense = &mut scratch[..block_rows.min(rows.len()) * columns];
+                dense.fill(G::default());
+                for block in blocks {
+                    let dense = &mut dense[..block.len() * columns];
+                    let mut touched = false;
+                    for (entry, row) in entries_within(indices, sorted, block.clone()) {
+                        touched = true;
+                        for (sum, value) in
+                            dense[row * columns..][..columns].iter_mut().zip(&values[entry * columns..])
+                        {
+                            *sum = G::from_real(sum.to_real() + value.to_real());
+                        }
+                    }
+                    if touched || !skip_zeros {
+                        visit(block.start, dense);
+                    }
+                    if touched {
+                        dense.fill(G::default());
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// Each entry that falls in `block`, and its row there.
+fn entries_within(
+    indices: &[u32],
+    sorted: bool,
+    block: Range<usize>,
+) -> impl Iterator<Item = (usize, usize)> {
+    let first_from = |row| indices.partition_point(|&index| (index as usize) < row);
+    let candidates = if sorted { first_from(block.start)..first_from(block.end) } else { 0..indices.len() };
+    candidates.filter_map(move |entry| {
+        let row = (indices[entry] as usize).wrapping_sub(block.start);
+        (row < block.len()).then_some((entry, row))
+    })
+}
+
+impl GradientForm {
+    /// The most rows in one run. `shape` is not empty.
+    pub(super) fn block_rows(self, shape: Shape) -> usize {
+        let wanted = match self {
+            Self::Dense => return shape.total_rows(),
+            Self::Rows => SPARSE_BLOCK / shape.columns(),
+            Self::Blocks(rows) => rows,
+        };
+        wanted.clamp(1, shape.total_rows()).next_multiple_of(granule_rows(shape)).min(shape.total_rows())
+    }
+
+    /// The scratch elements that one worker needs for reading this form.
+    pub(super) fn block_len(self, shape: Shape) -> usize {
+        if self == Self::Dense { 0 } else { self.block_rows(shape) * shape.columns() }
+    }
+}
+
+pub(super) fn granule_rows(shape: Shape) -> usize {
+    GRANULE.div_ceil(shape.columns())
+}
+
+/// Cuts `range` into pieces of `len`, and a shorter last one.
+pub(super) fn split(range: Range<usize>, len: usize) -> impl Iterator<Item = Range<usize>> + Clone {
+    range.clone().step_by(len).map(move |start| start..range.end.min(start + len))
+}
+
+impl<G: Element> fmt::Debug for Gradient<'_, G> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Gradient").field(&self.form()).finish()
+    }
+}

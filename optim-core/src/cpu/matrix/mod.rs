@@ -1,0 +1,138 @@
+//! Matrix products, for Muon and for gradients made on demand.
+//!
+//! These are the crate's own because no library gives all of: no_std, no allocation, a 16-bit
+//! operand without an f32 copy, half-cost symmetric products, and the same bits on any number of
+//! threads.
+
+mod blocked;
+mod pack;
+mod tile;
+mod view;
+
+pub use view::{Matrix, MatrixMut};
+
+use super::element::sealed::Arithmetic;
+use super::{Element, Processor, Real};
+use crate::Error;
+
+/// The multiply-adds that make a share of a product worth a thread.
+const WORK_PER_THREAD: usize = 1 << 20;
+
+/// `scale·left·right`, to be computed by [`Processor::multiply`]. `right` may hold 16-bit weights.
+#[derive(Clone, Copy, Debug)]
+pub struct Product<'a, E: Element> {
+    left: Matrix<'a, E::Real>,
+    right: Matrix<'a, E>,
+    scale: E::Real,
+    adds: bool,
+    /// If set, only the elements with `column ≤ row + this` are needed.
+    diagonal: Option<usize>,
+}
+
+impl<'a, E: Element> Product<'a, E> {
+    /// `left·right`, which will overwrite the output.
+    pub fn new(left: Matrix<'a, E::Real>, right: Matrix<'a, E>) -> Self {
+        Self { left, right, scale: E::Real::of(1.0), adds: false, diagonal: None }
+    }
+
+    /// Multiplies the product by `scale`.
+    #[must_use]
+    pub fn scaled(self, scale: E::Real) -> Self {
+        Self { scale, ..self }
+    }
+
+    /// Chooses whether the product is added to the output, or overwrites it.
+    #[must_use]
+    pub fn added(self, adds: bool) -> Self {
+        Self { adds, ..self }
+    }
+
+    fn work(&self) -> usize {
+        self.left.rows.saturating_mul(self.left.columns).saturating_mul(self.right.columns)
+    }
+
+    fn split_at_row(self, row: usize) -> (Self, Self) {
+        let part = |rows| Self { left: self.left.block(rows, 0..usize::MAX), ..self };
+        (
+            part(0..row),
+            Self { diagonal: self.diagonal.map(|diagonal| diagonal + row), ..part(row..usize::MAX) },
+        )
+    }
+
+    fn split_at_column(self, column: usize) -> (Self, Self) {
+        let part = |columns| Self { right: self.right.block(0..usize::MAX, columns), ..self };
+        (part(0..column), part(column..usize::MAX))
+    }
+}
+
+impl Processor {
+    /// Computes `product` into `out`, without allocating. With `std` it takes 260 KiB of stack.
+    ///
+    /// An element's bits depend on its own row and column and on the instruction set, not on the threads
+    /// or on how much of the matrix is asked for. So a [`Gradient::blocks`](super::Gradient::blocks)
+    /// made with it equals the whole product.
+    ///
+    /// ```
+    /// use optim_core::cpu::{Matrix, MatrixMut, Processor, Product};
+    ///
+    /// let x = Matrix::new(&[1.0_f32, 2.0, 3.0, 4.0], 2, 2)?;
+    /// let mut gram = [0.0; 4];
+    /// Processor::detect().multiply(Product::new(x, x.transposed()), MatrixMut::new(&mut gram, 2, 2)?)?;
+    /// assert_eq!(gram, [5.0, 11.0, 11.0, 25.0]);
+    /// # Ok::<(), optim_core::Error>(())
+    /// ```
+    pub fn multiply<E: Element>(
+        self,
+        product: Product<'_, E>,
+        out: MatrixMut<'_, E::Real>,
+    ) -> Result<(), Error> {
+        Error::check_length("right factor's columns", product.left.columns, product.right.rows)?;
+        Error::check_length("product's columns", product.left.rows, out.rows)?;
+        Error::check_length("product's rows", product.right.columns, out.columns)?;
+        self.multiply_fitting(product, out);
+        Ok(())
+    }
+
+    /// [`multiply`](Self::multiply) for sizes that are known to fit.
+    pub(super) fn multiply_fitting<E: Element>(self, product: Product<'_, E>, out: MatrixMut<'_, E::Real>) {
+        let worth = product.work() / WORK_PER_THREAD;
+        self.multiply_on(if worth > 1 { self.threads().min(worth) } else { 1 }, product, out);
+    }
+
+    /// A product that is known to be symmetric: computes the lower half, and mirrors it.
+    pub(super) fn multiply_symmetric<R: Real>(self, product: Product<'_, R>, out: &mut [R]) {
+        let side = product.left.rows;
+        self.multiply_fitting(Product { diagonal: Some(0), ..product }, MatrixMut::whole(out, side));
+        pack::mirror_lower_half(self.level, out, side);
+    }
+
+    fn multiply_on<E: Element>(self, threads: usize, product: Product<'_, E>, out: MatrixMut<'_, E::Real>) {
+        if threads == 1 {
+            return blocked::multiply(self.level, product, out);
+        }
+        let first = threads / 2;
+        let share = first as f64 / threads as f64;
+        // Threads that split the rows each pack all of `right`, which a short, wide product cannot afford.
+        let (products, outs) = if product.diagonal.is_none() && out.columns > out.rows {
+            let column = ((out.columns as f64 * share) as usize).next_multiple_of(32);
+            (product.split_at_column(column), out.split_at_column(column))
+        } else {
+            let rows = out.rows as f64;
+            let row = match product.diagonal {
+                // Equal areas of a trapezium.
+                Some(diagonal) => {
+                    let (top, bottom) = (diagonal as f64, diagonal as f64 + rows);
+                    libm::sqrt(top * top + share * (bottom * bottom - top * top)) - top
+                }
+                None => rows * share,
+            };
+            (product.split_at_row(row as usize), out.split_at_row(row as usize))
+        };
+        let one = || self.multiply_on(first, products.0, outs.0);
+        let other = || self.multiply_on(threads - first, products.1, outs.1);
+        #[cfg(feature = "rayon")]
+        rayon::join(one, other);
+        #[cfg(not(feature = "rayon"))]
+        let ((), ()) = (one(), other());
+    }
+}

@@ -1,0 +1,106 @@
+//! The CPU backend: fused vector kernels on plain slices.
+//!
+//! Weights are slices, arrays or vectors of any [`Element`]. A gradient is one of those too, or a
+//! [`Gradient`] in sparse or on-demand form. The two need not have the same element type: bf16
+//! weights take an f32 gradient.
+//!
+//! Results have the same bits on any number of threads and for every form of a gradient. They are
+//! also the same on every [`InstructionSet`], except under Muon, whose matrix products use fused
+//! multiply-add where the processor has it.
+
+mod adafactor;
+mod element;
+mod elementwise;
+mod gradient;
+mod lanes;
+mod matrix;
+mod memory;
+mod muon;
+mod newton_schulz;
+mod norm;
+mod processor;
+mod runs;
+mod sixteen_bit;
+mod tensors;
+
+#[cfg(feature = "alloc")]
+use alloc::vec::Vec;
+
+pub use element::{Element, Real};
+pub use gradient::{Gradient, GradientForm};
+pub use matrix::{Matrix, MatrixMut, Product};
+pub use memory::Footprint;
+pub use processor::{InstructionSet, Processor};
+pub use tensors::{CpuGradient, CpuWeights};
+
+use crate::Error;
+
+/// The backend for tensors in main memory. `R` is the type of the state: f64 for f64 weights, and
+/// f32 for all others.
+///
+/// It holds the scratch memory that Adafactor, Muon and non-dense gradients need, so keep one for all
+/// your tensors.
+#[derive(Debug)]
+pub struct Cpu<'a, R = f32> {
+    processor: Processor,
+    scratch: Scratch<'a, R>,
+}
+
+#[derive(Debug)]
+enum Scratch<'a, R> {
+    Lent(&'a mut [R]),
+    #[cfg(feature = "alloc")]
+    Owned(Vec<R>),
+}
+
+impl<'a, R: Real> Cpu<'a, R> {
+    /// With `alloc`, scratch memory grows to the largest need so far, so a training step allocates
+    /// nothing after the first. Without `alloc` there is none: see [`with_scratch`](Self::with_scratch).
+    pub fn new() -> Self {
+        #[cfg(feature = "alloc")]
+        let scratch = Scratch::Owned(Vec::new());
+        #[cfg(not(feature = "alloc"))]
+        let scratch = Scratch::Lent(&mut []);
+        Self { processor: Processor::detect(), scratch }
+    }
+
+    /// A backend that never allocates. [`Processor::scratch_len`] says how much to lend.
+    pub fn with_scratch(scratch: &'a mut [R]) -> Self {
+        Self { processor: Processor::detect(), scratch: Scratch::Lent(scratch) }
+    }
+
+    /// Sets the threads and the instruction set.
+    #[must_use]
+    pub fn on(self, processor: Processor) -> Self {
+        Self { processor, ..self }
+    }
+
+    /// The threads and the instruction set in use.
+    pub fn processor(&self) -> Processor {
+        self.processor
+    }
+
+    fn scratch(&mut self, len: usize) -> Result<&mut [R], Error> {
+        match &mut self.scratch {
+            Scratch::Lent(lent) => {
+                let available = lent.len();
+                lent.get_mut(..len).ok_or(Error::ScratchTooSmall { needed: len, available })
+            }
+            #[cfg(feature = "alloc")]
+            Scratch::Owned(owned) => {
+                if owned.len() < len {
+                    // Freed first, so that the old and the new never exist together.
+                    *owned = Vec::new();
+                    *owned = memory::zeros(len)?;
+                }
+                Ok(&mut owned[..len])
+            }
+        }
+    }
+}
+
+impl<R: Real> Default for Cpu<'_, R> {
+    fn default() -> Self {
+        Self::new()
+    }
+}

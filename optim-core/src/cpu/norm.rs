@@ -1,0 +1,82 @@
+//! Sums of squares that neither stall on long inputs nor overflow on large ones.
+
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
+
+use super::element::sealed::Arithmetic;
+use super::gradient::{granule_rows, split};
+use super::lanes::{for_lanes, zero};
+use super::runs::{MOST_BANDS, band_rows};
+use super::{Cpu, Element, Gradient, Processor, Real};
+use crate::{Error, Shape};
+
+/// The elements summed in the state's precision before the sum moves to f64.
+pub(super) const SUM_CHUNK: usize = 4096;
+
+impl<R: Real> Cpu<'_, R> {
+    pub(super) fn norm<G: Element<Real = R>>(
+        &mut self,
+        shape: Shape,
+        gradient: Gradient<'_, G>,
+    ) -> Result<f64, Error> {
+        if shape.is_empty() {
+            return Ok(0.0);
+        }
+        let (processor, form, rows) = (self.processor, gradient.form(), shape.total_rows());
+        let granule = granule_rows(shape) * shape.columns();
+        let mut band_norms = [Norm::default(); MOST_BANDS];
+        let bands = split(0..rows, band_rows(shape, rows, MOST_BANDS)).zip(&mut band_norms);
+        let scratch = self.scratch(processor.reading_len(shape, form))?;
+        Processor::share(processor.workers(shape, form), scratch, bands, |(rows, total), scratch| {
+            let mut norm = Norm::default();
+            gradient.visit(shape, rows, scratch, true, &mut |_, values| {
+                norm.add(processor.level, values, granule)
+            });
+            *total = norm;
+        });
+        Ok(band_norms.iter().fold(0.0, |total, band| libm::hypot(total, band.get())))
+    }
+}
+
+/// A Euclidean norm in the making.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Norm {
+    sum_of_squares: f64,
+    /// The norm of the chunks whose squares left the range of their type.
+    extreme: f64,
+}
+
+impl Norm {
+    pub fn add<E: Element>(&mut self, level: Level, values: &[E], granule: usize) {
+        let (small, large) = (E::Real::LEAST_NORMAL.get() * 1e16, E::Real::GREATEST.get() * 1e-16);
+        for chunk in values.chunks(granule).flat_map(|granule| granule.chunks(SUM_CHUNK)) {
+            let sum = scaled_squares(level, chunk, 1.0);
+            if (small..large).contains(&sum) {
+                self.sum_of_squares += sum;
+            } else {
+                let scale = if sum < small { E::Real::RESCALE } else { 1.0 / E::Real::RESCALE };
+                self.extreme =
+                    libm::hypot(self.extreme, libm::sqrt(scaled_squares(level, chunk, scale)) / scale);
+            }
+        }
+    }
+
+    pub fn get(self) -> f64 {
+        libm::hypot(libm::sqrt(self.sum_of_squares), self.extreme)
+    }
+}
+
+fn scaled_squares<E: Element>(level: Level, values: &[E], scale: f64) -> f64 {
+    dispatch!(level, simd => sum_of_squares(simd, values, E::Real::of(scale)))
+}
+
+/// `Σ (scale·x)²` over at most [`SUM_CHUNK`] values.
+#[inline(always)]
+fn sum_of_squares<S: Simd, E: Element>(simd: S, values: &[E], scale: E::Real) -> f64 {
+    let mut sums = zero::<E::Real, S>(simd);
+    for_lanes!(simd, E::Real, values.len(), lanes => {
+        let x = lanes.load(values) * scale;
+        sums += x * x;
+    });
+    sums.reduce_sum().get()
+}

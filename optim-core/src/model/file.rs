@@ -1,0 +1,277 @@
+//! Optimizer state as a safetensors file. `docs/formats.md` in the repository describes it.
+
+use alloc::borrow::Cow;
+use alloc::format;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use core::borrow::BorrowMut;
+use core::cell::RefCell;
+use core::cmp::Ordering;
+
+use safetensors::tensor::Metadata;
+use safetensors::{Dtype, SafeTensors, View};
+
+use super::{Entry, FileError, ModelError, ModelOptimizer};
+use crate::backend::{Precision, Transfer};
+use crate::state::Counters;
+use crate::{Rounding, RoundingKey, Shape, State};
+
+pub(super) const VERSION: u64 = 1;
+/// The one metadata key. With a second, the order of a hash map would decide the file's bytes.
+const VERSION_KEY: &str = "optim-core.state.version";
+/// The model's steps and tokens. No parameter's tensors can have this name, as it has no colon.
+const PROGRESS: &str = "progress";
+/// A record's first word is a place in this list, which may only grow.
+const OPTIMIZERS: [&str; 4] = ["sgd", "adam", "adafactor", "muon"];
+const BUFFERS: [&str; 2] = ["first", "second"];
+const RECORD: &str = "record";
+
+/// All that a [`State`] holds beside its buffers.
+struct Record {
+    optimizer: &'static str,
+    shape: Shape,
+    counters: Counters,
+    rounding: Rounding,
+}
+
+impl Record {
+    fn words<S>(state: &State<S>) -> [u64; 10] {
+        let optimizer = OPTIMIZERS.iter().take_while(|name| **name != state.optimizer).count();
+        let shape = state.shape;
+        let sizes =
+            [optimizer, usize::from(shape.is_vector()), shape.matrices(), shape.rows(), shape.columns()];
+        let [optimizer, is_vector, matrices, rows, columns] = sizes.map(|size| size as u64);
+        let [first, second] = state.counters.filled.map(f64::to_bits);
+        let (is_stochastic, key) = match state.rounding {
+            Rounding::Nearest => (0, 0),
+            Rounding::Stochastic(RoundingKey(key)) => (1, key),
+        };
+        [
+            optimizer,
+            is_vector,
+            matrices,
+            rows,
+            columns,
+            state.counters.steps,
+            first,
+            second,
+            is_stochastic,
+            key,
+        ]
+    }
+
+    fn from_words(words: [u64; 10]) -> Option<Self> {
+        let [optimizer, is_vector, matrices, rows, columns, steps, first, second, is_stochastic, key] = words;
+        let size = |word: u64| usize::try_from(word).ok();
+        let shape = match (is_vector, matrices, columns) {
+            (1, 1, 1) => Shape::vector(size(rows)?),
+            (0, ..) => Shape::new(&[size(matrices)?, size(rows)?, size(columns)?]),
+            _ => return None,
+        };
+        let filled = [first, second].map(f64::from_bits);
+        let rounding = [Rounding::Nearest, Rounding::Stochastic(RoundingKey(key))];
+        filled.iter().all(|share| (0.0..=1.0).contains(share)).then_some(Self {
+            optimizer: OPTIMIZERS.get(size(optimizer)?)?,
+            shape: shape.ok()?,
+            counters: Counters { steps, filled },
+            rounding: *rounding.get(size(is_stochastic)?)?,
+        })
+    }
+}
+
+/// A flat tensor whose bytes are fetched when their turn comes, so that only one is copied at a time.
+struct Lazy<'a> {
+    dtype: Dtype,
+    len: [usize; 1],
+    fill: alloc::boxed::Box<dyn Fn(&mut [u8]) + 'a>,
+}
+
+impl Lazy<'_> {
+    fn of_words<const N: usize>(words: [u64; N]) -> Self {
+        let fill = move |bytes: &mut [u8]| bytes.copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
+        Self { dtype: Dtype::U64, len: [N], fill: alloc::boxed::Box::new(fill) }
+    }
+}
+
+impl View for Lazy<'_> {
+    fn dtype(&self) -> Dtype {
+        self.dtype
+    }
+
+    fn shape(&self) -> &[usize] {
+        &self.len
+    }
+
+    fn data(&self) -> Cow<'_, [u8]> {
+        let mut bytes = alloc::vec![0; self.data_len()];
+        (self.fill)(&mut bytes);
+        bytes.into()
+    }
+
+    fn data_len(&self) -> usize {
+        self.len[0] * (self.dtype.bitsize() / 8)
+    }
+}
+
+fn dtype_of(precision: Precision) -> Dtype {
+    match precision {
+        Precision::F32 => Dtype::F32,
+        Precision::F64 => Dtype::F64,
+    }
+}
+
+impl<S> ModelOptimizer<S> {
+    /// The state as a versioned safetensors file: buffers, counters, decay products and rounding keys.
+    ///
+    /// Hyperparameters are not state, and neither is an [`Accumulator`](super::Accumulator): save
+    /// between steps. The same state always gives the same bytes.
+    pub fn save<B: Transfer<Owned = S>>(&self, backend: &mut B) -> Result<Vec<u8>, ModelError<B::Error>>
+    where
+        S: BorrowMut<B::Buffer>,
+    {
+        let (backend, failure) = (&RefCell::new(backend), &RefCell::new(None));
+        let mut tensors = alloc::vec![(PROGRESS.to_string(), Lazy::of_words([self.steps, self.tokens_seen]))];
+        for Entry { parameter, training, .. } in &self.entries {
+            let Some(training) = training else { continue };
+            tensors.push((
+                format!("{}:{RECORD}", parameter.name),
+                Lazy::of_words(Record::words(&training.state)),
+            ));
+            for (buffer, suffix) in training.state.buffers.iter().zip(BUFFERS) {
+                let buffer: &B::Buffer = buffer.borrow();
+                let len = RefCell::borrow(backend).buffer_len(buffer);
+                let fill = alloc::boxed::Box::new(move |bytes: &mut [u8]| {
+                    if let Err(cause) = RefCell::borrow_mut(backend).read(buffer, bytes) {
+                        failure.replace(Some(parameter.error(cause)));
+                    }
+                });
+                if len > 0 {
+                    tensors.push((
+                        format!("{}:{suffix}", parameter.name),
+                        Lazy { dtype: dtype_of(B::PRECISION), len: [len], fill },
+                    ));
+                }
+            }
+        }
+        let metadata = [(VERSION_KEY.to_string(), VERSION.to_string())].into_iter().collect();
+        let file = safetensors::serialize(tensors, Some(metadata))
+            .map_err(|error| FileError::Damaged(error.to_string()))?;
+        failure.take().map_or(Ok(file), Err)
+    }
+
+    /// Replaces the state by what [`save`](Self::save) wrote, or returns an error and changes nothing.
+    ///
+    /// Parameters are matched by name, in any order. The file must hold exactly the trainable ones,
+    /// with the same shapes and kinds of optimizer. Rounding continues as it was saved. Hyperparameters
+    /// stay this optimizer's own, so half-lives carry over to another batch size as they are.
+    pub fn load<B: Transfer<Owned = S>>(
+        &mut self,
+        backend: &mut B,
+        file: &[u8],
+    ) -> Result<(), ModelError<B::Error>> {
+        let file = open(file)?;
+        let [steps, tokens_seen] =
+            words(&file, PROGRESS).ok_or(FileError::Damaged("it has no step count".into()))?;
+        let trains = |name: &str| self.state(name).is_some();
+        let names = file.names();
+        if let Some(name) = names
+            .iter()
+            .filter_map(|name| name.rsplit_once(':'))
+            .map(|(name, _)| name)
+            .filter(|name| !trains(name))
+            .min()
+        {
+            return Err(mismatch(name, "state", "no trainable parameter of that name").into());
+        }
+        let mut states = Vec::new();
+        for Entry { parameter, training, .. } in &self.entries {
+            let Some(training) = training else { continue };
+            let Record { optimizer, shape, counters, rounding } =
+                matching_record(&file, &parameter.name, &training.state)?;
+            let lens = training.optimizer.buffer_lens(shape)?;
+            let mut read = |slot: usize| {
+                let bytes =
+                    matching_buffer(&file, &parameter.name, slot, dtype_of(B::PRECISION), lens[slot])?;
+                backend.buffer_from(bytes).map_err(|cause| parameter.error(cause))
+            };
+            states.push(State { optimizer, shape, counters, rounding, buffers: [read(0)?, read(1)?] });
+        }
+        for (training, state) in
+            self.entries.iter_mut().filter_map(|entry| entry.training.as_mut()).zip(states)
+        {
+            training.state = state;
+        }
+        (self.steps, self.tokens_seen, self.open_step) = (steps, tokens_seen, None);
+        Ok(())
+    }
+}
+
+fn open(bytes: &[u8]) -> Result<SafeTensors<'_>, FileError> {
+    if bytes.get(8).is_some_and(|&byte| byte != b'{') {
+        return Err(FileError::Foreign("it is not a safetensors file".into()));
+    }
+    // The header is read here first, since safetensors cannot tell a short file from a long one.
+    let truncated = FileError::Truncated { found: bytes.len() as u64 };
+    let split = bytes
+        .split_first_chunk()
+        .and_then(|(len, rest)| rest.split_at_checked(u64::from_le_bytes(*len).try_into().ok()?));
+    let Some((header, data)) = split else { return Err(truncated) };
+    let header: Metadata = serde_json::from_slice(header)
+        .map_err(|error| FileError::Damaged(format!("its header is not valid ({error})")))?;
+    let version = header.metadata().as_ref().and_then(|metadata| metadata.get(VERSION_KEY));
+    let version = version
+        .ok_or_else(|| FileError::Foreign(format!("it is a safetensors file without `{VERSION_KEY}`")))?;
+    match (version.parse(), data.len().cmp(&header.data_len())) {
+        (Ok(VERSION), Ordering::Less) => Err(truncated),
+        (Ok(VERSION), Ordering::Greater) => {
+            Err(FileError::Damaged("it goes on after its last tensor".into()))
+        }
+        (Ok(VERSION), Ordering::Equal) => {
+            SafeTensors::deserialize(bytes).map_err(|error| FileError::Damaged(error.to_string()))
+        }
+        (Ok(version), _) if version > VERSION => Err(FileError::Newer { version }),
+        _ => Err(FileError::Damaged(format!("its version is `{version}`"))),
+    }
+}
+
+fn words<const N: usize>(file: &SafeTensors<'_>, name: &str) -> Option<[u64; N]> {
+    let tensor = file.tensor(name).ok().filter(|tensor| tensor.dtype() == Dtype::U64)?;
+    let words: [[u8; 8]; N] = tensor.data().as_chunks().0.try_into().ok()?;
+    Some(words.map(u64::from_le_bytes))
+}
+
+fn mismatch(name: &str, saved: impl Into<String>, expected: impl Into<String>) -> FileError {
+    FileError::Mismatch { name: name.into(), saved: saved.into(), expected: expected.into() }
+}
+
+fn matching_record<S>(file: &SafeTensors<'_>, name: &str, state: &State<S>) -> Result<Record, FileError> {
+    let (key, expected) = (format!("{name}:{RECORD}"), || format!("{} on {}", state.optimizer, state.shape));
+    if file.tensor(&key).is_err() {
+        return Err(mismatch(name, "nothing", expected()));
+    }
+    let record = words(file, &key)
+        .and_then(Record::from_words)
+        .ok_or_else(|| FileError::Damaged(format!("`{key}` is not valid")))?;
+    if (record.optimizer, record.shape) != (state.optimizer, state.shape) {
+        return Err(mismatch(name, format!("{} on {}", record.optimizer, record.shape), expected()));
+    }
+    Ok(record)
+}
+
+fn matching_buffer<'a>(
+    file: &SafeTensors<'a>,
+    name: &str,
+    slot: usize,
+    dtype: Dtype,
+    len: usize,
+) -> Result<&'a [u8], FileError> {
+    let tensor = file.tensor(&format!("{name}:{}", BUFFERS[slot])).ok();
+    let saved =
+        tensor.as_ref().map_or((0, dtype), |tensor| (tensor.shape().iter().product(), tensor.dtype()));
+    if saved != (len, dtype) {
+        let describe =
+            |(len, dtype): (usize, Dtype)| format!("a {} buffer of {len} {dtype:?}", BUFFERS[slot]);
+        return Err(mismatch(name, describe(saved), describe((len, dtype))));
+    }
+    Ok(tensor.map_or(&[], |tensor| tensor.data()))
+}

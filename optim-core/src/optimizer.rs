@@ -1,0 +1,92 @@
+use core::borrow::BorrowMut;
+
+use crate::backend::Kernels;
+use crate::{Adafactor, Adam, Error, Muon, Sgd, Shape, State, Step};
+
+/// Any of the four optimizers, for a choice made at run time. Each converts into this with `into`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Optimizer {
+    /// Gradient descent, with or without momentum.
+    Sgd(Sgd),
+    /// Adam and AdamW.
+    Adam(Adam),
+    /// Adafactor.
+    Adafactor(Adafactor),
+    /// Muon.
+    Muon(Muon),
+}
+
+macro_rules! with_each {
+    ($optimizer:expr, $config:ident => $body:expr) => {
+        match $optimizer {
+            Optimizer::Sgd($config) => $body,
+            Optimizer::Adam($config) => $body,
+            Optimizer::Adafactor($config) => $body,
+            Optimizer::Muon($config) => $body,
+        }
+    };
+}
+
+impl Optimizer {
+    /// `"sgd"`, `"adam"`, `"adafactor"` or `"muon"`.
+    #[inline]
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Sgd(_) => "sgd",
+            Self::Adam(_) => "adam",
+            Self::Adafactor(_) => "adafactor",
+            Self::Muon(_) => "muon",
+        }
+    }
+
+    /// The lengths of the two buffers of a [`State`] for `shape`.
+    #[inline]
+    pub fn buffer_lens(&self, shape: Shape) -> Result<[usize; 2], Error> {
+        if matches!(self, Self::Muon(_)) && shape.is_vector() {
+            return Err(Error::NotAMatrix);
+        }
+        Ok(with_each!(self, config => config.buffer_lens(shape)))
+    }
+
+    /// The elements of state for `shape`, both buffers together.
+    pub fn state_len(&self, shape: Shape) -> Result<usize, Error> {
+        self.buffer_lens(shape).map(|[first, second]| first + second)
+    }
+
+    /// The decoupled weight decay.
+    #[inline]
+    pub fn weight_decay(&self) -> f64 {
+        with_each!(self, config => config.weight_decay)
+    }
+
+    /// Sets the decoupled weight decay.
+    pub fn with_weight_decay(self, weight_decay: f64) -> Result<Self, Error> {
+        with_each!(self, config => config.with_weight_decay(weight_decay).map(Self::from))
+    }
+
+    /// Updates `weights` and `state` in place, or returns an error and writes nothing.
+    pub fn step<B: Kernels<W, G>, W: ?Sized, G: ?Sized>(
+        &self,
+        backend: &mut B,
+        state: &mut State<impl BorrowMut<B::Buffer>>,
+        weights: &mut W,
+        gradient: &G,
+        step: Step,
+    ) -> Result<(), B::Error> {
+        with_each!(self, config => config.step(backend, state, weights, gradient, step))
+    }
+}
+
+macro_rules! optimizer_from {
+    ($($config:ident),*) => {$(
+        impl From<$config> for Optimizer {
+            #[inline]
+            fn from(config: $config) -> Self {
+                Self::$config(config)
+            }
+        }
+    )*};
+}
+
+optimizer_from!(Sgd, Adam, Adafactor, Muon);

@@ -1,0 +1,139 @@
+use crate::error::{at_least_one, non_negative, require};
+use crate::rules::SecondMoment;
+use crate::{Beta, Decay, Error, Optimizer};
+
+/// `ln 3 / ln 1024`: the paper's best rate grew about threefold from batch size 1 to 1024.
+const LEARNING_RATE_EXPONENT: f64 = 0.158_496_250_072_115_6;
+
+/// An optimizer with the learning rate and the batch that it was tuned for.
+///
+/// ```
+/// use optim_core::{Adam, Beta, Recipe};
+///
+/// let adamw = Adam::new(Beta::new(0.9)?, Beta::new(0.95)?).with_weight_decay(0.1)?;
+/// let small = Recipe::new(adamw, 0.0048, 512, 1024)?.rescale(1)?;
+///
+/// assert_eq!(small.beta1().map(Beta::get), Some(0.9));
+/// assert!((small.beta2().unwrap().get() - 0.99989982).abs() < 1e-8);
+/// assert!((small.learning_rate() - 0.00179).abs() < 1e-5);
+/// assert_eq!(small.optimizer().weight_decay(), 0.0);
+/// # Ok::<(), optim_core::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Recipe {
+    optimizer: Optimizer,
+    learning_rate: f64,
+    batch_size: u64,
+    context: u64,
+}
+
+impl Recipe {
+    /// A recipe whose steps each see `batch_size` sequences of `context` tokens.
+    pub fn new(
+        optimizer: impl Into<Optimizer>,
+        learning_rate: f64,
+        batch_size: u64,
+        context: u64,
+    ) -> Result<Self, Error> {
+        let countable = batch_size.checked_mul(context).is_some();
+        require(countable, "tokens per step", batch_size as f64 * context as f64, "below 2^64")?;
+        Ok(Self {
+            optimizer: optimizer.into(),
+            learning_rate: non_negative("the learning rate", learning_rate)?,
+            batch_size: at_least_one("the batch size", batch_size)?,
+            context: at_least_one("the context", context)?,
+        })
+    }
+
+    /// The same recipe at another batch size.
+    ///
+    /// - The second moment keeps its half-life. Adafactor's power rule has none, and is unchanged.
+    /// - β₁, or the momentum, keeps its rate.
+    /// - The learning rate follows `batch size^0.158`, which is threefold from 1 to 1024. The paper
+    ///   measured that for Adam, so for the others it is only a place to start.
+    /// - Weight decay is dropped on moving to batch size 1, as in the paper. At other sizes, where the
+    ///   paper gives no rule, the weights shrink as much for each token as before.
+    ///
+    /// Scaling far up can take β₂ below β₁, where Adam is unstable: see
+    /// [`beta2_is_below_beta1`](Self::beta2_is_below_beta1).
+    pub fn rescale(&self, batch_size: u64) -> Result<Self, Error> {
+        if batch_size == self.batch_size {
+            return Ok(*self);
+        }
+        let ratio = at_least_one("the batch size", batch_size)? as f64 / self.batch_size as f64;
+        let growth = libm::pow(ratio, LEARNING_RATE_EXPONENT);
+        let weight_decay = if batch_size == 1 { 0.0 } else { self.optimizer.weight_decay() * ratio / growth };
+        let mut optimizer = self.optimizer.with_weight_decay(weight_decay)?;
+        let [first, second] = moments(&mut optimizer);
+        if let Some(decay) = first {
+            *decay = decay.beta(self.tokens_per_step())?.into();
+        }
+        if let Some(Decay::Beta(beta)) = second {
+            *beta = beta.rescale(self.batch_size, batch_size)?;
+        }
+        Self::new(optimizer, self.learning_rate * growth, batch_size, self.context)
+    }
+
+    /// Raises β₂ to `floor` if it lies below, which gives up the fixed half-life.
+    #[must_use]
+    pub fn with_beta2_floor(mut self, floor: Beta) -> Self {
+        let too_low = self.beta2().is_some_and(|beta2| beta2.get() < floor.get());
+        if let (true, [_, Some(decay)]) = (too_low, moments(&mut self.optimizer)) {
+            *decay = floor.into();
+        }
+        self
+    }
+
+    /// Whether the second moment forgets faster than the first.
+    /// [`with_beta2_floor`](Self::with_beta2_floor) mends that.
+    pub fn beta2_is_below_beta1(&self) -> bool {
+        self.beta1().zip(self.beta2()).is_some_and(|(beta1, beta2)| beta2.get() < beta1.get())
+    }
+
+    /// The rate of the first moment or the momentum at this batch size. Adafactor has none.
+    pub fn beta1(&self) -> Option<Beta> {
+        self.beta(0)
+    }
+
+    /// The rate of the second moment at this batch size, if there is one.
+    pub fn beta2(&self) -> Option<Beta> {
+        self.beta(1)
+    }
+
+    /// The optimizer.
+    pub fn optimizer(&self) -> Optimizer {
+        self.optimizer
+    }
+
+    /// The peak learning rate.
+    pub fn learning_rate(&self) -> f64 {
+        self.learning_rate
+    }
+
+    /// The sequences in a step.
+    pub fn batch_size(&self) -> u64 {
+        self.batch_size
+    }
+
+    /// The batch size times the context.
+    pub fn tokens_per_step(&self) -> u64 {
+        self.batch_size * self.context
+    }
+
+    fn beta(&self, moment: usize) -> Option<Beta> {
+        let mut optimizer = self.optimizer;
+        moments(&mut optimizer)[moment].as_ref()?.beta(self.tokens_per_step()).ok()
+    }
+}
+
+fn moments(optimizer: &mut Optimizer) -> [Option<&mut Decay>; 2] {
+    match optimizer {
+        Optimizer::Sgd(sgd) => [Some(&mut sgd.momentum), None],
+        Optimizer::Adam(adam) => [Some(&mut adam.first_moment), Some(&mut adam.second_moment)],
+        Optimizer::Adafactor(adafactor) => match &mut adafactor.second_moment {
+            SecondMoment::Decay(decay) => [None, Some(decay)],
+            SecondMoment::Power(_) => [None, None],
+        },
+        Optimizer::Muon(muon) => [Some(&mut muon.momentum), None],
+    }
+}

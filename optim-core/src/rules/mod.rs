@@ -1,0 +1,44 @@
+//! The update rules. Each file has a config, the scalars that it works out, and its kernel's trait.
+
+/// The methods that read the same on every config, which supplies `weight_decay` and `scalars`.
+macro_rules! shared_methods {
+    ($kernel_trait:ident :: $kernel:ident) => {
+        /// Sets the decoupled weight decay λ, which adds `λ·w` to the update. The default is 0.
+        pub fn with_weight_decay(self, weight_decay: f64) -> Result<Self, $crate::Error> {
+            Ok(Self { weight_decay: $crate::error::non_negative("the weight decay", weight_decay)?, ..self })
+        }
+
+        /// Updates `weights` and `state` in place, or returns an error and writes nothing.
+        pub fn step<B: $kernel_trait<W, G>, W: ?Sized, G: ?Sized>(
+            &self,
+            backend: &mut B,
+            state: &mut $crate::State<impl core::borrow::BorrowMut<B::Buffer>>,
+            weights: &mut W,
+            gradient: &G,
+            step: $crate::Step,
+        ) -> Result<(), B::Error> {
+            state.advance(
+                backend,
+                (*self).into(),
+                weights,
+                gradient,
+                step,
+                |backend, operands, update, counters| {
+                    let scalars = self.scalars(update, operands.shape, step.tokens, counters);
+                    backend.$kernel(operands, &scalars)
+                },
+            )
+        }
+    };
+}
+
+mod adafactor;
+mod adam;
+mod muon;
+mod sgd;
+
+pub(crate) use adafactor::SecondMoment;
+pub use adafactor::{Adafactor, AdafactorKernel, AdafactorScalars};
+pub use adam::{Adam, AdamKernel, AdamScalars};
+pub use muon::{Layout, Muon, MuonKernel, MuonScalars};
+pub use sgd::{MomentumForm, Sgd, SgdKernel, SgdScalars};

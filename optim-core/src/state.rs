@@ -1,0 +1,162 @@
+use core::borrow::BorrowMut;
+
+use crate::backend::{Allocate, Gradients, Operands, Update, Weights};
+use crate::{Error, Optimizer, Rounding, Shape, Step};
+
+/// One tensor's optimizer state: two flat buffers of type `S`, and a few counters.
+///
+/// | Optimizer | First buffer | Second buffer |
+/// |---|---|---|
+/// | [`Sgd`](crate::Sgd) | momentum, if any | |
+/// | [`Adam`](crate::Adam) | first moment, unless β₁ = 0 | second moment |
+/// | [`Adafactor`](crate::Adafactor), factored | row means | column means |
+/// | [`Adafactor`](crate::Adafactor), otherwise | | second moment |
+/// | [`Muon`](crate::Muon) | momentum | |
+///
+/// The state holds no hyperparameter, so these may change from one step to the next.
+#[derive(Clone, Debug, PartialEq)]
+pub struct State<S> {
+    pub(crate) optimizer: &'static str,
+    pub(crate) shape: Shape,
+    pub(crate) counters: Counters,
+    pub(crate) rounding: Rounding,
+    pub(crate) buffers: [S; 2],
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Counters {
+    pub steps: u64,
+    /// `1 − Πβ` for the first and the second moment: the share of each average that data has filled.
+    pub filled: [f64; 2],
+}
+
+impl Counters {
+    /// Records one decay of a moment by `1 − β`, and returns its new bias correction.
+    pub fn fill(&mut self, moment: usize, complement: f64) -> f64 {
+        self.filled[moment] += complement * (1.0 - self.filled[moment]);
+        self.filled[moment]
+    }
+}
+
+impl<S> State<S> {
+    /// Fresh state in buffers that `backend` allocates.
+    pub fn new<B>(backend: &mut B, optimizer: impl Into<Optimizer>, shape: Shape) -> Result<Self, B::Error>
+    where
+        B: Allocate<Owned = S>,
+    {
+        let optimizer = optimizer.into();
+        let [first, second] = optimizer.buffer_lens(shape)?;
+        Ok(Self::from_zeroed_buffers(optimizer, shape, [backend.zeros(first)?, backend.zeros(second)?]))
+    }
+
+    /// Fresh state in your own buffers: zeros, of the lengths that [`Optimizer::buffer_lens`] gives.
+    pub fn from_zeroed_buffers(optimizer: impl Into<Optimizer>, shape: Shape, buffers: [S; 2]) -> Self {
+        let optimizer = optimizer.into().name();
+        Self { optimizer, shape, counters: Counters::default(), rounding: Rounding::default(), buffers }
+    }
+
+    /// Sets how 16-bit weights are rounded. The default is stochastic, with a fixed key.
+    ///
+    /// Give each tensor its own noise with [`Rounding::for_tensor`].
+    #[must_use]
+    pub fn with_rounding(self, rounding: Rounding) -> Self {
+        Self { rounding, ..self }
+    }
+
+    /// The shape of the tensor.
+    pub fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    /// The steps taken so far.
+    pub fn steps(&self) -> u64 {
+        self.counters.steps
+    }
+
+    /// The two buffers, before bias correction.
+    pub fn buffers(&self) -> &[S; 2] {
+        &self.buffers
+    }
+
+    /// Everything that a step refuses without reading the gradient's values.
+    pub(crate) fn check<B, W: ?Sized, G: ?Sized>(
+        &self,
+        backend: &B,
+        optimizer: &Optimizer,
+        weights: &W,
+        gradient: &G,
+    ) -> Result<(), B::Error>
+    where
+        B: Weights<W> + Gradients<G>,
+        S: BorrowMut<B::Buffer>,
+    {
+        if self.optimizer != optimizer.name() {
+            return Err(Error::ForeignState { expected: optimizer.name(), found: self.optimizer }.into());
+        }
+        for (buffer, expected) in self.buffers.iter().zip(optimizer.buffer_lens(self.shape)?) {
+            Error::check_length("optimizer state", expected, backend.buffer_len(buffer.borrow()))?;
+        }
+        backend.check_weights(self.shape, weights)?;
+        backend.check_gradient(self.shape, gradient)
+    }
+
+    /// The part of a step that all optimizers share. The counters move only if `kernel` succeeds.
+    #[inline]
+    pub(crate) fn advance<B, W: ?Sized, G: ?Sized>(
+        &mut self,
+        backend: &mut B,
+        optimizer: Optimizer,
+        weights: &mut W,
+        gradient: &G,
+        step: Step,
+        kernel: impl FnOnce(&mut B, Operands<'_, W, G, B::Buffer>, Update, &mut Counters) -> Result<(), B::Error>,
+    ) -> Result<(), B::Error>
+    where
+        B: Weights<W> + Gradients<G>,
+        S: BorrowMut<B::Buffer>,
+    {
+        self.check(backend, &optimizer, weights, gradient)?;
+        let mut counters = Counters { steps: self.counters.steps.saturating_add(1), ..self.counters };
+        if !self.shape.is_empty() {
+            if step.guarded && !backend.gradient_norm(self.shape, gradient)?.is_finite() {
+                return Err(Error::NonFiniteGradient.into());
+            }
+            let update = Update {
+                learning_rate: step.learning_rate,
+                weight_decay: optimizer.weight_decay(),
+                gradient_scale: step.gradient_scale,
+                noise: self.rounding.noise(counters.steps),
+            };
+            let [first, second] = &mut self.buffers;
+            let state = [first.borrow_mut(), second.borrow_mut()];
+            kernel(backend, Operands { shape: self.shape, weights, gradient, state }, update, &mut counters)?;
+        }
+        self.counters = counters;
+        Ok(())
+    }
+}
+
+impl<'a, R: crate::cpu::Real> State<&'a mut [R]> {
+    /// Fresh state in `memory`, which must hold exactly [`Optimizer::state_len`] elements.
+    ///
+    /// ```
+    /// use optim_core::{Adam, Cpu, Shape, State, Step};
+    ///
+    /// let (adam, mut weights, mut memory) = (Adam::default(), [1.0_f32; 3], [0.0; 6]);
+    /// let mut state = State::in_memory(adam, Shape::vector(3)?, &mut memory)?;
+    /// adam.step(&mut Cpu::new(), &mut state, &mut weights, &[2.0_f32; 3], Step::new(0.25, 1)?)?;
+    /// assert!((weights[0] - 0.75).abs() < 1e-6);
+    /// # Ok::<(), optim_core::Error>(())
+    /// ```
+    pub fn in_memory(
+        optimizer: impl Into<Optimizer>,
+        shape: Shape,
+        memory: &'a mut [R],
+    ) -> Result<Self, Error> {
+        let optimizer = optimizer.into();
+        let [first, second] = optimizer.buffer_lens(shape)?;
+        Error::check_length("optimizer state", first + second, memory.len())?;
+        memory.fill(R::default());
+        Ok(Self::from_zeroed_buffers(optimizer, shape, memory.split_at_mut(first).into()))
+    }
+}
