@@ -1,0 +1,166 @@
+//! The replay format: one JSON object for each trajectory. `docs/conformance.md` describes it.
+
+use anyhow::{Context, Result, bail};
+use optim_core::{Adafactor, Adam, Beta, Decay, HalfLife, Layout, MomentumForm, Muon, Optimizer, Sgd, Step};
+use serde::Deserialize;
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Case {
+    pub optimizer: Config,
+    pub shape: Vec<usize>,
+    pub weights: Vec<f64>,
+    pub steps: Vec<CaseStep>,
+    #[serde(default)]
+    pub expected: Vec<f64>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CaseStep {
+    pub lr: f64,
+    pub gradient: Vec<f64>,
+    #[serde(default = "one")]
+    pub tokens: u64,
+}
+
+fn one() -> u64 {
+    1
+}
+
+impl CaseStep {
+    pub fn step(&self) -> Result<Step> {
+        Ok(Step::new(self.lr, self.tokens)?)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Sgd,
+    Adam,
+    Adafactor,
+    Muon,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum Form {
+    Sum,
+    Average,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum Axes {
+    InOut,
+    OutIn,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub kind: Kind,
+    pub weight_decay: Option<f64>,
+    pub momentum: Option<f64>,
+    pub momentum_form: Option<Form>,
+    pub nesterov: Option<bool>,
+    pub beta1: Option<f64>,
+    pub beta2: Option<f64>,
+    pub t1: Option<f64>,
+    pub t2: Option<f64>,
+    pub epsilon: Option<f64>,
+    pub decay_power: Option<f64>,
+    pub min_dim_to_factor: Option<usize>,
+    pub update_clipping: Option<bool>,
+    pub weight_scaling: Option<bool>,
+    pub layout: Option<Axes>,
+}
+
+impl Config {
+    pub fn build(&self) -> Result<Optimizer> {
+        self.refuse_stray_keys()?;
+        let nesterov = self.nesterov.unwrap_or(false);
+        let momentum = || decay("momentum", self.momentum, "t1", self.t1);
+        let second_moment = decay("beta2", self.beta2, "t2", self.t2)?;
+        let optimizer: Optimizer = match self.kind {
+            Kind::Sgd => {
+                let form = if self.momentum_form == Some(Form::Average) {
+                    MomentumForm::Average
+                } else {
+                    MomentumForm::Sum
+                };
+                Sgd::new()
+                    .with_momentum(momentum()?.unwrap_or(Beta::ZERO.into()), form)
+                    .with_nesterov(nesterov)
+                    .into()
+            }
+            Kind::Adam => {
+                let first_moment =
+                    decay("beta1", self.beta1, "t1", self.t1)?.context("adam needs `beta1` or `t1`")?;
+                let adam = Adam::new(first_moment, second_moment.context("adam needs `beta2` or `t2`")?);
+                self.epsilon.map_or(Ok(adam), |epsilon| adam.with_epsilon(epsilon))?.into()
+            }
+            Kind::Adafactor => {
+                let adafactor = match (second_moment, self.decay_power) {
+                    (Some(decay), None) => Adafactor::new(decay),
+                    (None, Some(power)) => Adafactor::default().with_power_decay(power)?,
+                    _ => bail!("adafactor needs exactly one of `beta2`, `t2` and `decay_power`"),
+                };
+                let adafactor =
+                    self.min_dim_to_factor.map_or(adafactor, |side| adafactor.with_min_dim_to_factor(side));
+                let adafactor = adafactor.with_update_clipping(self.update_clipping.unwrap_or(true));
+                adafactor.with_weight_scaling(self.weight_scaling.unwrap_or(true)).into()
+            }
+            Kind::Muon => {
+                let muon = Muon::new(
+                    match self.layout.context("muon needs `layout`: \"in_out\" or \"out_in\"")? {
+                        Axes::InOut => Layout::InOut,
+                        Axes::OutIn => Layout::OutIn,
+                    },
+                );
+                momentum()?.map_or(muon, |decay| muon.with_momentum(decay)).with_nesterov(nesterov).into()
+            }
+        };
+        Ok(optimizer.with_weight_decay(self.weight_decay.unwrap_or(0.0))?)
+    }
+
+    /// A key that was ignored in silence would make a wrong implementation look right, or a right one wrong.
+    fn refuse_stray_keys(&self) -> Result<()> {
+        use Kind::{Adafactor, Adam, Muon, Sgd};
+        let keys: [(&str, bool, &[Kind]); 13] = [
+            ("momentum", self.momentum.is_some(), &[Sgd, Muon]),
+            ("momentum_form", self.momentum_form.is_some(), &[Sgd]),
+            ("nesterov", self.nesterov.is_some(), &[Sgd, Muon]),
+            ("beta1", self.beta1.is_some(), &[Adam]),
+            ("beta2", self.beta2.is_some(), &[Adam, Adafactor]),
+            ("t1", self.t1.is_some(), &[Sgd, Adam, Muon]),
+            ("t2", self.t2.is_some(), &[Adam, Adafactor]),
+            ("epsilon", self.epsilon.is_some(), &[Adam]),
+            ("decay_power", self.decay_power.is_some(), &[Adafactor]),
+            ("min_dim_to_factor", self.min_dim_to_factor.is_some(), &[Adafactor]),
+            ("update_clipping", self.update_clipping.is_some(), &[Adafactor]),
+            ("weight_scaling", self.weight_scaling.is_some(), &[Adafactor]),
+            ("layout", self.layout.is_some(), &[Muon]),
+        ];
+        match keys.iter().find(|(_, given, kinds)| *given && !kinds.contains(&self.kind)) {
+            Some((key, ..)) => bail!("{:?} has no setting `{key}`", self.kind),
+            None => Ok(()),
+        }
+    }
+}
+
+fn decay(
+    rate_key: &str,
+    rate: Option<f64>,
+    half_life_key: &str,
+    half_life: Option<f64>,
+) -> Result<Option<Decay>> {
+    Ok(match (rate, half_life) {
+        (Some(_), Some(_)) => bail!("give `{rate_key}` or `{half_life_key}`, not both"),
+        (Some(rate), None) => Some(Beta::new(rate).with_context(|| format!("`{rate_key}`"))?.into()),
+        (None, Some(tokens)) => {
+            Some(HalfLife::new(tokens).with_context(|| format!("`{half_life_key}`"))?.into())
+        }
+        (None, None) => None,
+    })
+}

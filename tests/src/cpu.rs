@@ -1,0 +1,88 @@
+//! Runs a trial on optim-core's CPU backend, through its public API.
+
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+use optim_core::cpu::{Element, Gradient, Processor};
+use optim_core::{Cpu, Error, Shape, State, bf16, f16};
+
+use crate::trial::{Delivery, Dtype, Outcome, Runner, Trial};
+
+/// A state type's way to and from the f64 of a case.
+pub trait Number: Copy + Into<f64> {
+    fn nearest(value: f64) -> Self;
+}
+
+impl Number for f64 {
+    fn nearest(value: f64) -> Self {
+        value
+    }
+}
+
+impl Number for f32 {
+    fn nearest(value: f64) -> Self {
+        value as f32
+    }
+}
+
+pub fn narrowed<E: Element<Real: Number>>(values: &[f64]) -> Vec<E> {
+    values.iter().map(|&value| E::from_real(Number::nearest(value))).collect()
+}
+
+pub fn widened<E: Element<Real: Number>>(values: &[E]) -> Vec<f64> {
+    values.iter().map(|value| value.to_real().into()).collect()
+}
+
+impl Runner for Processor {
+    fn dtypes(&self) -> &'static [Dtype] {
+        &[Dtype::F64, Dtype::F32, Dtype::Bf16, Dtype::F16]
+    }
+
+    fn run(&self, trial: Trial<'_>) -> Result<Outcome> {
+        match (trial.dtype, trial.narrow_gradient) {
+            (Dtype::F64, _) => run::<f64, f64>(*self, trial),
+            (Dtype::F32, _) => run::<f32, f32>(*self, trial),
+            (Dtype::Bf16, false) => run::<bf16, f32>(*self, trial),
+            (Dtype::Bf16, true) => run::<bf16, bf16>(*self, trial),
+            (Dtype::F16, false) => run::<f16, f32>(*self, trial),
+            (Dtype::F16, true) => run::<f16, f16>(*self, trial),
+        }
+    }
+}
+
+fn run<W: Element<Real: Number>, G: Element<Real = W::Real>>(
+    processor: Processor,
+    trial: Trial<'_>,
+) -> Result<Outcome> {
+    let case = trial.case;
+    let (optimizer, shape) = (case.optimizer.build()?, Shape::new(&case.shape)?);
+    // Before the state is made, so that a wrong shape cannot ask for terabytes.
+    Error::check_length("weights", shape.len(), case.weights.len())?;
+    let (mut cpu, mut weights) = (Cpu::new().on(processor), narrowed::<W>(&case.weights));
+    let mut state = State::new(&mut cpu, optimizer, shape)?.with_rounding(trial.rounding);
+    for (number, step) in (1..).zip(&case.steps) {
+        let dense = narrowed::<G>(&step.gradient);
+        let fill = |rows: Range<usize>, block: &mut [G]| {
+            block.copy_from_slice(&dense[rows.start * shape.columns()..rows.end * shape.columns()]);
+        };
+        let (indices, values);
+        let gradient = match trial.delivery {
+            Delivery::Dense => Gradient::dense(&dense),
+            Delivery::Blocks(rows) => Gradient::blocks(rows, &fill),
+            sparse => {
+                let rows = sparse.sparse(&step.gradient, shape.columns());
+                (indices, values) = (rows.0, narrowed::<G>(&rows.1));
+                Gradient::rows(&indices, &values)
+            }
+        };
+        let stepped = step.step().and_then(|step| {
+            let step = if trial.guarded { step.guarded() } else { step };
+            Ok(optimizer.step(&mut cpu, &mut state, &mut weights, &gradient, step)?)
+        });
+        stepped.with_context(|| format!("step {number}"))?;
+    }
+    Ok(Outcome {
+        weights: widened(&weights),
+        state: state.buffers().each_ref().map(|buffer| widened(buffer)),
+    })
+}

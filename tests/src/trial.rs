@@ -1,0 +1,82 @@
+//! A case together with the way to run it, and what comes out.
+
+use anyhow::Result;
+use optim_core::Rounding;
+
+use crate::case::Case;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Dtype {
+    F64,
+    F32,
+    Bf16,
+    F16,
+}
+
+/// The form in which each gradient is handed over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    Dense,
+    /// The rows that are not zero, first to last.
+    SortedRows,
+    /// The same rows, last to first, and then each again as zeros.
+    RepeatedRows,
+    Blocks(usize),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Trial<'a> {
+    pub case: &'a Case,
+    pub dtype: Dtype,
+    /// Whether 16-bit weights get a gradient of their own type, or an f32 one.
+    pub narrow_gradient: bool,
+    pub delivery: Delivery,
+    pub rounding: Rounding,
+    pub guarded: bool,
+}
+
+impl<'a> Trial<'a> {
+    pub fn new(case: &'a Case, dtype: Dtype) -> Self {
+        Self {
+            case,
+            dtype,
+            narrow_gradient: false,
+            delivery: Delivery::Dense,
+            rounding: Rounding::default(),
+            guarded: false,
+        }
+    }
+}
+
+impl Delivery {
+    /// The row indices and values that stand for `dense`, under one of the two sparse deliveries.
+    pub fn sparse(self, dense: &[f64], columns: usize) -> (Vec<u32>, Vec<f64>) {
+        let mut rows: Vec<_> = (0..)
+            .zip(dense.chunks(columns.max(1)))
+            .filter(|(_, row)| row.iter().any(|&g| g != 0.0))
+            .collect();
+        let zeros = vec![0.0; columns.min(dense.len())];
+        if self == Self::RepeatedRows {
+            rows.reverse();
+            rows.extend(rows.clone().into_iter().map(|(index, _)| (index, zeros.as_slice())));
+        }
+        (
+            rows.iter().map(|(index, _)| *index).collect(),
+            rows.iter().flat_map(|(_, row)| *row).copied().collect(),
+        )
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outcome {
+    pub weights: Vec<f64>,
+    pub state: [Vec<f64>; 2],
+}
+
+/// A backend under test.
+pub trait Runner {
+    /// The weight types that the backend has.
+    fn dtypes(&self) -> &'static [Dtype];
+
+    fn run(&self, trial: Trial<'_>) -> Result<Outcome>;
+}

@@ -1,0 +1,100 @@
+use conformance::case::{Case, CaseStep, Config, Kind};
+use optim_core::cpu::{InstructionSet, Processor};
+use proptest::test_runner::RngSeed;
+use rand::{RngExt, SeedableRng};
+use rand_pcg::Pcg32;
+use serde_json::{Value, json};
+
+pub const VECTORS: &str = include_str!("../../vectors/optimizers.jsonl");
+
+pub fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
+
+pub fn config(json: Value) -> Config {
+    serde_json::from_value(json).unwrap()
+}
+
+/// The Adam of the pitfalls: β = (0.9, 0.999).
+pub fn adam() -> Config {
+    config(json!({"kind": "adam", "beta1": 0.9, "beta2": 0.999}))
+}
+
+/// Every branch of every kernel.
+pub fn every_config() -> Vec<Config> {
+    let configs = [
+        json!({"kind": "sgd"}),
+        json!({"kind": "sgd", "weight_decay": 0.1}),
+        json!({"kind": "sgd", "momentum": 0.9, "nesterov": true}),
+        json!({"kind": "sgd", "t1": 2.0, "momentum_form": "average", "nesterov": true, "weight_decay": 0.1}),
+        json!({"kind": "adam", "beta1": 0.9, "beta2": 0.999}),
+        json!({"kind": "adam", "beta1": 0.0, "beta2": 0.3, "weight_decay": 0.1}),
+        json!({"kind": "adam", "t1": 5.0, "t2": 1e7}),
+        json!({"kind": "adafactor", "beta2": 0.9}),
+        json!({"kind": "adafactor", "t2": 100.0, "min_dim_to_factor": 1}),
+        json!({"kind": "adafactor", "decay_power": 0.8, "min_dim_to_factor": 2, "weight_decay": 0.1}),
+        json!({"kind": "adafactor", "beta2": 0.5, "min_dim_to_factor": 2, "update_clipping": false, "weight_scaling": false}),
+        json!({"kind": "muon", "layout": "in_out"}),
+        json!({"kind": "muon", "layout": "out_in", "t1": 9.0, "nesterov": true, "weight_decay": 0.1}),
+    ];
+    configs.map(config).into()
+}
+
+pub fn configs_for(shape: &[usize]) -> impl Iterator<Item = Config> {
+    every_config().into_iter().filter(|config| config.kind != Kind::Muon || shape.len() > 1)
+}
+
+/// Multiples of 1/128 within ±1, which every weight type holds exactly.
+pub fn random_values(seed: u64, len: usize) -> Vec<f64> {
+    let mut rng = Pcg32::seed_from_u64(seed);
+    (0..len).map(|_| f64::from(rng.random_range(-128..=128)) / 128.0).collect()
+}
+
+/// Three steps of uneven length, in each of which a different third of the rows has no gradient.
+pub fn random_case(optimizer: Config, shape: &[usize], seed: u64) -> Case {
+    let len = shape.iter().product();
+    let columns = if shape.len() > 1 { shape[shape.len() - 1].max(1) } else { 1 };
+    let step = |step: u64| {
+        let mut gradient = random_values(seed * 4 + step + 1, len);
+        gradient.chunks_mut(columns).skip(step as usize).step_by(3).for_each(|row| row.fill(0.0));
+        CaseStep { lr: 1.0 / 32.0, gradient, tokens: 1 + 3 * step }
+    };
+    Case {
+        optimizer,
+        shape: shape.into(),
+        weights: random_values(seed * 4, len),
+        steps: (0..3).map(step).collect(),
+        expected: vec![],
+    }
+}
+
+/// Weights that all start at `weight`, and a step for each value that all gradients then have.
+pub fn uniform_case(optimizer: Config, shape: &[usize], weight: f64, lr: f64, gradients: &[f64]) -> Case {
+    let len = shape.iter().product();
+    let steps = gradients.iter().map(|&g| CaseStep { lr, gradient: vec![g; len], tokens: 1 }).collect();
+    Case { optimizer, shape: shape.into(), weights: vec![weight; len], steps, expected: vec![] }
+}
+
+pub fn processors() -> impl Iterator<Item = Processor> {
+    InstructionSet::available().map(|set| Processor::detect().with_instruction_set(set))
+}
+
+pub fn on_threads<T: Send>(threads: usize, work: impl FnOnce() -> T + Send) -> T {
+    rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(work)
+}
+
+#[track_caller]
+pub fn assert_close(found: &[f64], expected: &[f64], tolerance: f64, context: impl std::fmt::Debug) {
+    assert_eq!(found.len(), expected.len(), "{context:?}");
+    for (index, (found, expected)) in found.iter().zip(expected).enumerate() {
+        assert!(
+            (found - expected).abs() <= tolerance,
+            "element {index} is {found}, not {expected}: {context:?}"
+        );
+    }
+}
