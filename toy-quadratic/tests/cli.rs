@@ -1,0 +1,61 @@
+use std::process::Output;
+
+use assert_cmd::cargo::cargo_bin_cmd;
+use serde_json::Value;
+
+fn run(arguments: &str) -> (Output, String) {
+    let folder = tempfile::tempdir().unwrap();
+    let output =
+        cargo_bin_cmd!("toy-quadratic").current_dir(&folder).args(arguments.split(' ')).output().unwrap();
+    (output, std::fs::read_to_string(folder.path().join("toy-quadratic.svg")).unwrap_or_default())
+}
+
+fn medians(arguments: &str) -> Vec<f64> {
+    let report: Value = serde_json::from_slice(&run(arguments).0.stdout).unwrap();
+    report["panels"].as_array().unwrap().iter().map(|panel| panel["median_loss"].as_f64().unwrap()).collect()
+}
+
+#[test]
+fn the_medians_match_an_independent_simulation() {
+    let valley = medians("--json --runs 50000");
+    let bowl = medians("--json --runs 50000 --loss bowl");
+    assert_eq!((valley.len(), bowl.len()), (4, 4));
+    for (found, expected) in valley.iter().zip([-1.858, -2.118, -2.201, -2.194]) {
+        assert!((found - expected).abs() < 0.01, "{valley:?}");
+    }
+    for (found, expected) in bowl.iter().zip([0.0325, 0.0023, 0.0039, 0.0036]) {
+        assert!((found / expected - 1.0).abs() < 0.06, "{bowl:?}");
+    }
+}
+
+#[test]
+fn the_seed_decides_the_result() {
+    assert_eq!(medians("--json --runs 99 --seed 1"), medians("--json --runs 99 --seed 1"));
+    assert_ne!(medians("--json --runs 99 --seed 1"), medians("--json --runs 99 --seed 2"));
+}
+
+#[test]
+fn the_figure_has_four_panels() {
+    let (output, svg) = run("--runs 1");
+    assert!(String::from_utf8_lossy(&output.stdout).contains("median"));
+    assert_eq!(svg.matches(" batch, ").count(), 4);
+}
+
+#[test]
+fn a_bad_setting_is_one_clear_line() {
+    let faults = [
+        ("--momentum 1", "below 1"),
+        ("--small-lr -1", "learning rate"),
+        ("--large-snr 0", "signal-to-noise"),
+        ("--small-lr 50", "diverged at step"),
+        ("--out missing/toy.svg", "cannot write missing/toy.svg"),
+    ];
+    for (flags, message) in faults {
+        let output = run(&format!("--runs 10 {flags}")).0;
+        let error = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            output.status.code() == Some(1) && error.contains(message) && error.lines().count() == 1,
+            "{error}"
+        );
+    }
+}
