@@ -1,0 +1,65 @@
+//! `demo-gpt eval`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::{Hardware, print};
+use crate::cluster::Cluster;
+use crate::data::{self, Corpus, TextOptions, Tokenizer, Windows};
+use crate::model::{Gpt, Purpose};
+use crate::run;
+use crate::trainer::validate;
+use crate::units::{Count, parse_count};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A run's folder, or its checkpoint file
+    checkpoint: PathBuf,
+    /// Files, folders or patterns, as for `train` [default: the run's own validation windows]
+    #[arg(long, value_name = "PATH", num_args = 1..)]
+    data: Vec<PathBuf>,
+    #[command(flatten)]
+    text: TextOptions,
+    /// Use at most this many tokens of --data, from windows all over it [default: all]
+    #[arg(long, value_parser = parse_count)]
+    tokens: Option<u64>,
+    /// Print the result as one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    hardware: Hardware,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let describes_data = arguments.tokens.is_some() || arguments.text != TextOptions::default();
+    ensure!(
+        !describes_data || !arguments.data.is_empty(),
+        "--tokens, --text-field and --encoding need --data"
+    );
+    ensure!(arguments.tokens != Some(0), "--tokens must be at least 1");
+    arguments.hardware.start_threads()?;
+    let checkpoint = run::open_checkpoint(&arguments.checkpoint)?;
+    let settings = &checkpoint.description.settings;
+    let (model, tokenizer) = (settings.model, Tokenizer::open(&settings.tokenizer)?);
+    let windows = if arguments.data.is_empty() {
+        checkpoint.description.open_windows(settings, &tokenizer)?
+    } else {
+        let corpus =
+            Corpus::open(&data::expand(&arguments.data)?, &arguments.text, &tokenizer, model.vocabulary)?;
+        Windows::for_evaluation(corpus, model.context, arguments.tokens)?
+    };
+    let mut device = arguments.hardware.load(&checkpoint)?;
+    let gpt = Gpt::new(device.as_mut(), model, model.context, Purpose::Recomputing)?;
+    let loss = validate(&gpt, device.as_mut(), &windows, 1, &Cluster::alone())?
+        .context("the run held out no windows: give --data")?;
+    let tokens = windows.validation_count() * model.context as u64;
+    if arguments.json {
+        print(
+            json!({ "val_loss": loss, "perplexity": loss.exp(), "tokens": tokens, "parameters": model.parameters() }),
+        )
+    } else {
+        print(format!("loss {loss:.4}, perplexity {:.2}, on {} tokens", loss.exp(), Count(tokens)))
+    }
+}

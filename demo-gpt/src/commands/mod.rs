@@ -1,0 +1,125 @@
+//! The command line.
+
+mod eval;
+mod plan;
+mod prepare;
+mod sample;
+mod train;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::{Args, Parser, Subcommand};
+
+use crate::device::{self, Device, DeviceChoice};
+use crate::run::Checkpoint;
+use crate::units::Bytes;
+
+/// Trains a GPT at small batch sizes. With no command, it trains on its own source text.
+#[derive(Parser)]
+#[command(version, name = "demo-gpt")]
+struct CommandLine {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Train a model, or resume a run
+    #[command(allow_negative_numbers = true)]
+    Train(Box<train::Arguments>),
+    /// Generate text from a checkpoint
+    #[command(allow_negative_numbers = true)]
+    Sample(sample::Arguments),
+    /// Measure a checkpoint's loss
+    Eval(eval::Arguments),
+    /// Tokenize text once, into shards that `train` maps into memory
+    Prepare(prepare::Arguments),
+    /// Move a recipe to another batch size, or see what a model needs in memory
+    #[command(allow_negative_numbers = true)]
+    Plan(Box<plan::Arguments>),
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Run")]
+struct Hardware {
+    /// Where the model runs
+    #[arg(long, value_enum, default_value_t)]
+    device: DeviceChoice,
+    /// CPU threads. The result does not depend on them [default: all cores]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+}
+
+impl Hardware {
+    /// Makes the calling thread one of the workers, so that a short parallel step costs no hand-over.
+    fn start_threads(&self) -> Result<()> {
+        let threads = self.threads.map_or(0, usize::from);
+        rayon::ThreadPoolBuilder::new()
+            .num_threads(threads)
+            .use_current_thread()
+            .build_global()
+            .context("cannot start the threads")
+    }
+
+    /// A device that holds the checkpoint's weights, and no optimizer state.
+    fn load(&self, checkpoint: &Checkpoint) -> Result<Box<dyn Device>> {
+        let settings = &checkpoint.description.settings;
+        let needed = settings.model.parameters() * settings.weights.bytes() as u64;
+        if let Some(available) = crate::memory::available().filter(|&available| available < needed) {
+            anyhow::bail!(
+                "the weights take {}, and {} of memory is available",
+                Bytes(needed),
+                Bytes(available)
+            );
+        }
+        let mut device = device::open(self.device, settings.model, settings.weights, None, None)?;
+        checkpoint.load_weights(device.as_mut())?;
+        Ok(device)
+    }
+}
+
+/// Prints a line of results. A reader that has gone away, as `head` does, is no error.
+fn print(text: impl std::fmt::Display) -> Result<()> {
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(error).context("cannot write standard output")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A barely trained model emits control characters, which a terminal would obey.
+fn printable(text: &str) -> String {
+    text.replace(|character: char| character.is_control() && !matches!(character, '\n' | '\t'), "\u{FFFD}")
+}
+
+pub fn main() -> ExitCode {
+    let mut arguments: Vec<_> = std::env::args_os().collect();
+    if arguments.len() == 1 {
+        arguments.push("train".into());
+    }
+    let result = match CommandLine::try_parse_from(arguments).map(|line| line.command) {
+        Ok(Command::Train(arguments)) => train::run(&arguments),
+        Ok(Command::Sample(arguments)) => sample::run(&arguments).map(|()| ExitCode::SUCCESS),
+        Ok(Command::Eval(arguments)) => eval::run(&arguments).map(|()| ExitCode::SUCCESS),
+        Ok(Command::Prepare(arguments)) => prepare::run(&arguments).map(|()| ExitCode::SUCCESS),
+        Ok(Command::Plan(arguments)) => plan::run(&arguments).map(|()| ExitCode::SUCCESS),
+        Err(error) if error.use_stderr() => {
+            // The cause and any tip, without the usage that clap would add.
+            let message = error.to_string();
+            let lines = message
+                .lines()
+                .map(str::trim)
+                .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+            eprintln!("{}", lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" "));
+            Ok(ExitCode::from(2))
+        }
+        Err(help) => help.exit(),
+    };
+    result.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}

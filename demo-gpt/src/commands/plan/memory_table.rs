@@ -1,0 +1,96 @@
+//! What a model needs in memory under each optimizer, with and without gradient accumulation.
+
+use std::fmt;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use serde::Serialize;
+
+use crate::memory::Estimate;
+use crate::settings::{
+    BatchSchedule, ModelFlags, OptimizerKind, Settings, TrainFlags, WeightType, default_tokenizer, flag_value,
+};
+use crate::units::{Bytes, Count};
+
+#[derive(Serialize)]
+struct Row {
+    optimizer: OptimizerKind,
+    #[serde(flatten)]
+    parts: Estimate,
+    total: u64,
+    total_with_accumulation: u64,
+}
+
+#[derive(Serialize)]
+pub struct Table {
+    parameters: u64,
+    weights: WeightType,
+    batch_size: u64,
+    context: usize,
+    recompute: bool,
+    optimizers: Vec<Row>,
+}
+
+impl Table {
+    pub fn new(flags: &ModelFlags, batch_size: u64) -> Result<Self> {
+        let model = flags.config(0)?;
+        let settings = |optimizer| {
+            let mut flags = TrainFlags { model: flags.clone(), ..TrainFlags::default() };
+            flags.optimizer.optimizer = Some(optimizer);
+            let settings = Settings::from_flags(&flags, model, default_tokenizer(&[], model.vocabulary)?, 1)?;
+            anyhow::Ok(Settings { batch_size: BatchSchedule::fixed(batch_size), ..settings })
+        };
+        let row = |&optimizer: &OptimizerKind| {
+            let fused = settings(optimizer)?;
+            let accumulating = Settings {
+                batch_size: BatchSchedule::fixed(2 * batch_size),
+                micro_batch_size: Some(batch_size),
+                ..fused.clone()
+            };
+            let parts = Estimate::of(&fused, 0, false)?;
+            Ok(Row {
+                optimizer,
+                parts,
+                total: parts.total(),
+                total_with_accumulation: Estimate::of(&accumulating, 0, false)?.total(),
+            })
+        };
+        Ok(Self {
+            parameters: model.parameters(),
+            weights: settings(OptimizerKind::Sgd)?.weights,
+            batch_size,
+            context: model.context,
+            recompute: flags.recompute,
+            optimizers: OptimizerKind::value_variants().iter().map(row).collect::<Result<_>>()?,
+        })
+    }
+}
+
+impl fmt::Display for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (parameters, weights, Self { batch_size, context, .. }) =
+            (Count(self.parameters), flag_value(self.weights), self);
+        let recompute = if self.recompute { "with" } else { "without" };
+        writeln!(
+            f,
+            "{parameters} parameters in {weights}, batch size {batch_size}, context {context}, {recompute} --recompute\n"
+        )?;
+        write!(f, "{:10}", "optimizer")?;
+        ["weights", "state", "activations", "other", "total", "accumulating"]
+            .iter()
+            .try_for_each(|name| write!(f, "{name:>14}"))?;
+        for Row { optimizer, parts, total, total_with_accumulation } in &self.optimizers {
+            write!(f, "\n{:10}", flag_value(*optimizer))?;
+            let cells = [
+                parts.weights,
+                parts.optimizer_state,
+                parts.activations,
+                parts.other,
+                *total,
+                *total_with_accumulation,
+            ];
+            cells.into_iter().try_for_each(|bytes| write!(f, "{:>14}", Bytes(bytes)))?;
+        }
+        write!(f, "\n\nWriting a checkpoint holds the state a second time, for a moment.")
+    }
+}

@@ -1,0 +1,139 @@
+//! `demo-gpt prepare`.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+
+use super::print;
+use crate::data::{self, Encoder, TextOptions, Tokenizer, TokenizerChoice, byte_progress, shard};
+use crate::run::write_atomically;
+use crate::units::{Count, parse_count};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Files, folders or patterns of text or JSON Lines, gzipped or not
+    #[arg(long, value_name = "PATH", num_args = 1.., required = true)]
+    data: Vec<PathBuf>,
+    /// A new or empty folder for the shards
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// bytes, gpt2, or a tokenizer.json
+    #[arg(long, default_value = "gpt2")]
+    tokenizer: TokenizerChoice,
+    #[command(flatten)]
+    text: TextOptions,
+    /// The tokens in each shard, which is held in memory until it is full
+    #[arg(long, value_name = "TOKENS", default_value = "100M", value_parser = parse_count)]
+    shard_tokens: u64,
+    /// Print the result as one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+struct ShardWriter<'a> {
+    folder: &'a Path,
+    tokenizer: &'a Tokenizer,
+    capacity: usize,
+    waiting: Vec<u8>,
+    shards: usize,
+    tokens: u64,
+}
+
+impl ShardWriter<'_> {
+    fn token_bytes(&self) -> usize {
+        shard::token_bytes(self.tokenizer.vocabulary())
+    }
+
+    fn append(&mut self, mut tokens: &[u32]) -> Result<()> {
+        let token_bytes = self.token_bytes();
+        while !tokens.is_empty() {
+            let fitting;
+            (fitting, tokens) =
+                tokens.split_at(tokens.len().min(self.capacity - self.waiting.len() / token_bytes));
+            shard::append_tokens(&mut self.waiting, fitting, token_bytes)?;
+            if self.waiting.len() == self.capacity * token_bytes {
+                self.flush()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let count = self.waiting.len() / self.token_bytes();
+        if count > 0 {
+            // Names sort in the order of the text only while they are equally long.
+            ensure!(self.shards < 1_000_000, "that is a million shards: raise --shard-tokens");
+            write_atomically(&self.folder.join(format!("shard_{:06}.bin", self.shards)), |file| {
+                file.write_all(&shard::header(count as u32, self.token_bytes(), self.tokenizer.id()))?;
+                Ok(file.write_all(&self.waiting)?)
+            })?;
+            (self.shards, self.tokens) = (self.shards + 1, self.tokens + count as u64);
+            self.waiting.clear();
+        }
+        Ok(())
+    }
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let (out, capacity) = (&arguments.out, arguments.shard_tokens);
+    ensure!(
+        (1..=i32::MAX as u64).contains(&capacity),
+        "--shard-tokens must be between 1 and {}",
+        Count(i32::MAX as u64)
+    );
+    let files = data::expand(&arguments.data)?;
+    if let Some(file) = files.iter().find(|file| data::is_token_file(file)) {
+        anyhow::bail!("{} holds tokens already: give it to `train` as it is", file.display());
+    }
+    let is_free = !out.exists() || fs::read_dir(out).is_ok_and(|mut entries| entries.next().is_none());
+    ensure!(is_free, "{} is not a new or empty folder", out.display());
+    let tokenizer = Tokenizer::open(&arguments.tokenizer)?;
+
+    // The shards appear together or not at all, so that part of a corpus never passes for the whole.
+    let cannot_write = || format!("cannot write to {}", out.display());
+    let target = fs::create_dir_all(out).and_then(|()| out.canonicalize()).with_context(cannot_write)?;
+    let staging =
+        target.with_file_name(format!(".{}.partial", target.file_name().unwrap_or_default().display()));
+    _ = fs::remove_dir_all(&staging);
+    fs::create_dir(&staging).with_context(cannot_write)?;
+    let mut writer = ShardWriter {
+        folder: &staging,
+        tokenizer: &tokenizer,
+        capacity: capacity as usize,
+        waiting: Vec::new(),
+        shards: 0,
+        tokens: 0,
+    };
+    let publish =
+        || fs::remove_dir(&target).and_then(|()| fs::rename(&staging, &target)).with_context(cannot_write);
+    tokenize(&files, &arguments.text, &mut writer)
+        .and_then(|()| publish())
+        .inspect_err(|_| _ = fs::remove_dir_all(&staging))?;
+
+    let ShardWriter { shards, tokens, .. } = writer;
+    if arguments.json {
+        print(json!({ "tokens": tokens, "shards": shards, "vocabulary": tokenizer.vocabulary() }))
+    } else {
+        let plural = if shards == 1 { "" } else { "s" };
+        print(format!(
+            "wrote {} tokens in {shards} shard{plural}: train on them with `--data {}`",
+            Count(tokens),
+            out.display()
+        ))
+    }
+}
+
+fn tokenize(files: &[PathBuf], options: &TextOptions, writer: &mut ShardWriter<'_>) -> Result<()> {
+    let progress =
+        byte_progress("tokenizing", files.iter().filter_map(|file| Some(file.metadata().ok()?.len())).sum());
+    let mut encoder = Encoder::new(writer.tokenizer, options)?;
+    for file in files {
+        encoder.encode_file(file, &progress, &mut |tokens| writer.append(tokens))?;
+    }
+    progress.finish_and_clear();
+    writer.flush()?;
+    ensure!(writer.tokens > 0, "the data is empty");
+    Ok(())
+}

@@ -1,0 +1,110 @@
+//! Text and JSON Lines as a stream of pieces that can be tokenized apart.
+
+use std::io::{BufRead, Read};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::Value;
+
+/// Text is cut into pieces of at most this many bytes, so that threads can share it.
+const PIECE: usize = 16 * 1024;
+pub const LONGEST_LINE: u64 = 64 << 20;
+
+pub enum Piece {
+    Text(String),
+    /// The next text belongs to another document.
+    Boundary,
+}
+
+pub type Sink<'a> = dyn FnMut(Piece) -> Result<()> + 'a;
+
+/// Where to cut text that is longer than a piece: before a lone space, or else after a lone line end.
+/// Tokenizers start a word there anyway, so the tokens are those of the whole text.
+fn cut(text: &str) -> usize {
+    let start = &text.as_bytes()[..PIECE];
+    let lone = |blank: u8| {
+        start.windows(3).rposition(|three| {
+            three[1] == blank && three[0].is_ascii_graphic() && three[2].is_ascii_graphic()
+        })
+    };
+    let chosen = lone(b' ').map(|before| before + 1).or_else(|| lone(b'\n').map(|before| before + 2));
+    let any_line = || start.iter().rposition(|&byte| byte == b'\n').map(|end| end + 1);
+    chosen.or_else(any_line).unwrap_or_else(|| text.floor_char_boundary(PIECE))
+}
+
+/// Sends whole pieces from the front of `text`, and returns what is left.
+fn send_pieces<'a>(mut text: &'a str, sink: &mut Sink<'_>) -> Result<&'a str> {
+    while text.len() > PIECE {
+        let piece;
+        (piece, text) = text.split_at(cut(text));
+        sink(Piece::Text(piece.into()))?;
+    }
+    Ok(text)
+}
+
+fn end_document(rest: &str, sink: &mut Sink<'_>) -> Result<()> {
+    if !rest.is_empty() {
+        sink(Piece::Text(rest.into()))?;
+    }
+    sink(Piece::Boundary)
+}
+
+/// The whole file is one document. `text` must end each buffer on a character boundary.
+pub fn read_text(mut text: impl BufRead, sink: &mut Sink<'_>) -> Result<()> {
+    let mut pending = String::new();
+    loop {
+        let more = text.fill_buf()?;
+        let len = more.len();
+        if len == 0 {
+            return end_document(&pending, sink);
+        }
+        pending += std::str::from_utf8(more)?;
+        text.consume(len);
+        pending = send_pieces(&pending, sink)?.into();
+    }
+}
+
+/// Each line that is not blank is an object, whose `field` is one document.
+pub fn read_json_lines(mut text: impl BufRead, field: &str, sink: &mut Sink<'_>) -> Result<()> {
+    let mut line = Vec::new();
+    for number in 1_u64.. {
+        line.clear();
+        if text.by_ref().take(LONGEST_LINE + 1).read_until(b'\n', &mut line)? == 0 {
+            break;
+        }
+        if let Some(document) = document(&line, field).with_context(|| format!("line {number}"))? {
+            end_document(send_pieces(&document, sink)?, sink)?;
+        }
+    }
+    Ok(())
+}
+
+fn document(line: &[u8], field: &str) -> Result<Option<String>> {
+    ensure!(line.len() as u64 <= LONGEST_LINE, "it is longer than the limit of {} MiB", LONGEST_LINE >> 20);
+    // Joining files with `cat` leaves their byte-order marks at the starts of lines.
+    let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii();
+    if line.is_empty() {
+        return Ok(None);
+    }
+    ensure!(
+        line[0] != b'[',
+        "it starts a JSON array, but JSON Lines has one object on each line (`jq -c '.[]'` converts)"
+    );
+    let value = serde_json::from_slice(line).map_err(|error| {
+        let reason = error.to_string();
+        anyhow::anyhow!(
+            "not valid JSON at column {}: {}",
+            error.column(),
+            reason.split(" at line ").next().unwrap_or(&reason)
+        )
+    })?;
+    let Value::Object(mut object) = value else { bail!("it is not a JSON object") };
+    match object.remove(field) {
+        Some(Value::String(text)) => Ok(Some(text)),
+        Some(_) => bail!("the field `{field}` is not a string"),
+        None => {
+            let fields: Vec<_> =
+                object.keys().take(8).map(|key| format!("`{}`", key.escape_debug())).collect();
+            bail!("there is no field `{field}`: choose one of {} with --text-field", fields.join(", "))
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Kernels that treat each token's row alone: norms, rotation, GELU and the loss.
+
+use fearless_simd::prelude::*;
+
+use super::vector::{LANES, Vector, dot, exp, load, softmax, store};
+use crate::device::NORM_EPSILON;
+
+#[inline(always)]
+fn inverse_rms<S: Simd>(simd: S, row: &[f32]) -> f32 {
+    1.0 / (dot(simd, row, row) / row.len() as f32 + NORM_EPSILON).sqrt()
+}
+
+#[inline(always)]
+pub fn rms_norm<S: Simd>(simd: S, input: &[f32], output: &mut [f32], scale: &mut f32) {
+    let factor = inverse_rms(simd, input);
+    output.iter_mut().zip(input).for_each(|(output, input)| *output = input * factor);
+    *scale = factor;
+}
+
+/// With y the output, `dx = scale·(dy − y·mean(dy·y))`, so the input need not be kept.
+#[inline(always)]
+pub fn rms_norm_backward<S: Simd>(
+    simd: S,
+    output: &[f32],
+    scale: f32,
+    d_output: &[f32],
+    d_input: &mut [f32],
+    adds: bool,
+) {
+    let along = dot(simd, output, d_output) / output.len() as f32;
+    for ((d_input, y), dy) in d_input.iter_mut().zip(output).zip(d_output) {
+        *d_input = if adds { *d_input } else { 0.0 } + scale * (dy - y * along);
+    }
+}
+
+/// Multiplies one head by `scale`, and turns each pair `(i, i + half)` by its angle times `direction`.
+#[inline(always)]
+fn rotate(head: &mut [f32], angles: &[f32], direction: f32, scale: f32) {
+    let half = head.len() / 2;
+    let ((low, high), (cosines, sines)) = (head.split_at_mut(half), angles.split_at(half));
+    for (((low, high), cosine), sine) in low.iter_mut().zip(high).zip(cosines).zip(sines) {
+        let (cosine, sine) = (cosine * scale, sine * (scale * direction));
+        (*low, *high) = (*low * cosine - *high * sine, *high * cosine + *low * sine);
+    }
+}
+
+/// One scale for each head of q and k, which come first in the row.
+#[inline(always)]
+pub fn norm_and_rotate<S: Simd>(simd: S, qkv: &mut [f32], scales: &mut [f32], angles: &[f32]) {
+    for (head, scale) in qkv.chunks_exact(angles.len()).zip(scales.iter_mut()) {
+        *scale = inverse_rms(simd, head);
+    }
+    for (head, scale) in qkv.chunks_exact_mut(angles.len()).zip(scales) {
+        rotate(head, angles, 1.0, *scale);
+    }
+}
+
+/// A rotation keeps dot products, so the norm's backward pass can run on the rotated values.
+#[inline(always)]
+pub fn norm_and_rotate_backward<S: Simd>(
+    simd: S,
+    qkv: &[f32],
+    scales: &[f32],
+    d_qkv: &mut [f32],
+    angles: &[f32],
+) {
+    let size = angles.len();
+    for ((head, gradient), scale) in qkv.chunks_exact(size).zip(d_qkv.chunks_exact_mut(size)).zip(scales) {
+        let along = dot(simd, head, gradient) / size as f32;
+        gradient.iter_mut().zip(head).for_each(|(gradient, y)| *gradient -= y * along);
+        rotate(gradient, angles, -1.0, *scale);
+    }
+}
+
+/// tanh-GELU is `x·σ(z)`, where `z = LINEAR·x + CUBIC·x³`.
+const GELU_LINEAR: f32 = 1.595_769_1;
+const GELU_CUBIC: f32 = GELU_LINEAR * 0.044_715;
+
+#[inline(always)]
+fn gelu_gate<S: Simd>(x: Vector<S>) -> Vector<S> {
+    Vector::splat(x.token(), 1.0) / (exp((x * x).mul_add(-GELU_CUBIC, -GELU_LINEAR) * x) + 1.0)
+}
+
+#[inline(always)]
+pub fn gelu<S: Simd>(simd: S, input: &[f32], output: &mut [f32]) {
+    for (input, output) in input.chunks(LANES).zip(output.chunks_mut(LANES)) {
+        let x = load(simd, input, 0.0);
+        store(x * gelu_gate(x), output);
+    }
+}
+
+#[inline(always)]
+pub fn gelu_backward<S: Simd>(simd: S, input: &[f32], gradient: &mut [f32]) {
+    for (input, gradient) in input.chunks(LANES).zip(gradient.chunks_mut(LANES)) {
+        let x = load(simd, input, 0.0);
+        let gate = gelu_gate(x);
+        let steepness = (x * x).mul_add(3.0 * GELU_CUBIC, GELU_LINEAR) * x;
+        store(load(simd, gradient, 0.0) * (gate - gate * gate).mul_add(steepness, gate), gradient);
+    }
+}
+
+/// Returns the loss, and leaves `scale` times its gradient in place of the logits.
+#[inline(always)]
+pub fn cross_entropy<S: Simd>(simd: S, logits: &mut [f32], target: usize, scale: f32) -> f32 {
+    let chosen = logits[target];
+    let log_sum = softmax(simd, logits, scale);
+    logits[target] -= scale;
+    log_sum - chosen
+}
+
+#[cfg(test)]
+mod tests {
+    use fearless_simd::{Level, dispatch};
+
+    use super::*;
+
+    #[test]
+    fn gelu_is_right_far_from_zero_and_in_the_tail() {
+        let input: Vec<f32> =
+            (-150..=150).map(|step| step as f32 / 10.0).chain([44.0, 100.0, -100.0, 1e10]).collect();
+        let (mut output, mut slopes) = (vec![0.0; input.len()], vec![1.0; input.len()]);
+        dispatch!(Level::new(), simd => {
+            gelu(simd, &input, &mut output);
+            gelu_backward(simd, &input, &mut slopes);
+        });
+        let exact = |x: f64| {
+            0.5 * x * (1.0 + ((2.0 / std::f64::consts::PI).sqrt() * (x + 0.044715 * x.powi(3))).tanh())
+        };
+        for ((x, found), slope) in input.iter().map(|&x| f64::from(x)).zip(output).zip(slopes) {
+            let nudge = 1e-6 * x.abs().max(1.0);
+            assert!((f64::from(found) - exact(x)).abs() < 1e-6 * x.abs().max(1.0), "{x}");
+            assert!(
+                (f64::from(slope) - (exact(x + nudge) - exact(x - nudge)) / (2.0 * nudge)).abs() < 1e-5,
+                "{x}"
+            );
+        }
+    }
+}

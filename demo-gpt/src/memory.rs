@@ -1,0 +1,112 @@
+//! What a run will take in memory, worked out before any of it is allocated.
+
+use anyhow::{Result, bail};
+use serde::Serialize;
+
+use crate::data::TokenizerChoice;
+use crate::device::cpu::working_bytes;
+use crate::model::Workspace;
+use crate::settings::{BatchSchedule, Forgetting, OptimizerKind, Settings, WeightType};
+use crate::units::Bytes;
+
+// Measured as the peak resident size of runs with a model of a few kilobytes.
+const PROGRAM_BYTES: u64 = 7_500_000;
+const GPT2_TOKENIZER_BYTES: u64 = 20_000_000;
+/// A loaded `tokenizer.json` takes about this many times the file.
+const TOKENIZER_FILE_FACTOR: u64 = 12;
+
+/// In bytes.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Estimate {
+    pub weights: u64,
+    pub optimizer_state: u64,
+    /// The whole gradient, which only accumulation and clipping need.
+    pub gradients: u64,
+    pub activations: u64,
+    /// Scratch memory, the tokenizer, tokenized text and the program itself.
+    pub other: u64,
+}
+
+impl Estimate {
+    /// With `saves`, room for the copy of the optimizer's state that a checkpoint is written from.
+    pub fn of(settings: &Settings, data_bytes: u64, saves: bool) -> Result<Self> {
+        let (model, training) = (&settings.model, settings.training()?);
+        let [optimizer_state, scratch] = working_bytes(model, &training, settings.machines > 1)?;
+        let tokenizer = match &settings.tokenizer {
+            TokenizerChoice::Bytes => 0,
+            TokenizerChoice::Gpt2 => GPT2_TOKENIZER_BYTES,
+            TokenizerChoice::File(path) => {
+                path.metadata().map_or(0, |file| TOKENIZER_FILE_FACTOR * file.len())
+            }
+        };
+        // Checked first, since an absurd batch would overflow the workspace's own sums.
+        let least = (settings.tokens_at_once() as u64)
+            .saturating_mul((4 * model.layers * (model.width + model.attention_width())) as u64);
+        let activations = if least >> 54 > 0 {
+            1 << 60
+        } else {
+            4 * Workspace::new(model, settings.tokens_at_once(), settings.purpose()).elements() as u64
+        };
+        Ok(Self {
+            weights: model.parameters() * settings.weights.bytes() as u64,
+            optimizer_state,
+            gradients: if training.sums_gradients() { 4 * model.parameters() } else { 0 },
+            activations,
+            other: scratch + PROGRAM_BYTES + tokenizer + data_bytes + if saves { optimizer_state } else { 0 },
+        })
+    }
+
+    pub fn total(&self) -> u64 {
+        self.weights + self.optimizer_state + self.gradients + self.activations + self.other
+    }
+}
+
+/// What this process could still take, within its container's limit. `None` where that is not known.
+pub fn available() -> Option<u64> {
+    let mut system = sysinfo::System::new();
+    system.refresh_memory();
+    let in_container =
+        system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory.saturating_sub(limits.rss));
+    Some(system.available_memory().min(in_container)).filter(|&bytes| bytes > 0)
+}
+
+/// Refuses a run that needs more than `available`, and names the flags that would make it fit.
+pub fn check_fits(settings: &Settings, saves: bool, available: Option<u64>) -> Result<()> {
+    let need = |settings: &Settings| Estimate::of(settings, 0, saves).map(|estimate| estimate.total());
+    let (needed, available) = (need(settings)?, available.unwrap_or(u64::MAX));
+    if needed <= available {
+        return Ok(());
+    }
+    // In order of how little each changes the result.
+    let savings: [(&str, fn(&mut Settings)); 6] = [
+        ("--recompute", |settings| settings.recompute = true),
+        ("--batch-size 1", |settings| settings.batch_size = BatchSchedule::fixed(1)),
+        ("no --clip", |settings| settings.clip = None),
+        ("--optimizer adafactor", |settings| {
+            settings.optimizer.kind = OptimizerKind::Adafactor;
+            settings.optimizer.first_moment = Forgetting::Beta(0.0);
+        }),
+        ("--weights bf16", |settings| settings.weights = WeightType::Bf16),
+        ("--context 256", |settings| settings.model.context = settings.model.context.min(256)),
+    ];
+    let problem =
+        format!("this run needs {} of memory, and {} is available", Bytes(needed), Bytes(available));
+    let (mut leaner, mut flags, mut least) = (settings.clone(), Vec::new(), needed);
+    for (flag, save) in savings {
+        let mut tried = leaner.clone();
+        save(&mut tried);
+        if need(&tried)? < least {
+            (least, leaner) = (need(&tried)?, tried);
+            flags.push(flag);
+        }
+        if least <= available {
+            bail!("{problem}; with {} it would need {}", flags.join(" "), Bytes(least));
+        }
+    }
+    let even = if flags.is_empty() {
+        String::new()
+    } else {
+        format!("even with {} it would need {}, so ", flags.join(" "), Bytes(least))
+    };
+    bail!("{problem}; {even}choose a smaller --model")
+}

@@ -1,0 +1,201 @@
+//! The flags that become [`Settings`](super::Settings). All are optional, so that a resume can tell which were given.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail, ensure};
+use clap::Args;
+
+use super::{
+    BatchSize, Forgetting, OptimizerKind, OptimizerSettings, Preset, RoundingKind, ScheduleKind, WeightType,
+    flag_value,
+};
+use crate::data::{TextOptions, TokenizerChoice};
+use crate::model::ModelConfig;
+use crate::units::parse_count;
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+#[command(next_help_heading = "Model")]
+pub struct ModelFlags {
+    /// The model's sizes, and the defaults that go with them [default: micro]
+    #[arg(long, value_enum)]
+    pub model: Option<Preset>,
+    /// The width D, in place of the preset's
+    #[arg(long, visible_alias = "d-model")]
+    pub width: Option<usize>,
+    /// The number of blocks
+    #[arg(long)]
+    pub layers: Option<usize>,
+    /// The size H of an attention head
+    #[arg(long)]
+    pub head_size: Option<usize>,
+    /// The number of heads [default: D/H]
+    #[arg(long)]
+    pub heads: Option<usize>,
+    /// The tokens in a window
+    #[arg(long)]
+    pub context: Option<usize>,
+    /// The vocabulary [default: the preset's, or the tokenizer's if that is larger]
+    #[arg(long)]
+    pub vocab: Option<usize>,
+    /// The type of the weights [default: f32]
+    #[arg(long, value_enum)]
+    pub weights: Option<WeightType>,
+    /// Keep only each block's input, and run the block again for its backward pass
+    #[arg(long)]
+    pub recompute: bool,
+}
+
+impl ModelFlags {
+    pub fn config(&self, tokenizer_vocabulary: usize) -> Result<ModelConfig> {
+        let preset = self.model.unwrap_or_default().defaults().model;
+        let (width, head_size) =
+            (self.width.unwrap_or(preset.width), self.head_size.unwrap_or(preset.head_size));
+        let is_resized = self.width.is_some() || self.head_size.is_some();
+        let head_size = match (self.heads, self.head_size) {
+            (Some(heads @ 1..), None) if width.is_multiple_of(heads) => width / heads,
+            _ => head_size,
+        };
+        let divides =
+            !is_resized || self.heads.is_some() || head_size == 0 || width.is_multiple_of(head_size);
+        ensure!(
+            divides,
+            "--width {width} is not a multiple of --head-size {head_size}: change one, or give --heads"
+        );
+        let config = ModelConfig {
+            width,
+            layers: self.layers.unwrap_or(preset.layers),
+            heads: self.heads.unwrap_or(width.checked_div(head_size).unwrap_or(1)),
+            head_size,
+            context: self.context.unwrap_or(preset.context),
+            vocabulary: self.vocab.unwrap_or(preset.vocabulary.max(tokenizer_vocabulary)),
+        };
+        config.check()?;
+        let vocabulary = config.vocabulary;
+        ensure!(
+            vocabulary >= tokenizer_vocabulary,
+            "--vocab {vocabulary} is smaller than the tokenizer's {tokenizer_vocabulary}"
+        );
+        Ok(config)
+    }
+}
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+#[command(next_help_heading = "Optimizer")]
+pub struct OptimizerFlags {
+    /// [default: adam]
+    #[arg(long, value_enum)]
+    pub optimizer: Option<OptimizerKind>,
+    /// The peak learning rate [default: by preset, optimizer and batch size]
+    #[arg(long)]
+    pub lr: Option<f64>,
+    /// The first moment's or the momentum's rate [default: 0.9 for adam, 0.95 for muon, 0 for sgd]
+    #[arg(long)]
+    pub beta1: Option<f64>,
+    /// The same as a half-life
+    #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
+    pub t1: Option<u64>,
+    /// The second moment's rate
+    #[arg(long)]
+    pub beta2: Option<f64>,
+    /// The same as a half-life [default: by preset]
+    #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
+    pub t2: Option<u64>,
+    /// Adafactor's original rule, in place of a half-life: step t has the weight t^-POWER
+    #[arg(long, value_name = "POWER")]
+    pub decay_power: Option<f64>,
+    /// Decoupled weight decay [default: 0]
+    #[arg(long)]
+    pub weight_decay: Option<f64>,
+}
+
+fn forgetting(moment: u8, beta: Option<f64>, half_life: Option<u64>) -> Result<Option<Forgetting>> {
+    if beta.is_some() && half_life.is_some() {
+        bail!("--beta{moment} and --t{moment} set the same thing: give one of them");
+    }
+    Ok(beta.map(Forgetting::Beta).or(half_life.map(|tokens| Forgetting::HalfLife(tokens as f64))))
+}
+
+impl OptimizerFlags {
+    /// The settings, with the preset's defaults for batch size 1.
+    pub fn settings(&self, preset: Preset) -> Result<OptimizerSettings> {
+        use OptimizerKind::{Adafactor, Adam, Muon, Sgd};
+        let (kind, defaults) = (self.optimizer.unwrap_or(Adam), preset.defaults());
+        let (first, second) = (forgetting(1, self.beta1, self.t1)?, forgetting(2, self.beta2, self.t2)?);
+        ensure!(
+            kind != Adafactor || first.is_none(),
+            "adafactor has no first moment, so --beta1 and --t1 do not apply"
+        );
+        ensure!(
+            kind != Sgd || second.is_none(),
+            "sgd has no second moment, so --beta2 and --t2 do not apply"
+        );
+        if self.decay_power.is_some() {
+            ensure!(kind == Adafactor, "--decay-power is for adafactor, not {}", flag_value(kind));
+            ensure!(second.is_none(), "--decay-power replaces --beta2 and --t2: give one of them");
+        }
+        let beta1 = match kind {
+            Adam => 0.9,
+            Muon => 0.95,
+            Sgd | Adafactor => 0.0,
+        };
+        let settings = OptimizerSettings {
+            kind,
+            lr: self.lr.unwrap_or(defaults.learning_rate(kind)),
+            first_moment: first.unwrap_or(Forgetting::Beta(beta1)),
+            second_moment: second.unwrap_or(Forgetting::HalfLife(defaults.second_half_life)),
+            decay_power: self.decay_power,
+            weight_decay: self.weight_decay.unwrap_or(0.0),
+        };
+        settings.build()?;
+        Ok(settings)
+    }
+}
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+#[command(next_help_heading = "Data")]
+pub struct TrainFlags {
+    /// Files, folders or patterns of text, JSON Lines or tokens [default: this program's own source]
+    #[arg(long, value_name = "PATH", num_args = 1..)]
+    pub data: Vec<PathBuf>,
+    /// A separate validation set [default: windows held out of --data]
+    #[arg(long, value_name = "PATH", num_args = 1..)]
+    pub val_data: Vec<PathBuf>,
+    /// bytes, gpt2, or a tokenizer.json [default: that of the token files, or by preset]
+    #[arg(long)]
+    pub tokenizer: Option<TokenizerChoice>,
+    #[command(flatten)]
+    pub text: TextOptions,
+    /// The tokens to train on, such as 2097152 or 2M [default: one epoch, within the preset's limits]
+    #[arg(long, value_parser = parse_count)]
+    pub tokens: Option<u64>,
+    /// The tokens to validate on, or 0 for none [default: 131072, fewer for large models or little data]
+    #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
+    pub val_tokens: Option<u64>,
+    /// Seeds the weights, the order of the data and the rounding [default: 0]
+    #[arg(long)]
+    pub seed: Option<u64>,
+
+    #[command(flatten)]
+    pub model: ModelFlags,
+    #[command(flatten)]
+    pub optimizer: OptimizerFlags,
+
+    /// Windows in a step: a number, auto, or a schedule such as 1,4@500k,16@1M [default: 1]
+    #[arg(long, value_name = "SIZE", help_heading = "Optimizer")]
+    pub batch_size: Option<BatchSize>,
+    /// Accumulate gradients over micro-batches of this size, which the paper advises against
+    #[arg(long, value_name = "SIZE", help_heading = "Optimizer")]
+    pub micro_batch_size: Option<u64>,
+    /// Clip gradients to this global norm. The whole gradient then has to exist
+    #[arg(long, value_name = "NORM", help_heading = "Optimizer")]
+    pub clip: Option<f64>,
+    /// The learning rate's course [default: cosine]
+    #[arg(long, value_enum, help_heading = "Optimizer")]
+    pub schedule: Option<ScheduleKind>,
+    /// How bf16 weights are rounded [default: stochastic]
+    #[arg(long, value_enum, help_heading = "Optimizer")]
+    pub rounding: Option<RoundingKind>,
+    /// Save a checkpoint after every so many tokens [default: every ten minutes]
+    #[arg(long, value_name = "TOKENS", value_parser = parse_count, help_heading = "Run")]
+    pub save_every: Option<u64>,
+}

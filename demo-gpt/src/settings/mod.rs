@@ -1,0 +1,195 @@
+//! Everything that decides a run's result, with every default filled in. A run's folder keeps it.
+
+mod batch_schedule;
+mod flags;
+mod presets;
+mod resolve;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+pub use batch_schedule::{BatchSchedule, BatchSize};
+use clap::ValueEnum;
+pub use flags::{ModelFlags, OptimizerFlags, TrainFlags};
+use optim_core::{
+    Adafactor, Adam, Beta, Decay, HalfLife, Layout, MomentumForm, Muon, Optimizer, Rounding, RoundingKey,
+    Schedule, Sgd,
+};
+pub use presets::Preset;
+pub use resolve::{Inputs, default_tokenizer, resolve, resume};
+use serde::{Deserialize, Serialize};
+
+use crate::data::{TextOptions, TokenizerChoice};
+use crate::device::Training;
+use crate::model::{ModelConfig, Purpose};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OptimizerKind {
+    Sgd,
+    Adam,
+    Adafactor,
+    /// Muon for the hidden matrices, and Adam for the embeddings
+    Muon,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WeightType {
+    F32,
+    Bf16,
+}
+
+impl WeightType {
+    pub fn bytes(self) -> usize {
+        match self {
+            Self::F32 => 4,
+            Self::Bf16 => 2,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RoundingKind {
+    Stochastic,
+    Nearest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ScheduleKind {
+    /// Warm-up over the first 5%, then a cosine to 0
+    Cosine,
+    /// Warm-up over the first 5%, flat, then linear to 0 over the last 20%
+    Wsd,
+    Constant,
+}
+
+/// The name by which a flag takes this value.
+pub fn flag_value(value: impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Forgetting {
+    Beta(f64),
+    HalfLife(f64),
+}
+
+impl Forgetting {
+    pub fn decay(self) -> Result<Decay> {
+        Ok(match self {
+            Self::Beta(beta) => Beta::new(beta)?.into(),
+            Self::HalfLife(tokens) => HalfLife::new(tokens)?.into(),
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OptimizerSettings {
+    pub kind: OptimizerKind,
+    pub lr: f64,
+    /// Under Muon this is Muon's momentum, and the embeddings' Adam keeps β₁ = 0.9.
+    pub first_moment: Forgetting,
+    pub second_moment: Forgetting,
+    pub decay_power: Option<f64>,
+    pub weight_decay: f64,
+}
+
+impl OptimizerSettings {
+    /// The optimizers of the hidden matrices and of the embeddings.
+    pub fn build(&self) -> Result<[Optimizer; 2]> {
+        let first = self.first_moment.decay().context("--beta1 or --t1")?;
+        let second = self.second_moment.decay().context("--beta2 or --t2")?;
+        let adafactor = Adafactor::new(second);
+        let optimizers: [Optimizer; 2] = match self.kind {
+            OptimizerKind::Sgd => [Sgd::new().with_momentum(first, MomentumForm::Average).into(); 2],
+            OptimizerKind::Adam => [Adam::new(first, second).into(); 2],
+            OptimizerKind::Adafactor => {
+                [self.decay_power.map_or(Ok(adafactor), |power| adafactor.with_power_decay(power))?.into(); 2]
+            }
+            OptimizerKind::Muon => [
+                Muon::new(Layout::InOut).with_momentum(first).into(),
+                Adam::new(Beta::new(0.9)?, second).into(),
+            ],
+        };
+        let [hidden, embeddings] = optimizers.map(|optimizer| optimizer.with_weight_decay(self.weight_decay));
+        Ok([hidden?, embeddings?])
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    pub model: ModelConfig,
+    pub weights: WeightType,
+    pub tokenizer: TokenizerChoice,
+    /// As the user named them, made absolute. With none, the crate's own source.
+    pub data: Vec<PathBuf>,
+    pub val_data: Vec<PathBuf>,
+    pub text: TextOptions,
+    pub optimizer: OptimizerSettings,
+    pub schedule: ScheduleKind,
+    pub rounding: RoundingKind,
+    pub clip: Option<f64>,
+    /// On each machine.
+    pub batch_size: BatchSchedule,
+    pub machines: u64,
+    pub micro_batch_size: Option<u64>,
+    pub recompute: bool,
+    pub tokens: u64,
+    pub val_tokens: u64,
+    pub seed: u64,
+    pub save_every: Option<u64>,
+}
+
+impl Settings {
+    /// Refuses what no flag could have given, as a stored file might.
+    pub fn check(&self) -> Result<()> {
+        self.model.check()?;
+        self.optimizer.build()?;
+        Schedule::constant(self.optimizer.lr).context("--lr")?;
+        ensure!((1..=1 << 20).contains(&self.machines), "the number of machines is {}", self.machines);
+        ensure!(self.micro_batch_size != Some(0), "--micro-batch-size must be at least 1");
+        ensure!(self.save_every != Some(0), "--save-every must be at least 1");
+        ensure!(
+            self.clip.is_none_or(|clip| clip > 0.0 && clip < 1e30),
+            "--clip must be a finite number above zero"
+        );
+        ensure!(self.tokens.max(self.val_tokens) < 1 << 60, "--tokens and --val-tokens must be below 2^60");
+        Ok(())
+    }
+
+    /// The sequences that pass through the model at once.
+    pub fn sequences_at_once(&self) -> u64 {
+        self.micro_batch_size.unwrap_or(u64::MAX).min(self.batch_size.largest())
+    }
+
+    pub fn tokens_at_once(&self) -> usize {
+        self.sequences_at_once() as usize * self.model.context
+    }
+
+    pub fn purpose(&self) -> Purpose {
+        if self.recompute { Purpose::Recomputing } else { Purpose::Training }
+    }
+
+    pub fn training(&self) -> Result<Training> {
+        let [hidden, embeddings] = self.optimizer.build()?;
+        let rounding = match self.rounding {
+            RoundingKind::Stochastic => Rounding::Stochastic(RoundingKey::from_seed(self.seed)),
+            RoundingKind::Nearest => Rounding::Nearest,
+        };
+        let accumulates = self.sequences_at_once() < self.batch_size.largest();
+        Ok(Training { hidden, embeddings, rounding, clip: self.clip, accumulates, frugal: self.recompute })
+    }
+
+    pub fn learning_rates(&self) -> Result<Schedule> {
+        let (peak, tokens) = (self.optimizer.lr, self.tokens);
+        Ok(match self.schedule {
+            ScheduleKind::Cosine => Schedule::warmup_cosine(peak, tokens / 20, tokens)?,
+            ScheduleKind::Wsd => Schedule::warmup_stable_decay(peak, tokens / 20, tokens / 5, tokens)?,
+            ScheduleKind::Constant => Schedule::constant(peak)?,
+        })
+    }
+}

@@ -1,0 +1,88 @@
+//! The named models, and the defaults that train each of them well.
+
+use clap::ValueEnum;
+
+use super::OptimizerKind;
+use crate::data::GPT2_VOCABULARY;
+use crate::model::ModelConfig;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum Preset {
+    #[default]
+    Micro,
+    Tiny,
+    #[value(name = "30m")]
+    Paper30m,
+    #[value(name = "19m")]
+    Paper19m,
+    #[value(name = "gpt2-124m")]
+    Gpt2,
+    #[value(name = "gpt3-1.3b")]
+    Gpt3,
+    /// The model of the paper's memory figure
+    #[value(name = "gpt3-13b")]
+    Gpt3Large,
+}
+
+pub struct Defaults {
+    pub model: ModelConfig,
+    /// A run is one epoch, but no shorter than the first of these and no longer than the second.
+    pub tokens: [u64; 2],
+    pub second_half_life: f64,
+    /// Peak rates at batch size 1, in the order of [`OptimizerKind`].
+    learning_rates: [f64; 4],
+}
+
+impl Defaults {
+    pub fn learning_rate(&self, optimizer: OptimizerKind) -> f64 {
+        self.learning_rates[optimizer as usize]
+    }
+}
+
+impl Preset {
+    /// `docs/training.md` says which of these were measured, which are the paper's and which are guesses.
+    pub fn defaults(self) -> Defaults {
+        const M: u64 = 1_000_000;
+        let ([width, layers, head_size, context, vocabulary], tokens, second_half_life, learning_rates) =
+            match self {
+                Self::Micro => ([64, 2, 32, 64, 256], [1 << 20, 1 << 21], 250e3, [0.1, 0.003, 0.01, 0.002]),
+                Self::Tiny => ([128, 4, 32, 128, 256], [1 << 20, 1 << 22], 500e3, [0.1, 0.002, 0.01, 0.002]),
+                Self::Paper30m => {
+                    ([384, 6, 128, 512, GPT2_VOCABULARY], [0, 600 * M], 10e6, [0.2, 0.0017, 0.005, 0.0017])
+                }
+                Self::Paper19m => {
+                    ([512, 6, 128, 512, 32_101], [0, 705 * M], 10e6, [0.2, 0.0017, 0.005, 0.0017])
+                }
+                Self::Gpt2 => {
+                    ([768, 12, 128, 1024, GPT2_VOCABULARY], [0, 2500 * M], 7e6, [0.2, 0.0024, 0.005, 0.0012])
+                }
+                Self::Gpt3 => (
+                    [2048, 24, 128, 2048, GPT2_VOCABULARY],
+                    [0, 10_000 * M],
+                    14e6,
+                    [0.15, 6.7e-5, 0.0032, 3e-4],
+                ),
+                Self::Gpt3Large => {
+                    ([5140, 40, 128, 1024, GPT2_VOCABULARY], [0, 10_000 * M], 14e6, [0.1, 3e-5, 0.002, 1e-4])
+                }
+            };
+        let model = ModelConfig { width, layers, heads: width / head_size, head_size, context, vocabulary };
+        Defaults { model, tokens, second_half_life, learning_rates }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_presets_have_the_published_parameter_counts() {
+        let published =
+            [131_072, 851_968, 49_214_208, 51_745_792, 162_129_408, 1_413_812_224, 13_181_601_960];
+        for (preset, parameters) in Preset::value_variants().iter().zip(published) {
+            let model = preset.defaults().model;
+            let summed: usize = model.weights().unwrap().iter().map(|weight| weight.shape.len()).sum();
+            assert_eq!((model.parameters(), summed as u64), (parameters, parameters));
+        }
+    }
+}
