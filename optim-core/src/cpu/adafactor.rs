@@ -8,7 +8,7 @@ use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 
 use super::gradient::{granule_rows, split};
-use super::lanes::{Blend, Writer, for_lanes, zero};
+use super::lanes::{Blend, Writer, for_lanes, prefetch, zero};
 use super::norm::SUM_CHUNK;
 use super::runs::{MOST_BANDS, Run, Runs, band_rows, take};
 use super::{Cpu, Element, GradientForm, Processor, Real};
@@ -17,6 +17,8 @@ use crate::{Error, Shape};
 
 /// Column sums move to a second accumulator this often, so that a tall matrix loses no digits.
 const ROWS_PER_FLUSH: usize = 64;
+/// The rows that enter the column sums together. It divides `ROWS_PER_FLUSH`.
+const GROUP: usize = if cfg!(feature = "std") { 4 } else { 1 };
 
 /// How each matrix of a factored tensor is cut for the first pass.
 #[derive(Clone, Copy)]
@@ -131,49 +133,91 @@ struct Band<'a, R> {
 }
 
 impl<R: Real> Band<'_, R> {
+    /// Rows go in groups where they can, which saves trips to the column sums and changes no addition.
     #[inline(always)]
     fn read_rows<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
         &mut self,
         simd: S,
-        gradient: &[G],
-        weights: &[W],
+        mut gradient: &[G],
+        mut weights: &[W],
     ) {
-        let (columns, scale) = (self.columns, R::of(self.scalars.update.gradient_scale));
-        let (totals, latest) = self.sums[..4 * columns].split_at_mut(2 * columns);
-        for (gradient, weights) in gradient.chunks_exact(columns).zip(weights.chunks_exact(columns)) {
-            let mut row_squares = 0.0;
-            for (gradient, weights) in gradient.chunks(SUM_CHUNK).zip(weights.chunks(SUM_CHUNK)) {
-                let (mut g_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
-                for_lanes!(simd, R, gradient.len(), lanes => {
-                    let (g, w) = (lanes.load(gradient) * scale, lanes.load(weights));
-                    g_squares += g * g;
-                    w_squares += w * w;
-                });
-                row_squares += g_squares.reduce_sum().get();
-                self.weight_squares += w_squares.reduce_sum().get();
-            }
-            let mean = &mut self.means[self.rows_read];
-            *mean = R::of(
-                self.scalars
-                    .second_moment
-                    .blend(mean.get(), row_squares / columns as f64 + self.scalars.epsilon),
-            );
-            // Dividing before squaring keeps a gradient of 1e-25 from vanishing while its u is large.
-            let inverse_root = R::of(1.0) / mean.root();
-            let (plain, weighted) = latest.split_at_mut(columns);
-            for_lanes!(simd, R, columns, lanes => {
-                let g = lanes.load(gradient) * scale;
-                let relative = g * inverse_root;
-                lanes.store(lanes.load(plain) + g * g, plain);
-                lanes.store(lanes.load(weighted) + relative * relative, weighted);
-            });
-            self.rows_read += 1;
+        let columns = self.columns;
+        while !gradient.is_empty() {
+            let grouped = gradient.len() >= GROUP * columns && self.rows_read.is_multiple_of(GROUP);
+            let rows = if grouped {
+                self.read_group::<S, W, G, GROUP>(simd, gradient, weights)
+            } else {
+                self.read_group::<S, W, G, 1>(simd, gradient, weights)
+            };
+            (gradient, weights) = (&gradient[rows * columns..], &weights[rows * columns..]);
             if self.rows_read.is_multiple_of(ROWS_PER_FLUSH) || self.rows_read == self.means.len() {
-                for (total, latest) in totals.iter_mut().zip(latest.iter_mut()) {
+                let (totals, latest) = self.sums[..4 * columns].split_at_mut(2 * columns);
+                for (total, latest) in totals.iter_mut().zip(latest) {
                     *total += core::mem::take(latest);
                 }
             }
         }
+    }
+
+    /// Returns `ROWS`.
+    #[inline(always)]
+    fn read_group<S: Simd, W: Element<Real = R>, G: Element<Real = R>, const ROWS: usize>(
+        &mut self,
+        simd: S,
+        gradient: &[G],
+        weights: &[W],
+    ) -> usize {
+        let (columns, scale) = (self.columns, R::of(self.scalars.update.gradient_scale));
+        let mut rows = [(gradient, R::default()); ROWS];
+        for (index, (row, inverse_root)) in rows.iter_mut().enumerate() {
+            *row = &gradient[index * columns..][..columns];
+            *inverse_root =
+                R::of(1.0) / self.next_mean(simd, row, &weights[index * columns..][..columns]).root(simd);
+        }
+        let (plain, weighted) = self.sums[2 * columns..4 * columns].split_at_mut(columns);
+        for_lanes!(simd, R, columns, lanes => {
+            let (mut plain_sum, mut weighted_sum) = (lanes.load(plain), lanes.load(weighted));
+            for (row, inverse_root) in rows {
+                let g = lanes.load(row) * scale;
+                // Dividing before squaring keeps a gradient of 1e-25 from vanishing while its u is large.
+                let relative = g * inverse_root;
+                plain_sum += g * g;
+                weighted_sum += relative * relative;
+            }
+            lanes.store(plain_sum, plain);
+            lanes.store(weighted_sum, weighted);
+            // This loop reads only what is in cache, so meanwhile the next group can be fetched.
+            for line in 0..(ROWS * size_of::<G>()).div_ceil(size_of::<R>()) {
+                prefetch(gradient.as_ptr().wrapping_add(ROWS * (columns + lanes.start)).wrapping_byte_add(64 * line));
+            }
+        });
+        ROWS
+    }
+
+    /// Takes one row into its mean and into `Σ w²`, and returns the new mean.
+    #[inline(always)]
+    fn next_mean<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
+        &mut self,
+        simd: S,
+        gradient: &[G],
+        weights: &[W],
+    ) -> R {
+        let AdafactorScalars { update, second_moment, epsilon, .. } = *self.scalars;
+        let mut row_squares = 0.0;
+        for (gradient, weights) in gradient.chunks(SUM_CHUNK).zip(weights.chunks(SUM_CHUNK)) {
+            let (mut g_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
+            for_lanes!(simd, R, gradient.len(), lanes => {
+                let (g, w) = (lanes.load(gradient) * R::of(update.gradient_scale), lanes.stream(weights));
+                g_squares += g * g;
+                w_squares += w * w;
+            });
+            row_squares += g_squares.reduce_sum().get();
+            self.weight_squares += w_squares.reduce_sum().get();
+        }
+        let mean = &mut self.means[self.rows_read];
+        *mean = R::of(second_moment.blend(mean.get(), row_squares / gradient.len() as f64 + epsilon));
+        self.rows_read += 1;
+        *mean
     }
 }
 
@@ -199,7 +243,7 @@ fn finish_matrix<R: Real>(
     for ((mean, plain), weighted) in column_means.iter_mut().zip(plain).zip(weighted.iter()) {
         *mean = R::of(scalars.second_moment.blend(mean.get(), plain.get() / rows + scalars.epsilon));
         relative_squares += weighted.get() / mean.get();
-        *plain = R::of(1.0) / mean.root();
+        *plain = R::of(1.0 / libm::sqrt(mean.get()));
     }
     let mean_of_rows = row_means.iter().map(|mean| mean.get()).sum::<f64>() / rows;
     squares.direction += mean_of_rows * relative_squares;
@@ -229,9 +273,9 @@ impl<R: Real> Factors<'_, R> {
         for (row, (gradient, weights)) in (run.offset / columns..).zip(rows) {
             let (column_factors, rest) =
                 self.sums[row / self.shape.rows() * self.matrix_len..].split_at(columns);
-            let row_factor = rest[0] / self.row_means[row].root() * writer.gradient_scale;
+            let row_factor = rest[0] / self.row_means[row].root(simd) * writer.gradient_scale;
             for_lanes!(simd, R, columns, lanes => {
-                let direction = lanes.load(gradient) * row_factor * lanes.load(column_factors) * self.scale;
+                let direction = lanes.stream(gradient) * row_factor * lanes.load(column_factors) * self.scale;
                 writer.apply(lanes, weights, row * columns, direction);
             });
         }
@@ -295,9 +339,9 @@ fn average_squares<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>
     let scale = R::of(scalars.update.gradient_scale);
     let (mut u_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
     for_lanes!(simd, R, gradient.len(), lanes => {
-        let (g, w) = (lanes.load(gradient) * scale, lanes.load(weights));
+        let (g, w) = (lanes.stream(gradient) * scale, lanes.stream(weights));
         // v is a mean of values no smaller than ε. Saying so spares the padding a division by zero.
-        let v = blend.blend::<S>(lanes.load(moment), g * g + epsilon);
+        let v = blend.add::<S>(lanes.stream(moment), (g * g + epsilon) * blend.gain);
         let v = v.simd_lt(epsilon).select(zero::<R, S>(simd) + epsilon, v);
         lanes.store(v, moment);
         u_squares += g * g / v;
@@ -316,7 +360,7 @@ fn apply_unfactored<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>
 ) {
     let Run { offset, weights, gradient, state: [_, moment] } = run;
     for_lanes!(simd, R, gradient.len(), lanes => {
-        let direction = lanes.load(gradient) * writer.gradient_scale / lanes.load(moment).sqrt();
+        let direction = lanes.stream(gradient) * writer.gradient_scale / lanes.stream(moment).sqrt();
         writer.apply(lanes, weights, offset, direction * scale);
     });
 }

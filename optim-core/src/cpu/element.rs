@@ -31,6 +31,9 @@ impl Real for f64 {}
 /// have one order everywhere.
 pub(super) type Wide<R, S> = <R as sealed::Arithmetic>::Wide<S>;
 
+/// 128 bits: the widest vector that every instruction set shuffles cheaply.
+pub(super) type Short<R, S> = <Wide<R, S> as SimdBase<S>>::Block;
+
 /// The most lanes that a [`Wide`] has.
 pub(super) const MOST_LANES: usize = 16;
 
@@ -57,12 +60,15 @@ pub(super) mod sealed {
 
         fn of(value: f64) -> Self;
         fn get(self) -> f64;
-        fn root(self) -> Self;
+        /// A square root for use inside a kernel. `libm`'s is legacy SSE, which stalls when it follows AVX.
+        fn root<S: Simd>(self, simd: S) -> Self;
+        /// `value`, but zero wherever `magnitude < limit`.
+        fn zero_below<S: Simd>(value: Self::Wide<S>, magnitude: Self::Wide<S>, limit: Self) -> Self::Wide<S>;
     }
 }
 
 macro_rules! real {
-    ($real:ident, $wide:ident, $precision:ident, $root:path, $rescale:expr) => {
+    ($real:ident, $wide:ident, $precision:ident, $rescale:expr) => {
         impl Element for $real {
             type Real = Self;
 
@@ -109,12 +115,18 @@ macro_rules! real {
             }
 
             #[inline(always)]
-            fn root(self) -> Self {
-                $root(self)
+            fn root<S: Simd>(self, simd: S) -> Self {
+                Short::<Self, S>::splat(simd, self).sqrt()[0]
+            }
+
+            // By masking bits, for which x86 needs one instruction where `select` takes two.
+            #[inline(always)]
+            fn zero_below<S: Simd>(value: $wide<S>, magnitude: $wide<S>, limit: Self) -> $wide<S> {
+                (!magnitude.simd_lt(limit).to_vector() & value.to_bits().cast_signed()).bitcast()
             }
         }
     };
 }
 
-real!(f32, f32x16, F32, libm::sqrtf, 90);
-real!(f64, f64x8, F64, libm::sqrt, 600);
+real!(f32, f32x16, F32, 90);
+real!(f64, f64x8, F64, 600);

@@ -3,8 +3,7 @@
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 
-use super::element::Wide;
-use super::lanes::{Blend, Writer, for_lanes};
+use super::lanes::{Blend, Writer, flush_subnormal, for_lanes};
 use super::runs::{Run, Runs};
 use super::{Cpu, CpuGradient, Element, Real};
 use crate::backend::{Accumulate, AdamScalars, SgdScalars};
@@ -58,7 +57,7 @@ fn plain_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let Run { offset, weights, gradient, .. } = run;
     let weights = &mut weights[..gradient.len()];
     for_lanes!(simd, R, gradient.len(), lanes => {
-        writer.apply(lanes, weights, offset, lanes.load(gradient) * writer.gradient_scale);
+        writer.apply(lanes, weights, offset, lanes.stream(gradient) * writer.gradient_scale);
     });
 }
 
@@ -73,8 +72,8 @@ fn momentum_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let Run { offset, weights, gradient, state: [momentum, _] } = run;
     let (weights, momentum) = (&mut weights[..gradient.len()], &mut momentum[..gradient.len()]);
     for_lanes!(simd, R, gradient.len(), lanes => {
-        let g = lanes.load(gradient) * writer.gradient_scale;
-        let m = blend.blend::<S>(lanes.load(momentum), g);
+        let g = lanes.stream(gradient) * writer.gradient_scale;
+        let m = blend.blend::<S>(lanes.stream(momentum), g);
         lanes.store(m, momentum);
         writer.apply(lanes, weights, offset, if nesterov { blend.blend::<S>(m, g) } else { m });
     });
@@ -85,8 +84,8 @@ struct AdamConstants<R> {
     writer: Writer<R>,
     first: Option<Blend<R>>,
     second: Blend<R>,
-    first_correction: R,
-    root_correction: R,
+    /// Both bias corrections, taken out of the fraction.
+    correction: R,
     epsilon: R,
 }
 
@@ -97,10 +96,9 @@ impl<R: Real> AdamConstants<R> {
             writer: Writer::new(&scalars.update),
             first: scalars.first_moment.map(Blend::new),
             second: Blend::new(scalars.second_moment),
-            first_correction: R::of(scalars.first_correction),
-            root_correction: R::of(scalars.root_correction),
+            correction: R::of(scalars.first_correction / scalars.root_correction),
             // Never zero, so that a zero gradient does not give 0/0.
-            epsilon: R::of(scalars.epsilon.max(R::LEAST_NORMAL.get())),
+            epsilon: R::of((scalars.epsilon / scalars.root_correction).max(R::LEAST_NORMAL.get())),
         }
     }
 }
@@ -111,22 +109,21 @@ fn adam<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     run: Run<'_, W, G, R>,
     constants: AdamConstants<R>,
 ) {
-    let AdamConstants { writer, first, second, first_correction, root_correction, epsilon } = constants;
+    let AdamConstants { writer, first, second, correction, epsilon } = constants;
     let Run { offset, weights, gradient, state: [first_moment, second_moment] } = run;
     let (weights, second_moment) = (&mut weights[..gradient.len()], &mut second_moment[..gradient.len()]);
-    let greatest = Wide::<R, S>::splat(simd, R::GREATEST);
     for_lanes!(simd, R, gradient.len(), lanes => {
-        let g = lanes.load(gradient) * writer.gradient_scale;
+        let g = lanes.stream(gradient) * writer.gradient_scale;
         let mut m = g;
         if let Some(first) = first {
-            m = first.blend::<S>(lanes.load(first_moment), g);
+            m = first.blend::<S>(lanes.stream(first_moment), g);
             lanes.store(m, first_moment);
         }
-        let v = second.add::<S>(lanes.load(second_moment), g * second.gain * g);
+        let v = second.add::<S>(lanes.stream(second_moment), g * second.gain * g);
         // A square that overflows would turn into NaN at the next decay.
-        let v = v.simd_gt(greatest).select(greatest, v);
+        let v = flush_subnormal::<R, S>(v.min(R::GREATEST), v);
         lanes.store(v, second_moment);
-        writer.apply(lanes, weights, offset, m * first_correction / (v.sqrt() * root_correction + epsilon));
+        writer.apply(lanes, weights, offset, m / (v.sqrt() + epsilon) * correction);
     });
 }
 
@@ -162,7 +159,7 @@ fn add_scaled<S: Simd, R: Real, G: Element<Real = R>>(
     overwrite: bool,
 ) {
     for_lanes!(simd, R, gradient.len(), lanes => {
-        let scaled = lanes.load(gradient) * scale;
-        lanes.store(if overwrite { scaled } else { lanes.load(sum) + scaled }, sum);
+        let scaled = lanes.stream(gradient) * scale;
+        lanes.store(if overwrite { scaled } else { lanes.stream(sum) + scaled }, sum);
     });
 }

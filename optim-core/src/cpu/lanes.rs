@@ -8,6 +8,20 @@ use fearless_simd::prelude::*;
 use super::element::{Element, MOST_LANES, Real, Wide, sealed::Arithmetic};
 use crate::backend::{Average, Noise, Update};
 
+/// Far enough to hide main memory's latency. Processors' own prefetchers stop at the edge of each page.
+const PREFETCH_BYTES: usize = 1536;
+
+/// A hint that `address` will be read soon. It may point anywhere.
+#[inline(always)]
+pub(super) fn prefetch<T>(address: *const T) {
+    #[cfg(all(target_arch = "x86_64", target_feature = "sse", not(miri)))]
+    // SAFETY: the target has SSE, and a prefetch neither reads nor faults.
+    unsafe {
+        core::arch::x86_64::_mm_prefetch::<{ core::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+    let _ = address;
+}
+
 /// One vector's worth of a slice, or the shorter tail, which is padded with zeros.
 #[derive(Clone, Copy)]
 pub(super) struct Lanes<S> {
@@ -43,6 +57,13 @@ impl<S: Simd> Lanes<S> {
             return E::load(self.simd, source);
         }
         E::load(self.simd, &padded(source)[..E::Real::LANES])
+    }
+
+    /// Loads from a tensor that is read once from main memory, and asks for what lies ahead in it.
+    #[inline(always)]
+    pub fn stream<E: Element>(self, source: &[E]) -> Wide<E::Real, S> {
+        prefetch(source.as_ptr().wrapping_add(self.start).wrapping_byte_add(PREFETCH_BYTES));
+        self.load(source)
     }
 
     #[inline(always)]
@@ -84,33 +105,38 @@ pub(super) fn zero<R: Real, S: Simd>(simd: S) -> Wide<R, S> {
 /// An [`Average`] in the precision of the state.
 #[derive(Clone, Copy)]
 pub(super) struct Blend<R> {
-    keep: R,
-    forget: R,
+    /// Whichever of β and `1 − β` is smaller, since that has the more digits.
+    rate: R,
+    rate_is_beta: bool,
     pub gain: R,
 }
 
 impl<R: Real> Blend<R> {
-    /// Whichever of β and `1 − β` is smaller has the more digits, and is the one that is used.
     #[inline]
     pub fn new(average: Average) -> Self {
-        let (keep, forget) =
-            if average.forget < 0.5 { (1.0, average.forget) } else { (1.0 - average.forget, 0.0) };
-        Self { keep: R::of(keep), forget: R::of(forget), gain: R::of(average.gain) }
+        let rate_is_beta = average.forget >= 0.5;
+        let rate = R::of(if rate_is_beta { 1.0 - average.forget } else { average.forget });
+        Self { rate, rate_is_beta, gain: R::of(average.gain) }
     }
 
     /// The new average, given the new value already multiplied by the gain.
-    ///
-    /// Subnormals become zero: left in the state, they would slow every later step.
     #[inline(always)]
     pub fn add<S: Simd>(self, average: Wide<R, S>, gained: Wide<R, S>) -> Wide<R, S> {
-        let next = average * self.keep + (gained - average * self.forget);
-        next.abs().simd_lt(R::LEAST_NORMAL).select(zero::<R, S>(next.token()), next)
+        let part = average * self.rate;
+        if self.rate_is_beta { part + gained } else { average + (gained - part) }
     }
 
     #[inline(always)]
     pub fn blend<S: Simd>(self, average: Wide<R, S>, new: Wide<R, S>) -> Wide<R, S> {
-        self.add::<S>(average, new * self.gain)
+        let next = self.add::<S>(average, new * self.gain);
+        flush_subnormal::<R, S>(next, next.abs())
     }
+}
+
+/// Zero in place of a subnormal, which left in the state would slow every later step.
+#[inline(always)]
+pub(super) fn flush_subnormal<R: Real, S: Simd>(value: Wide<R, S>, magnitude: Wide<R, S>) -> Wide<R, S> {
+    R::zero_below::<S>(value, magnitude, R::LEAST_NORMAL)
 }
 
 /// An [`Update`] in the precision of the state.
@@ -147,7 +173,7 @@ impl<R: Real> Writer<R> {
         offset: usize,
         direction: Wide<R, S>,
     ) {
-        let old = lanes.load(weights);
+        let old = lanes.stream(weights);
         let direction = match self.weight_decay {
             Some(decay) => direction + old * decay,
             None => direction,

@@ -129,8 +129,8 @@ fn blend_momentum<S: Simd, R: Real, G: Element<Real = R>>(
 ) {
     let (blend, scale) = (Blend::<R>::new(scalars.momentum), R::of(scalars.update.gradient_scale));
     for_lanes!(simd, R, gradient.len(), lanes => {
-        let g = lanes.load(gradient) * scale;
-        let m = blend.blend::<S>(lanes.load(momentum), g);
+        let g = lanes.stream(gradient) * scale;
+        let m = blend.blend::<S>(lanes.stream(momentum), g);
         lanes.store(m, momentum);
         lanes.store(if scalars.nesterov { blend.blend::<S>(m, g) } else { m }, x);
     });

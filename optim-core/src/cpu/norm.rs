@@ -75,7 +75,7 @@ fn scaled_squares<E: Element>(level: Level, values: &[E], scale: f64) -> f64 {
 fn sum_of_squares<S: Simd, E: Element>(simd: S, values: &[E], scale: E::Real) -> f64 {
     let mut sums = zero::<E::Real, S>(simd);
     for_lanes!(simd, E::Real, values.len(), lanes => {
-        let x = lanes.load(values) * scale;
+        let x = lanes.stream(values) * scale;
         sums += x * x;
     });
     sums.reduce_sum().get()

@@ -39,8 +39,8 @@ impl Stored<f32> for bf16 {
             None => ((bits >> 16) & 1) + 0x7FFF,
         };
         // A carry out of a NaN's payload would reach the sign and leave a zero.
-        let rounded = value.is_nan().select(u32x16::splat(simd, 0x7FC0), (bits + nudge) >> 16);
-        narrow(rounded, cast_slice_mut(target));
+        let all_ones_if_nan = value.is_nan().to_vector().cast_unsigned();
+        narrow(((bits + nudge) | all_ones_if_nan) >> 16, cast_slice_mut(target));
     }
 }
 

@@ -21,7 +21,7 @@ use super::{Device, FILL_CHUNK, Fill, Sequences, Training, Updater, WeightGradie
 use crate::model::{ModelConfig, Normed, Span, WeightId, WeightSpec, Workspace};
 
 /// The elements that make a share of a row-by-row kernel worth a thread.
-const ELEMENTS_PER_THREAD: usize = 4096;
+const ELEMENTS_PER_THREAD: usize = 2048;
 
 pub struct CpuDevice<W> {
     config: ModelConfig,

@@ -16,7 +16,9 @@ use super::{Element, Processor, Real};
 use crate::Error;
 
 /// The multiply-adds that make a share of a product worth a thread.
-const WORK_PER_THREAD: usize = 1 << 20;
+const WORK_PER_THREAD: usize = 1 << 17;
+/// A right factor of up to this many elements stays in each core's own cache.
+const SMALL_FACTOR: usize = 1 << 16;
 
 /// `scale·left·right`, to be computed by [`Processor::multiply`]. `right` may hold 16-bit weights.
 #[derive(Clone, Copy, Debug)]
@@ -112,8 +114,9 @@ impl Processor {
         }
         let first = threads / 2;
         let share = first as f64 / threads as f64;
+        let is_cheap_to_pack = out.rows >= 64 && product.right.rows * product.right.columns <= SMALL_FACTOR;
         // Threads that split the rows each pack all of `right`, which a short, wide product cannot afford.
-        let (products, outs) = if product.diagonal.is_none() && out.columns > out.rows {
+        let (products, outs) = if product.diagonal.is_none() && out.columns > out.rows && !is_cheap_to_pack {
             let column = ((out.columns as f64 * share) as usize).next_multiple_of(32);
             (product.split_at_column(column), out.split_at_column(column))
         } else {

@@ -6,12 +6,9 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
 use super::Matrix;
-use crate::cpu::element::{Wide, sealed::Arithmetic};
+use crate::cpu::element::{Short, sealed::Arithmetic};
 use crate::cpu::lanes::Lanes;
 use crate::cpu::{Element, Real};
-
-/// 128 bits: the widest vector that every instruction set shuffles cheaply.
-type Short<R, S> = <Wide<R, S> as SimdBase<S>>::Block;
 
 /// Widens `block` into panels of `LANES` columns, each row-major, with the last padded by zeros.
 #[inline(never)]

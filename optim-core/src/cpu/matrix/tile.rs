@@ -1,14 +1,18 @@
 //! The innermost kernel: a tile of the product, summed in registers.
 
+use core::hint::black_box;
+
 use fearless_simd::prelude::*;
 
-use super::MatrixMut;
 use super::blocked::Block;
+use super::{Matrix, MatrixMut};
 use crate::cpu::Real;
 use crate::cpu::element::Wide;
-use crate::cpu::lanes::{Lanes, zero};
+use crate::cpu::lanes::{Lanes, prefetch, zero};
 
 pub(super) const TILE_ROWS: usize = 6;
+/// Without `std`, flash is worth more than the last few percent.
+const UNROLL: usize = if cfg!(feature = "std") { 4 } else { 1 };
 
 /// Computes `block` into `out`, in tiles of `ROWS` rows and `PANELS` vectors.
 #[inline(always)]
@@ -42,60 +46,94 @@ fn strip<S: Simd, R: Real, const ROWS: usize, const PANELS: usize>(
     row: usize,
 ) -> usize {
     let columns = block.diagonal.map_or(out.columns, |diagonal| out.columns.min(row + ROWS + diagonal));
-    let panels = columns.div_ceil(R::LANES);
+    let (left, panels) = (LeftRows::<R, ROWS>::new(block.left, row), columns.div_ceil(R::LANES));
     let mut panel = 0;
     while panel + PANELS <= panels {
-        tile::<S, R, ROWS, PANELS>(simd, block, out, row, panel);
+        tile::<S, R, ROWS, PANELS>(simd, block, &left, out, row, panel);
         panel += PANELS;
     }
     if PANELS > 1 && panel < panels {
-        tile::<S, R, ROWS, 1>(simd, block, out, row, panel);
+        tile::<S, R, ROWS, 1>(simd, block, &left, out, row, panel);
     }
     ROWS
+}
+
+/// `ROWS` whole rows of the left factor.
+struct LeftRows<'a, R, const ROWS: usize> {
+    /// Its rows or its columns are contiguous, as for any [`Matrix`].
+    matrix: Matrix<'a, R>,
+    starts: [*const R; ROWS],
+}
+
+impl<'a, R: Real, const ROWS: usize> LeftRows<'a, R, ROWS> {
+    #[inline(always)]
+    fn new(matrix: Matrix<'a, R>, first: usize) -> Self {
+        assert!(first + ROWS <= matrix.rows);
+        let starts = core::array::from_fn(|row| matrix.data[(first + row) * matrix.row_stride..].as_ptr());
+        // Hidden from the compiler, which would otherwise derive each row from the last in one slow chain.
+        Self { matrix, starts: black_box(starts) }
+    }
+
+    /// The product with `PANELS` packed panels. Each layout has its own loop, so that most of an
+    /// address is a constant.
+    #[inline(always)]
+    fn times<S: Simd, const PANELS: usize>(&self, simd: S, packed: &[R]) -> [[Wide<R, S>; PANELS]; ROWS] {
+        let (depth, starts) = (self.matrix.columns, self.starts);
+        assert_eq!(packed.len(), PANELS * depth * R::LANES);
+        let mut sums = [[zero::<R, S>(simd); PANELS]; ROWS];
+        macro_rules! sum_with {
+            (|$row:ident, $inner:ident| $address:expr) => {
+                for group in 0..depth / UNROLL {
+                    for offset in 0..UNROLL {
+                        sum_with!(group * UNROLL + offset, |$row, $inner| $address);
+                    }
+                }
+                for inner in depth / UNROLL * UNROLL..depth {
+                    sum_with!(inner, |$row, $inner| $address);
+                }
+            };
+            ($index:expr, |$row:ident, $inner:ident| $address:expr) => {
+                let ($inner, mut right) = ($index, [zero::<R, S>(simd); PANELS]);
+                for (panel, right) in right.iter_mut().enumerate() {
+                    let start = (panel * depth + $inner) * R::LANES;
+                    // SAFETY: the index is below `depth`, so the assertion puts this vector inside `packed`.
+                    *right = R::load(simd, unsafe { packed.get_unchecked(start..start + R::LANES) });
+                }
+                for ($row, sums) in sums.iter_mut().enumerate() {
+                    let address: *const R = $address;
+                    // SAFETY: `new` has checked the row, and the index is below the number of columns.
+                    let factor = Wide::<R, S>::splat(simd, unsafe { *address });
+                    for (sum, right) in sums.iter_mut().zip(right) {
+                        *sum = factor.mul_add(right, *sum);
+                    }
+                }
+            };
+        }
+        if self.matrix.column_stride == 1 {
+            sum_with!(|row, inner| starts[row].wrapping_add(inner));
+        } else {
+            sum_with!(|row, inner| starts[0].wrapping_add(inner * self.matrix.column_stride + row));
+        }
+        sums
+    }
 }
 
 #[inline(always)]
 fn tile<S: Simd, R: Real, const ROWS: usize, const PANELS: usize>(
     simd: S,
     block: Block<'_, R>,
+    left: &LeftRows<'_, R, ROWS>,
     out: &mut MatrixMut<'_, R>,
     row: usize,
     panel: usize,
 ) {
-    let Block { left, packed, scale, adds, .. } = block;
-    let (depth, panel_len) = (left.columns, left.columns * R::LANES);
-    assert!(row + ROWS <= left.rows.min(out.rows));
-    let packed = &packed[panel * panel_len..][..PANELS * panel_len];
-    let mut sums = [[zero::<R, S>(simd); PANELS]; ROWS];
-    let (mut left_at, mut right_at) = (left.data[row * left.row_stride..].as_ptr(), packed.as_ptr());
-
-    macro_rules! accumulate {
-        () => {{
-            let mut right = [zero::<R, S>(simd); PANELS];
-            for (panel, right) in right.iter_mut().enumerate() {
-                // SAFETY: this runs `depth` times, one vector further each time, so it stays inside its panel.
-                *right = R::load(simd, unsafe { core::slice::from_raw_parts(right_at.add(panel * panel_len), R::LANES) });
-            }
-            for (row, sums) in sums.iter_mut().enumerate() {
-                // SAFETY: the assertion puts the row inside `left`, and this runs once for each of its columns.
-                let factor = Wide::<R, S>::splat(simd, unsafe { *left_at.add(row * left.row_stride) });
-                for (sum, right) in sums.iter_mut().zip(right) {
-                    *sum = factor.mul_add(right, *sum);
-                }
-            }
-            left_at = left_at.wrapping_add(left.column_stride);
-            right_at = right_at.wrapping_add(R::LANES);
-        }};
+    let Block { packed, scale, adds, .. } = block;
+    // The tile's place in `out` will be wanted when the sums are done.
+    for offset in 0..ROWS {
+        prefetch(out.start.wrapping_add((row + offset) * out.stride + (panel + PANELS) * R::LANES - 1));
     }
-    for _ in 0..depth / 4 {
-        accumulate!();
-        accumulate!();
-        accumulate!();
-        accumulate!();
-    }
-    for _ in 0..depth % 4 {
-        accumulate!();
-    }
+    let panel_len = block.left.columns * R::LANES;
+    let sums = left.times::<S, PANELS>(simd, &packed[panel * panel_len..][..PANELS * panel_len]);
 
     let start = panel * R::LANES;
     let width = (out.columns - start).min(PANELS * R::LANES);
@@ -113,7 +151,7 @@ fn tile<S: Simd, R: Real, const ROWS: usize, const PANELS: usize>(
         }
     } else {
         // A copy, so that indexing it at run time does not drag the sums out of their registers.
-        let edge = core::hint::black_box(sums);
+        let edge = black_box(sums);
         for (sums, target) in edge.iter().zip(target.rows_mut()) {
             for (start, sum) in (0..width).step_by(R::LANES).zip(sums) {
                 write::<S, R>(
@@ -138,7 +176,6 @@ mod tests {
 
     use fearless_simd::{Level, dispatch};
 
-    use super::super::Matrix;
     use super::*;
 
     /// The two-panel tile is AVX-512's, so most machines would never run it otherwise.

@@ -1,0 +1,75 @@
+//! smallbatch beside its peers and the hardware's limits, in one run, on the same shapes and threads.
+
+mod limits;
+mod python;
+mod steps;
+mod tables;
+mod timing;
+mod training;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, ValueEnum};
+use optim_core::cpu::InstructionSet;
+use python::Python;
+
+/// Prints Markdown tables of median times. Close other programs first.
+#[derive(Parser)]
+struct Arguments {
+    /// What to measure
+    #[arg(value_enum, default_value = "all")]
+    part: Part,
+    /// Print this project's figures alone, as one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Leave out PyTorch and Optax
+    #[arg(long, conflicts_with = "python")]
+    no_python: bool,
+    /// A Python that has the packages of bench/requirements.txt [default: one installed under target]
+    #[arg(long, value_name = "PATH")]
+    python: Option<PathBuf>,
+    /// Threads, for every library
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..))]
+    threads: u16,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Part {
+    All,
+    /// One optimizer step on 49M weights, in milliseconds
+    Steps,
+    /// How a step's time grows with the parameters and with the tensors
+    Scaling,
+    /// Whole training steps, in tokens a second
+    Train,
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    anyhow::ensure!(!cfg!(debug_assertions), "timings need an optimised build: add --release");
+    rayon::ThreadPoolBuilder::new()
+        .num_threads(arguments.threads.into())
+        .use_current_thread()
+        .build_global()?;
+    let wants = |part| [part, Part::All].contains(&arguments.part);
+    let needs_python = !arguments.json && !arguments.no_python && arguments.part != Part::Scaling;
+    let python = needs_python.then(|| Python::new(arguments.python.clone())).transpose()?;
+
+    let mut report = tables::Report::new(!arguments.json);
+    let instruction_set = InstructionSet::available().next().map_or("scalar", InstructionSet::name);
+    report.line(format!("{} threads, {instruction_set}", arguments.threads));
+    if wants(Part::Steps) {
+        report.steps(python.as_ref())?;
+    }
+    if wants(Part::Scaling) {
+        report.scaling()?;
+    }
+    if wants(Part::Train) {
+        report.training(python.as_ref())?;
+    }
+    if arguments.json {
+        println!("{}", report.into_json());
+    }
+    Ok(())
+}

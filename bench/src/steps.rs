@@ -1,0 +1,81 @@
+//! One optimizer step on the `30m` model's weights, with dense gradients.
+
+use anyhow::Result;
+use optim_core::cpu::Element;
+use optim_core::model::Parameter;
+use optim_core::{
+    Adafactor, Adam, Beta, Cpu, Layout, ModelOptimizer, Muon, Optimizer, Sgd, Shape, Step, bf16,
+};
+
+use crate::timing::{Contender, contender, random};
+
+const WIDTH: usize = 384;
+const LAYERS: usize = 6;
+const VOCABULARY: usize = 50_257;
+pub const LEARNING_RATE: f64 = 1e-3;
+
+pub fn hidden_shapes() -> Vec<[usize; 2]> {
+    [[3 * WIDTH, WIDTH], [WIDTH, WIDTH], [4 * WIDTH, WIDTH], [WIDTH, 4 * WIDTH]].repeat(LAYERS)
+}
+
+pub fn all_shapes() -> Vec<[usize; 2]> {
+    [vec![[VOCABULARY, WIDTH]; 2], hidden_shapes()].concat()
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Case {
+    Sgd,
+    Adam,
+    Adafactor,
+    AdafactorBf16,
+    Muon,
+}
+
+impl Case {
+    pub const ALL: [Self; 5] = [Self::Sgd, Self::Adam, Self::Adafactor, Self::AdafactorBf16, Self::Muon];
+
+    pub fn key(self) -> &'static str {
+        ["sgd", "adam", "adafactor", "adafactor_bf16", "muon"][self as usize]
+    }
+
+    pub fn shapes(self) -> Vec<[usize; 2]> {
+        if self == Self::Muon { hidden_shapes() } else { all_shapes() }
+    }
+
+    /// With PyTorch's defaults, where they decide how much work a step is.
+    pub fn optimizer(self) -> Result<Optimizer> {
+        Ok(match self {
+            Self::Sgd => Sgd::new().into(),
+            Self::Adam => Adam::new(Beta::new(0.9)?, Beta::new(0.999)?).with_weight_decay(0.01)?.into(),
+            Self::Adafactor | Self::AdafactorBf16 => Adafactor::default().into(),
+            Self::Muon => Muon::new(Layout::OutIn).with_nesterov(true).with_weight_decay(0.1)?.into(),
+        })
+    }
+
+    pub fn contender(self) -> Result<Contender> {
+        let time = if self == Self::AdafactorBf16 { stepping::<bf16> } else { stepping::<f32> };
+        time(self.optimizer()?, &self.shapes())
+    }
+}
+
+/// Through the whole-model optimizer, as a trainer would call it.
+pub fn stepping<E: Element<Real = f32>>(optimizer: Optimizer, shapes: &[[usize; 2]]) -> Result<Contender> {
+    let tensors = |seed| -> Vec<Vec<E>> {
+        shapes
+            .iter()
+            .map(|[rows, columns]| random(seed, rows * columns).into_iter().map(E::from_real).collect())
+            .collect()
+    };
+    let (mut weights, gradients, mut cpu) = (tensors(0), tensors(1), Cpu::new());
+    let parameters = shapes
+        .iter()
+        .enumerate()
+        .map(|(index, axes)| Ok(Parameter::new(index.to_string(), Shape::new(axes)?)));
+    let mut model = ModelOptimizer::new(&mut cpu, parameters.collect::<Result<Vec<_>>>()?, optimizer)?;
+    let step = Step::new(LEARNING_RATE, 512)?;
+    contender(move || {
+        let mut all: Vec<_> =
+            weights.iter_mut().zip(&gradients).enumerate().map(|(index, (w, g))| (index, w, g)).collect();
+        Ok(model.step(&mut cpu, &mut all, step).map(drop)?)
+    })
+}
