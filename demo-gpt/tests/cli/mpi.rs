@@ -1,0 +1,55 @@
+//! Two ranks on this machine, under Open MPI.
+
+use std::process::{Command, Stdio};
+
+use crate::sandbox::*;
+
+/// Ranks talk through TCP on the loopback interface, and on no other.
+const TWO_RANKS: &str = "mpirun -n 2 --oversubscribe --allow-run-as-root --host localhost:2 --mca pml ob1 --mca btl self,tcp --mca btl_tcp_if_include lo --mca oob_tcp_if_include lo";
+
+/// Each run ends by comparing its replicas' weights, and fails if they differ by a bit.
+#[test]
+fn two_ranks_at_batch_size_1_follow_one_at_batch_size_2() {
+    let sandbox = Sandbox::new();
+    let optimizers =
+        ["sgd", "adam --t2 500", "adafactor --t2 500", "muon", "sgd --clip 0.5", "adafactor --weights bf16"];
+    for optimizer in optimizers {
+        let train =
+            format!("train {SMALL} --data text.txt --tokens 1600 --optimizer {optimizer} --threads 1");
+        let shared = last_json(&sandbox.launch(TWO_RANKS, &format!("{train} --json")).output().unwrap());
+        let alone = sandbox.json(&format!("{train} --batch-size 2"));
+        assert_eq!((&shared["steps"], &shared["tokens"]), (&alone["steps"], &alone["tokens"]));
+        for key in ["val_loss", "train_loss"] {
+            assert!(
+                (shared[key].as_f64().unwrap() - alone[key].as_f64().unwrap()).abs() < 1e-4,
+                "{optimizer}: {shared} {alone}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_lost_rank_ends_the_job_and_leaves_a_checkpoint_that_resumes() {
+    let (sandbox, train) =
+        (Sandbox::new(), format!("train {SMALL} --data text.txt --tokens 200k --save-every 1k --threads 1"));
+    let mut job = sandbox
+        .launch(TWO_RANKS, &format!("{train} --out run"))
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    wait_until(|| sandbox.path("run/loss.svg").exists());
+    assert!(
+        Command::new("pkill")
+            .args(["-KILL", "--newest", "--parent", &job.id().to_string()])
+            .status()
+            .unwrap()
+            .success()
+    );
+    assert!(!job.wait().unwrap().success());
+
+    for arguments in ["train --resume run --threads 1".into(), format!("{train} --out unbroken")] {
+        last_json(&sandbox.launch(TWO_RANKS, &format!("{arguments} --json")).output().unwrap());
+    }
+    assert!(sandbox.read("run/checkpoint.safetensors") == sandbox.read("unbroken/checkpoint.safetensors"));
+}

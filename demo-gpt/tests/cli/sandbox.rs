@@ -1,0 +1,102 @@
+use std::path::PathBuf;
+use std::process::{Command, Output};
+
+use serde_json::Value;
+
+/// A model that trains in a moment.
+pub const SMALL: &str = "--width 16 --head-size 8 --layers 1 --context 16 --sample-tokens 4";
+
+pub fn text() -> String {
+    (0..600).map(|line| format!("Line {line} of the café's menu costs {} €.\n", line * line % 97)).collect()
+}
+
+/// A temporary folder to run in, which starts with `text.txt`.
+pub struct Sandbox(tempfile::TempDir);
+
+impl Sandbox {
+    pub fn new() -> Self {
+        let sandbox = Self(tempfile::tempdir().unwrap());
+        sandbox.write("text.txt", text());
+        sandbox
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        std::fs::read(self.path(name)).unwrap()
+    }
+
+    /// `launcher` and `arguments` are split at spaces.
+    pub fn launch(&self, launcher: &str, arguments: &str) -> Command {
+        let mut words = launcher
+            .split_whitespace()
+            .chain([env!("CARGO_BIN_EXE_demo-gpt")])
+            .chain(arguments.split_whitespace());
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words).current_dir(&self.0);
+        command
+    }
+
+    pub fn run(&self, arguments: &str) -> Output {
+        self.launch("", arguments).output().unwrap()
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> Value {
+        last_json(&self.run(&format!("{arguments} --json")))
+    }
+
+    /// The standard error of a run that succeeds.
+    #[track_caller]
+    pub fn notes(&self, arguments: &str) -> String {
+        let output = self.run(arguments);
+        let notes = String::from_utf8_lossy(&output.stderr).into_owned();
+        assert!(output.status.success(), "{notes}");
+        notes
+    }
+
+    /// The run fails, and says why in one line that holds `cause`, and nothing else.
+    #[track_caller]
+    pub fn refuses(&self, arguments: &str, cause: &str) {
+        let error = self.fails(arguments, cause);
+        assert_eq!(error.lines().count(), 1, "{error}");
+    }
+
+    /// The run fails, and its last line holds `cause`.
+    #[track_caller]
+    pub fn fails(&self, arguments: &str, cause: &str) -> String {
+        let output = self.run(arguments);
+        let error = String::from_utf8_lossy(&output.stderr).into_owned();
+        let last = error.lines().last().unwrap_or_default();
+        assert!(
+            matches!(output.status.code(), Some(1 | 2))
+                && last.starts_with("error: ")
+                && last.contains(cause),
+            "{arguments}: {error}"
+        );
+        error
+    }
+}
+
+#[track_caller]
+pub fn last_json(output: &Output) -> Value {
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_str(String::from_utf8_lossy(&output.stdout).lines().last().unwrap()).unwrap()
+}
+
+/// Polls until `condition` holds, for at most a minute.
+#[cfg(unix)]
+pub fn wait_until(condition: impl Fn() -> bool) {
+    let holds = (0..60_000).any(|_| {
+        std::thread::sleep(std::time::Duration::from_millis(1));
+        condition()
+    });
+    assert!(holds, "gave up waiting");
+}
