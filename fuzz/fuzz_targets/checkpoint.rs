@@ -1,0 +1,27 @@
+//! Any bytes are refused as a checkpoint, or describe a model no larger than themselves, which loads.
+
+#![no_main]
+
+use std::io::Cursor;
+use std::path::Path;
+
+use demo_gpt::device::{self, DeviceChoice};
+use demo_gpt::run::Checkpoint;
+
+libfuzzer_sys::fuzz_target!(|file: &[u8]| {
+    let Ok(checkpoint) = Checkpoint::from_reader(Cursor::new(file), Path::new("run/checkpoint")) else {
+        return;
+    };
+    let settings = &checkpoint.description.settings;
+    assert!(2 * settings.model.parameters() <= file.len() as u64);
+    _ = settings.learning_rates();
+    let mut device = device::open(
+        DeviceChoice::Cpu,
+        settings.model,
+        settings.weights,
+        Some(settings.training().unwrap()),
+        None,
+    )
+    .unwrap();
+    _ = checkpoint.load_weights(device.as_mut()).and_then(|()| checkpoint.load_optimizer(device.as_mut()));
+});
