@@ -1,5 +1,6 @@
 //! smallbatch beside its peers and the hardware's limits, in one run, on the same shapes and threads.
 
+mod frameworks;
 mod limits;
 mod python;
 mod steps;
@@ -39,6 +40,8 @@ enum Part {
     All,
     /// One optimizer step on 49M weights, in milliseconds
     Steps,
+    /// The same steps in candle and burn. It needs --features candle,burn
+    Frameworks,
     /// How a step's time grows with the parameters and with the tensors
     Scaling,
     /// Whole training steps, in tokens a second
@@ -53,7 +56,9 @@ fn main() -> Result<()> {
         .use_current_thread()
         .build_global()?;
     let wants = |part| [part, Part::All].contains(&arguments.part);
-    let needs_python = !arguments.json && !arguments.no_python && arguments.part != Part::Scaling;
+    let needs_python = !arguments.json && !arguments.no_python && (wants(Part::Steps) || wants(Part::Train));
+    let has_frameworks = !frameworks::FRAMEWORKS.is_empty();
+    anyhow::ensure!(has_frameworks || arguments.part != Part::Frameworks, "add --features candle,burn");
     let python = needs_python.then(|| Python::new(arguments.python.clone())).transpose()?;
 
     let mut report = tables::Report::new(!arguments.json);
@@ -61,6 +66,9 @@ fn main() -> Result<()> {
     report.line(format!("{} threads, {instruction_set}", arguments.threads));
     if wants(Part::Steps) {
         report.steps(python.as_ref())?;
+    }
+    if wants(Part::Frameworks) {
+        report.frameworks()?;
     }
     if wants(Part::Scaling) {
         report.scaling()?;

@@ -5,6 +5,7 @@ use demo_gpt::device::DeviceChoice;
 use demo_gpt::settings::{Preset, flag_value};
 use serde_json::{Map, Value};
 
+use crate::frameworks::FRAMEWORKS;
 use crate::python::Python;
 use crate::steps::{self, Case};
 use crate::timing::race;
@@ -71,6 +72,30 @@ impl Report {
             }
             let also = also.map_or(String::new(), |_| format!("{also_name}: {}", beside(also, ours)));
             self.row(&[key.into(), format!("{ours:.1}"), beside(torch, ours), beside(optax, ours), also]);
+        }
+        Ok(())
+    }
+
+    pub fn frameworks(&mut self) -> Result<()> {
+        for (name, pair) in FRAMEWORKS {
+            self.heading(&[
+                "Step (ms)",
+                "optim-core",
+                &format!("Through optim-{name}"),
+                &format!("{name}'s own"),
+            ]);
+            for case in Case::ALL {
+                let [adapter, own] = pair(case)?;
+                let [bare, adapter, own] = race([Some(case.contender()?), adapter, own])?;
+                self.keep(&format!("{}_through_{name}", case.key()), adapter);
+                let bare = bare.unwrap_or(f64::NAN);
+                self.row(&[
+                    case.key().into(),
+                    format!("{bare:.1}"),
+                    beside(adapter, bare),
+                    beside(own, bare),
+                ]);
+            }
         }
         Ok(())
     }

@@ -20,15 +20,20 @@ fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// Runs `run` once to warm it up.
 pub fn contender(mut run: impl FnMut() -> Result<()> + 'static) -> Result<Contender> {
+    timed_contender(move || {
+        let start = Instant::now();
+        run().map(|()| start.elapsed())
+    })
+}
+
+/// For a run that times only a part of itself. It is run once here, to warm it up.
+pub fn timed_contender(mut run: impl FnMut() -> Result<Duration> + 'static) -> Result<Contender> {
     run()?;
     Ok(Box::new(move || {
         let (turn, mut times) = (Instant::now(), Vec::new());
         while turn.elapsed() < TURN {
-            let start = Instant::now();
-            run()?;
-            times.push(1e3 * start.elapsed().as_secs_f64());
+            times.push(1e3 * run()?.as_secs_f64());
         }
         Ok(median(times))
     }))

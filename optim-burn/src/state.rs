@@ -1,0 +1,83 @@
+//! One parameter's state, and its place in burn's records.
+
+use burn::optim::{RecordState, StateSink, StateSource};
+use burn::tensor::{Device, TensorData};
+use optim_core::cpu::Real;
+use optim_core::{Cpu, ModelOptimizer};
+
+use crate::Error;
+
+/// The name of the one parameter in each state file.
+pub(crate) const NAME: &str = "tensor";
+/// The record's tensor of bytes, which are optim-core's own versioned file.
+const LEAF: &str = "optim_core";
+
+/// The optimizer state of one parameter.
+#[derive(Clone, Debug, Default)]
+pub struct ParameterState(pub(crate) Held);
+
+#[derive(Clone, Debug, Default)]
+pub(crate) enum Held {
+    #[default]
+    Nothing,
+    /// Read from a record. It is checked at the next step, when the tensor and the config are at hand.
+    Saved(Vec<u8>),
+    Single(ModelOptimizer<Vec<f32>>),
+    Double(ModelOptimizer<Vec<f64>>),
+}
+
+impl Held {
+    pub fn saved(&self) -> Result<Option<Vec<u8>>, Error> {
+        Ok(match self {
+            Self::Nothing => None,
+            Self::Saved(bytes) => Some(bytes.clone()),
+            Self::Single(model) => Some(model.save(&mut Cpu::new())?),
+            Self::Double(model) => Some(model.save(&mut Cpu::new())?),
+        })
+    }
+}
+
+pub(crate) trait StateType: Real {
+    fn hold(model: ModelOptimizer<Vec<Self>>) -> Held;
+    fn live(held: &mut Held) -> Option<&mut ModelOptimizer<Vec<Self>>>;
+}
+
+macro_rules! state_type {
+    ($real:ty, $variant:ident) => {
+        impl StateType for $real {
+            fn hold(model: ModelOptimizer<Vec<Self>>) -> Held {
+                Held::$variant(model)
+            }
+
+            fn live(held: &mut Held) -> Option<&mut ModelOptimizer<Vec<Self>>> {
+                if let Held::$variant(model) = held { Some(model) } else { None }
+            }
+        }
+    };
+}
+
+state_type!(f32, Single);
+state_type!(f64, Double);
+
+impl RecordState for ParameterState {
+    fn state_flatten(&self, prefix: &str, out: &mut StateSink) {
+        // No bytes at all are refused on loading, where a missing entry would restart the state in silence.
+        if let Some(bytes) = self.0.saved().unwrap_or(Some(Vec::new())) {
+            let len = bytes.len();
+            out.push_tensor(prefix, LEAF, TensorData::new(bytes, [len]));
+        }
+    }
+
+    fn state_unflatten(prefix: &str, source: &mut StateSource, _: &Device) -> Option<Self> {
+        Some(Self(match source.take_tensor(prefix, LEAF) {
+            Some(data) => Held::Saved(data.as_bytes().into()),
+            None if has_tensors_of_burn(prefix, source) => Held::Saved(b"another optimizer's record".into()),
+            None => Held::Nothing,
+        }))
+    }
+}
+
+/// Whether one of burn's own optimizers wrote this entry. Each keeps its averages under one of these.
+fn has_tensors_of_burn(prefix: &str, source: &StateSource) -> bool {
+    ["momentum", "lr_decay", "square_avg"].iter().any(|name| source.has_under(&format!("{prefix}.{name}")))
+}

@@ -1,0 +1,83 @@
+use optim_core::model::{Group, Parameter};
+use optim_core::{Adam, Layout, Muon, Rounding};
+
+/// Muon for candle's layers, which store their weights as `[outputs, inputs]`.
+pub const MUON: Muon = Muon::new(Layout::OutIn);
+
+/// How a [`CandleOptimizer`](crate::CandleOptimizer) trains. It is checked when the optimizer is built.
+pub struct Config {
+    pub(crate) group_of: Box<dyn Fn(&Parameter) -> Group + Send + Sync>,
+    pub(crate) learning_rate: f64,
+    pub(crate) tokens_per_step: u64,
+    pub(crate) rounding: Rounding,
+    pub(crate) clip: Option<f64>,
+    pub(crate) guarded: bool,
+    pub(crate) copies_to_host: bool,
+}
+
+impl Config {
+    /// One optimizer, or one group, for every variable. Half-lives are counted in `tokens_per_step`.
+    pub fn new(group: impl Into<Group>, learning_rate: f64, tokens_per_step: u64) -> Self {
+        let group = group.into();
+        Self::with_groups(move |_| group, learning_rate, tokens_per_step)
+    }
+
+    /// The group that `group_of` chooses from each variable's name and shape.
+    pub fn with_groups(
+        group_of: impl Fn(&Parameter) -> Group + Send + Sync + 'static,
+        learning_rate: f64,
+        tokens_per_step: u64,
+    ) -> Self {
+        let (group_of, rounding) = (Box::new(group_of), Rounding::default());
+        Self {
+            group_of,
+            learning_rate,
+            tokens_per_step,
+            rounding,
+            clip: None,
+            guarded: false,
+            copies_to_host: false,
+        }
+    }
+
+    /// The paper's mix: Muon for hidden matrices, and Adam for vectors and for the variables whose
+    /// names contain one of `embeddings`.
+    pub fn muon_with_adam(
+        muon: Muon,
+        adam: Adam,
+        embeddings: &[&str],
+        learning_rate: f64,
+        tokens_per_step: u64,
+    ) -> Self {
+        let embeddings: Vec<String> = embeddings.iter().map(|&part| part.into()).collect();
+        let group_of = move |parameter: &Parameter| {
+            let is_embedding = embeddings.iter().any(|part| parameter.name().contains(part));
+            if parameter.is_hidden_matrix() && !is_embedding { muon.into() } else { adam.into() }
+        };
+        Self::with_groups(group_of, learning_rate, tokens_per_step)
+    }
+
+    /// Sets how bf16 and f16 variables are rounded. The default is stochastic.
+    #[must_use]
+    pub fn with_rounding(self, rounding: Rounding) -> Self {
+        Self { rounding, ..self }
+    }
+
+    /// Clips all gradients together to this norm.
+    #[must_use]
+    pub fn with_clipping(self, max_norm: f64) -> Self {
+        Self { clip: Some(max_norm), ..self }
+    }
+
+    /// Makes a step with NaN or infinity in any gradient an error that changes nothing.
+    #[must_use]
+    pub fn guarded(self) -> Self {
+        Self { guarded: true, ..self }
+    }
+
+    /// Sends CPU variables through a copy, as those on other devices go, so that the route can be tested.
+    #[must_use]
+    pub fn with_forced_copies(self) -> Self {
+        Self { copies_to_host: true, ..self }
+    }
+}
