@@ -1,6 +1,7 @@
 //! smallbatch beside its peers and the hardware's limits, in one run, on the same shapes and threads.
 
 mod frameworks;
+mod gpu;
 mod limits;
 mod python;
 mod steps;
@@ -12,6 +13,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
+use demo_gpt::device::DeviceChoice;
 use optim_core::cpu::InstructionSet;
 use python::Python;
 
@@ -21,6 +23,9 @@ struct Arguments {
     /// What to measure
     #[arg(value_enum, default_value = "all")]
     part: Part,
+    /// cpu, or gpu or gpu:N for the steps and the training steps on a GPU, without peers
+    #[arg(long, default_value = "cpu")]
+    device: DeviceChoice,
     /// Print this project's figures alone, as one JSON object
     #[arg(long)]
     json: bool,
@@ -55,13 +60,24 @@ fn main() -> Result<()> {
         .num_threads(arguments.threads.into())
         .use_current_thread()
         .build_global()?;
+    let mut report = tables::Report::new(!arguments.json);
+    match arguments.device.adapter()? {
+        Some(adapter) => on_gpu(&arguments, &adapter, &mut report)?,
+        None => on_cpu(&arguments, &mut report)?,
+    }
+    if arguments.json {
+        println!("{}", report.into_json());
+    }
+    Ok(())
+}
+
+fn on_cpu(arguments: &Arguments, report: &mut tables::Report) -> Result<()> {
     let wants = |part| [part, Part::All].contains(&arguments.part);
-    let needs_python = !arguments.json && !arguments.no_python && (wants(Part::Steps) || wants(Part::Train));
     let has_frameworks = !frameworks::FRAMEWORKS.is_empty();
     anyhow::ensure!(has_frameworks || arguments.part != Part::Frameworks, "add --features candle,burn");
+    let needs_python = !arguments.json && !arguments.no_python && (wants(Part::Steps) || wants(Part::Train));
     let python = needs_python.then(|| Python::new(arguments.python.clone())).transpose()?;
 
-    let mut report = tables::Report::new(!arguments.json);
     let instruction_set = InstructionSet::available().next().map_or("scalar", InstructionSet::name);
     report.line(format!("{} threads, {instruction_set}", arguments.threads));
     if wants(Part::Steps) {
@@ -76,8 +92,24 @@ fn main() -> Result<()> {
     if wants(Part::Train) {
         report.training(python.as_ref())?;
     }
-    if arguments.json {
-        println!("{}", report.into_json());
+    Ok(())
+}
+
+fn on_gpu(
+    arguments: &Arguments,
+    adapter: &optim_wgpu::wgpu::Adapter,
+    report: &mut tables::Report,
+) -> Result<()> {
+    anyhow::ensure!(
+        !matches!(arguments.part, Part::Frameworks | Part::Scaling),
+        "on a GPU there are only `steps` and `train`"
+    );
+    report.line(demo_gpt::device::describe_adapter(adapter));
+    if arguments.part != Part::Train {
+        report.gpu_steps(optim_wgpu::Gpu::open_adapter(adapter, adapter.limits())?)?;
+    }
+    if arguments.part != Part::Steps {
+        report.gpu_training(arguments.device)?;
     }
     Ok(())
 }

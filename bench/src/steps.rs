@@ -58,6 +58,14 @@ impl Case {
     }
 }
 
+pub fn parameters(shapes: &[[usize; 2]]) -> Result<Vec<Parameter>> {
+    shapes
+        .iter()
+        .enumerate()
+        .map(|(index, axes)| Ok(Parameter::new(index.to_string(), Shape::new(axes)?)))
+        .collect()
+}
+
 /// Through the whole-model optimizer, as a trainer would call it.
 pub fn stepping<E: Element<Real = f32>>(optimizer: Optimizer, shapes: &[[usize; 2]]) -> Result<Contender> {
     let tensors = |seed| -> Vec<Vec<E>> {
@@ -67,11 +75,7 @@ pub fn stepping<E: Element<Real = f32>>(optimizer: Optimizer, shapes: &[[usize; 
             .collect()
     };
     let (mut weights, gradients, mut cpu) = (tensors(0), tensors(1), Cpu::new());
-    let parameters = shapes
-        .iter()
-        .enumerate()
-        .map(|(index, axes)| Ok(Parameter::new(index.to_string(), Shape::new(axes)?)));
-    let mut model = ModelOptimizer::new(&mut cpu, parameters.collect::<Result<Vec<_>>>()?, optimizer)?;
+    let mut model = ModelOptimizer::new(&mut cpu, parameters(shapes)?, optimizer)?;
     let step = Step::new(LEARNING_RATE, 512)?;
     contender(move || {
         let mut all: Vec<_> =

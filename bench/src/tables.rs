@@ -9,7 +9,7 @@ use crate::frameworks::FRAMEWORKS;
 use crate::python::Python;
 use crate::steps::{self, Case};
 use crate::timing::race;
-use crate::{limits, training};
+use crate::{gpu, limits, training};
 
 pub struct Report {
     prints: bool,
@@ -72,6 +72,54 @@ impl Report {
             }
             let also = also.map_or(String::new(), |_| format!("{also_name}: {}", beside(also, ours)));
             self.row(&[key.into(), format!("{ours:.1}"), beside(torch, ours), beside(optax, ours), also]);
+        }
+        Ok(())
+    }
+
+    pub fn gpu_steps(&mut self, device: optim_wgpu::Gpu) -> Result<()> {
+        self.line(if gpu::has_timestamps(&device) {
+            "timed by timestamp queries"
+        } else {
+            "timed by the host's clock"
+        });
+        let shared = gpu::Shared::new(device.into());
+        self.heading(&[
+            "Step",
+            "ms",
+            "Dispatches",
+            "Bytes bound for each weight",
+            "Copying Adam's bytes (ms)",
+        ]);
+        for case in Case::ALL {
+            let (step, work) = gpu::stepping(&shared, case)?;
+            let [ours, copy] =
+                race([Some(step), (case == Case::Adam).then(|| gpu::copying(&shared)).transpose()?])?;
+            let (ours, weights) = (
+                self.keep(case.key(), ours),
+                case.shapes().iter().map(|[rows, columns]| rows * columns).sum::<usize>(),
+            );
+            if copy.is_some() {
+                self.keep("stream_adam", copy);
+            }
+            let bound = format!("{:.1}", work.bytes_bound as f64 / weights as f64);
+            self.row(&[
+                case.key().into(),
+                format!("{ours:.2}"),
+                work.dispatches.to_string(),
+                bound,
+                beside(copy, ours),
+            ]);
+        }
+        Ok(())
+    }
+
+    pub fn gpu_training(&mut self, device: DeviceChoice) -> Result<()> {
+        self.heading(&["Training", "Tokens/s"]);
+        for preset in [Preset::Micro, Preset::Tiny, Preset::Paper30m] {
+            let (model, name) = (preset.defaults().model, flag_value(preset));
+            let [time] = race([Some(training::step(model, 1, device)?)])?;
+            let rate = self.keep(&name, time.map(|time| 1e3 * model.context as f64 / time));
+            self.row(&[format!("`{name}`"), format!("{rate:.0}")]);
         }
         Ok(())
     }

@@ -4,6 +4,7 @@ use anyhow::{Result, bail};
 use serde::Serialize;
 
 use crate::data::TokenizerChoice;
+use crate::device::DeviceChoice;
 use crate::device::cpu::working_bytes;
 use crate::model::Workspace;
 use crate::settings::{BatchSchedule, Forgetting, OptimizerKind, Settings, WeightType};
@@ -61,13 +62,18 @@ impl Estimate {
     }
 }
 
-/// What this process could still take, within its container's limit. `None` where that is not known.
-pub fn available() -> Option<u64> {
+/// What a run on `device` could still take, within its container's limit.
+///
+/// `None` where that is not known, as for a discrete GPU, which says so itself when it is full.
+pub fn available(device: DeviceChoice) -> Result<Option<u64>> {
+    if !device.uses_main_memory()? {
+        return Ok(None);
+    }
     let mut system = sysinfo::System::new();
     system.refresh_memory();
     let in_container =
         system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory.saturating_sub(limits.rss));
-    Some(system.available_memory().min(in_container)).filter(|&bytes| bytes > 0)
+    Ok(Some(system.available_memory().min(in_container)).filter(|&bytes| bytes > 0))
 }
 
 /// Refuses a run that needs more than `available`, and names the flags that would make it fit.

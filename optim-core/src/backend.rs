@@ -24,8 +24,30 @@ pub trait Backend {
     /// What can go wrong here, which includes this crate's own refusals.
     type Error: From<Error>;
 
+    /// Whether the backend clips by global norm itself, through [`clip`](Self::clip) and
+    /// [`Gradients::add_to_joint_norm`], so that no norm has to reach the host.
+    const CLIPS_ON_DEVICE: bool = false;
+
     /// The number of elements in `buffer`.
     fn buffer_len(&self, buffer: &Self::Buffer) -> usize;
+
+    /// Moves on to this phase of a clipped step. Only a backend that clips on its device is asked.
+    fn clip(&mut self, _phase: Clipping) -> Result<(), Self::Error> {
+        Ok(())
+    }
+}
+
+/// The phases of a step that is clipped on the device, in order.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Clipping {
+    /// Start the joint norm at zero.
+    Measure,
+    /// Until `Done`, multiply every gradient by `min(1, this / joint norm)`. If that norm is not finite,
+    /// write nothing.
+    Apply(f64),
+    /// Go back to plain steps.
+    Done,
 }
 
 /// A backend that can update weights of type `W`.
@@ -43,6 +65,11 @@ pub trait Gradients<G: ?Sized>: Backend {
     ///
     /// Only the non-finite guard and clipping call it.
     fn gradient_norm(&mut self, shape: Shape, gradient: &G) -> Result<f64, Self::Error>;
+
+    /// Takes a gradient into the joint norm. Only a backend that clips on its device is asked.
+    fn add_to_joint_norm(&mut self, _shape: Shape, _gradient: &G) -> Result<(), Self::Error> {
+        Ok(())
+    }
 
     /// Makes sure of whatever this step's kernel could run out of, such as scratch memory.
     ///

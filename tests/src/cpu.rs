@@ -75,10 +75,9 @@ fn run<W: Element<Real: Number>, G: Element<Real = W::Real>>(
                 Gradient::rows(&indices, &values)
             }
         };
-        let stepped = step.step().and_then(|step| {
-            let step = if trial.guarded { step.guarded() } else { step };
-            Ok(optimizer.step(&mut cpu, &mut state, &mut weights, &gradient, step)?)
-        });
+        let stepped = trial
+            .step(step)
+            .and_then(|step| Ok(optimizer.step(&mut cpu, &mut state, &mut weights, &gradient, step)?));
         stepped.with_context(|| format!("step {number}"))?;
     }
     Ok(Outcome {

@@ -2,5 +2,6 @@
 
 pub mod case;
 pub mod cpu;
+pub mod gpu;
 pub mod naive;
 pub mod trial;

@@ -1,9 +1,9 @@
 //! A case together with the way to run it, and what comes out.
 
 use anyhow::Result;
-use optim_core::Rounding;
+use optim_core::{Rounding, Step};
 
-use crate::case::Case;
+use crate::case::{Case, CaseStep};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Dtype {
@@ -45,6 +45,10 @@ impl<'a> Trial<'a> {
             rounding: Rounding::default(),
             guarded: false,
         }
+    }
+
+    pub fn step(&self, step: &CaseStep) -> Result<Step> {
+        step.step().map(|step| if self.guarded { step.guarded() } else { step })
     }
 }
 

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod devices;
 mod eval;
 mod plan;
 mod prepare;
@@ -39,13 +40,15 @@ enum Command {
     /// Move a recipe to another batch size, or see what a model needs in memory
     #[command(allow_negative_numbers = true)]
     Plan(Box<plan::Arguments>),
+    /// List what --device can name
+    Devices,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Run")]
 struct Hardware {
-    /// Where the model runs
-    #[arg(long, value_enum, default_value_t)]
+    /// Where the model runs: cpu, gpu, or gpu:N from `demo-gpt devices`
+    #[arg(long, default_value = "cpu")]
     device: DeviceChoice,
     /// CPU threads. The result does not depend on them [default: all cores]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1024))]
@@ -67,7 +70,9 @@ impl Hardware {
     fn load(&self, checkpoint: &Checkpoint) -> Result<Box<dyn Device>> {
         let settings = &checkpoint.description.settings;
         let needed = settings.model.parameters() * settings.weights.bytes() as u64;
-        if let Some(available) = crate::memory::available().filter(|&available| available < needed) {
+        if let Some(available) =
+            crate::memory::available(self.device)?.filter(|&available| available < needed)
+        {
             anyhow::bail!(
                 "the weights take {}, and {} of memory is available",
                 Bytes(needed),
@@ -106,6 +111,7 @@ pub fn main() -> ExitCode {
         Ok(Command::Eval(arguments)) => eval::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Prepare(arguments)) => prepare::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Plan(arguments)) => plan::run(&arguments).map(|()| ExitCode::SUCCESS),
+        Ok(Command::Devices) => devices::run().map(|()| ExitCode::SUCCESS),
         Err(error) if error.use_stderr() => {
             // The cause and any tip, without the usage that clap would add.
             let message = error.to_string();

@@ -85,12 +85,15 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         None => settings::resolve(&arguments.flags, cluster.size, &choose)?,
     };
     let settings = &inputs.settings;
-    memory::check_fits(settings, folder_path.is_some(), memory::available())?;
+    memory::check_fits(settings, folder_path.is_some(), memory::available(arguments.hardware.device)?)?;
     let claim = folder_path.filter(|_| leads).map(|folder| Claim::take(folder)).transpose()?;
     if leads {
         // Again under the lock, in case another run began while the data was being read.
         arguments.refuse_existing_run()?;
         introduce(&inputs, folder_path.is_some(), position)?;
+        if let Some(adapter) = arguments.hardware.device.adapter()? {
+            eprintln!("device {}", device::describe_adapter(&adapter));
+        }
     }
 
     let mut device = device::open(

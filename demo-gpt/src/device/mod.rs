@@ -1,14 +1,16 @@
 //! The kernels that the model is written in. A device holds the weights, the workspace and the optimizer.
 
+mod choice;
 pub mod cpu;
+pub mod gpu;
 mod updater;
 
 use anyhow::Result;
+pub use choice::{DeviceChoice, describe_adapter, open};
 use optim_core::Step;
 pub use updater::{Training, Updater};
 
-use crate::model::{ModelConfig, Normed, Span, WeightId, Workspace};
-use crate::settings::WeightType;
+use crate::model::{Normed, Span, WeightId, Workspace};
 
 pub const NORM_EPSILON: f32 = 1e-6;
 /// Weights are filled this many at a time, so that no f32 copy of a tensor ever exists.
@@ -53,6 +55,11 @@ pub trait Device: Send {
     /// Steps the weight now, or adds to its sum when the optimizer needs whole gradients.
     fn apply(&mut self, weight: WeightId, gradient: WeightGradient) -> Result<()>;
     fn end_step(&mut self) -> Result<()>;
+
+    /// The steps that clipping has skipped, where a gradient that is not finite cannot be an error at once.
+    fn skipped_steps(&mut self) -> Result<u64> {
+        Ok(0)
+    }
 
     /// Closes the running sum of losses, and starts another.
     fn close_loss(&mut self) -> Result<()>;
@@ -107,30 +114,6 @@ pub fn rotation_table(context: usize, head_size: usize) -> Vec<f32> {
         angles.clone().map(f64::cos).chain(angles.map(f64::sin))
     };
     (0..context).flat_map(row).map(|value| value as f32).collect()
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-pub enum DeviceChoice {
-    #[default]
-    Cpu,
-}
-
-/// A device with room for the model. Its weights are zero until they are filled.
-pub fn open(
-    choice: DeviceChoice,
-    config: ModelConfig,
-    weights: WeightType,
-    training: Option<Training>,
-    reducer: Option<cpu::Reducer>,
-) -> Result<Box<dyn Device>> {
-    Ok(match (choice, weights) {
-        (DeviceChoice::Cpu, WeightType::F32) => {
-            Box::new(cpu::CpuDevice::<f32>::new(config, training, reducer)?)
-        }
-        (DeviceChoice::Cpu, WeightType::Bf16) => {
-            Box::new(cpu::CpuDevice::<optim_core::bf16>::new(config, training, reducer)?)
-        }
-    })
 }
 
 /// Whether clipping refused a step because its gradient held NaN or infinity.

@@ -89,6 +89,11 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
         Ok(())
     }
 
+    /// None, unless whole gradients are kept.
+    pub fn sums_mut(&mut self) -> impl Iterator<Item = &mut B::Owned> {
+        self.sums.iter_mut().flat_map(Accumulator::sums_mut)
+    }
+
     pub fn end_step<W>(&mut self, weights: &mut [W]) -> Result<()>
     where
         B: Kernels<W, <B as Backend>::Buffer>,

@@ -76,7 +76,7 @@ impl ModelConfig {
         let sizes = [
             ("--width", self.width, 1 << 16),
             ("--layers", self.layers, 1 << 10),
-            ("--heads", self.heads, 1 << 10),
+            ("--heads", self.heads, 1 << 15),
             ("--head-size", self.head_size, 1 << 12),
             ("--context", self.context, 1 << 20),
             ("--vocab", self.vocabulary, 1 << 24),
@@ -89,6 +89,7 @@ impl ModelConfig {
             head_size % 2 == 0,
             "--head-size must be even, as rotary embeddings turn pairs, but is {head_size}"
         );
+        ensure!(self.attention_width() <= 1 << 16, "--heads times --head-size can be at most 65536");
         Ok(())
     }
 

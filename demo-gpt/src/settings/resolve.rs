@@ -135,7 +135,7 @@ pub fn resume(
     others.model.recompute = false;
     if others != TrainFlags::default() {
         bail!(
-            "a resumed run keeps its settings: only --batch-size, --micro-batch-size, --recompute, --save-every and the data's place can change"
+            "a resumed run keeps its settings: only --device, --batch-size, --micro-batch-size, --recompute, --save-every and the data's place can change"
         );
     }
     let (old, mut notes) = (&stored.settings, Vec::new());

@@ -18,7 +18,7 @@ const TIME_FOR_EACH: Duration = Duration::from_millis(400);
 
 /// Doubles the batch size until two doublings in a row gain nothing, or memory runs out.
 pub fn fastest_small_batch(settings: &Settings, choice: DeviceChoice) -> Result<u64> {
-    let (available, mut rates) = (memory::available(), Vec::new());
+    let (available, mut rates) = (memory::available(choice)?, Vec::new());
     let at = |size: u64| Settings { batch_size: BatchSchedule::fixed(size), ..settings.clone() };
     memory::check_fits(&at(1), false, available)?;
     let mut device = device::open(choice, settings.model, settings.weights, Some(at(1).training()?), None)?;

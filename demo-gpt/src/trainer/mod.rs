@@ -198,6 +198,9 @@ impl Trainer<'_> {
 
     /// A step's loss is from before its update, so the weights as they now stand get a test of their own.
     fn check_health(&mut self, model: &Gpt, position: Position) -> Result<()> {
+        if self.device.skipped_steps()? > 0 {
+            return self.diverged(position, "a gradient up to here was not finite");
+        }
         let mut batch = Batch::default();
         self.windows.training_batch(0..1, &mut batch)?;
         model.evaluate(self.device, &batch)?;

@@ -53,3 +53,16 @@ fn a_lost_rank_ends_the_job_and_leaves_a_checkpoint_that_resumes() {
     }
     assert!(sandbox.read("run/checkpoint.safetensors") == sandbox.read("unbroken/checkpoint.safetensors"));
 }
+
+#[test]
+fn ranks_that_accumulate_follow_one_large_batch() {
+    let (sandbox, train) =
+        (Sandbox::new(), format!("train {SMALL} --data text.txt --tokens 4800 --optimizer sgd --threads 1"));
+    let shared = sandbox
+        .launch(TWO_RANKS, &format!("{train} --batch-size 3 --micro-batch-size 2 --json"))
+        .output()
+        .unwrap();
+    let losses = [last_json(&shared), sandbox.json(&format!("{train} --batch-size 6"))]
+        .map(|report| report["val_loss"].as_f64().unwrap());
+    assert!((losses[0] - losses[1]).abs() < 1e-4, "{losses:?}");
+}

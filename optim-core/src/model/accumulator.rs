@@ -95,6 +95,12 @@ impl<S> Accumulator<S> {
         self.tokens
     }
 
+    /// Each parameter's `Σ tokens·gradient`, for averaging over machines before the step. Parameters that
+    /// have had no gradient are left out.
+    pub fn sums_mut(&mut self) -> impl Iterator<Item = &mut S> {
+        self.sums.iter_mut().filter_map(|(sum, started)| started.then_some(sum))
+    }
+
     /// Takes one [step](ModelOptimizer::step) on the mean gradient, and starts afresh.
     ///
     /// After an error the sums are kept, for another try or for [`clear`](Self::clear).

@@ -17,6 +17,8 @@ pub enum ModelError<E = Error> {
     },
     /// Something is wrong that concerns no one parameter.
     General(Error),
+    /// The backend failed between parameters.
+    Backend(E),
     /// No parameter has this name or place.
     UnknownParameter(String),
     /// Two parameters have this name.
@@ -80,6 +82,7 @@ impl<E: fmt::Display> fmt::Display for ModelError<E> {
         match self {
             Self::Parameter { name, cause } => write!(f, "parameter `{name}`: {cause}"),
             Self::General(error) => error.fmt(f),
+            Self::Backend(error) => error.fmt(f),
             Self::UnknownParameter(key) => write!(f, "there is no parameter `{key}`"),
             Self::DuplicateName(name) => write!(f, "two parameters are named `{name}`"),
             Self::DuplicateGradient(name) => {

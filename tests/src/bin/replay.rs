@@ -26,6 +26,7 @@ struct Arguments {
 #[derive(Clone, Copy, ValueEnum)]
 enum Backend {
     Cpu,
+    Wgpu,
 }
 
 fn replay(runner: &dyn Runner, dtype: Dtype, line: &[u8]) -> Result<Vec<f64>> {
@@ -42,6 +43,7 @@ fn replay(runner: &dyn Runner, dtype: Dtype, line: &[u8]) -> Result<Vec<f64>> {
 fn run(arguments: &Arguments) -> Result<()> {
     let runner: Box<dyn Runner> = match arguments.backend {
         Backend::Cpu => Box::new(Processor::detect()),
+        Backend::Wgpu => Box::new(std::sync::Mutex::new(optim_wgpu::Gpu::open()?)),
     };
     ensure!(runner.dtypes().contains(&arguments.dtype), "this backend has no {:?} weights", arguments.dtype);
     let mut output = io::stdout().lock();

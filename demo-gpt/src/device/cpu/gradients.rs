@@ -28,7 +28,9 @@ fn is_made_whole(spec: &WeightSpec, training: &Training) -> bool {
 /// The optimizer's state, and all scratch memory beside the workspace.
 pub fn working_bytes(config: &ModelConfig, training: &Training, reduces: bool) -> Result<[u64; 2]> {
     let (specs, threads) = (config.weights()?, rayon::current_num_threads());
-    let is_whole = |id: WeightId| reduces || (id != EMBED_IN && is_made_whole(&specs[id], training));
+    let is_whole = |id: WeightId| {
+        (reduces && !training.sums_gradients()) || (id != EMBED_IN && is_made_whole(&specs[id], training))
+    };
     let form = |id: WeightId| match id {
         _ if is_whole(id) => GradientForm::Dense,
         EMBED_IN => GradientForm::Rows,
@@ -47,11 +49,16 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
     pub(super) fn apply_gradient(&mut self, id: WeightId, gradient: WeightGradient) -> Result<()> {
         let (spec, weights) = (&self.specs[id], &mut self.weights[id]);
         let (len, columns) = (spec.shape.len(), spec.shape.columns());
+        // Summed gradients cross the network once, at the end of the step.
+        let reducer = self
+            .reducer
+            .as_mut()
+            .filter(|_| !self.training.is_some_and(|training| training.sums_gradients()));
         let whole = match gradient {
             WeightGradient::Dense(span) => self.arena.get([span]).map(|[values]| values)?,
             WeightGradient::TokenRows(span) => {
                 let [rows] = self.arena.get([span])?;
-                if self.reducer.is_none() {
+                if reducer.is_none() {
                     return self.updater.apply(id, weights, &Gradient::rows(&self.inputs, rows));
                 }
                 grow(&mut self.whole_gradient, len)?;
@@ -70,8 +77,7 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
                 let product =
                     OuterProduct { spec, input: matrix(x, input)?, d_output: matrix(dy, d_output)? };
                 let rows = block_rows(spec, rayon::current_num_threads());
-                if self.reducer.is_none()
-                    && !self.training.is_some_and(|training| is_made_whole(spec, &training))
+                if reducer.is_none() && !self.training.is_some_and(|training| is_made_whole(spec, &training))
                 {
                     let failure = OnceLock::new();
                     let fill = |rows: Range<usize>, block: &mut [f32]| {
@@ -89,7 +95,7 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
                 whole
             }
         };
-        if let Some(reduce) = &mut self.reducer {
+        if let Some(reduce) = reducer {
             reduce(whole)?;
         }
         self.updater.apply(id, weights, &Gradient::dense(whole))

@@ -137,6 +137,9 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
     }
 
     fn end_step(&mut self) -> Result<()> {
+        if let Some(reduce) = &mut self.reducer {
+            self.updater.sums_mut().try_for_each(|sum| reduce(sum))?;
+        }
         self.updater.end_step(&mut self.weights)
     }
 

@@ -1,0 +1,121 @@
+//! One optimizer step on a GPU, timed by the device's own clock where it has one.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use optim_core::{ModelOptimizer, Step, bf16};
+use optim_wgpu::{Dtype, Gpu, Tensor, wgpu};
+
+use crate::steps::{Case, LEARNING_RATE, all_shapes, parameters};
+use crate::timing::{Contender, random, timed_contender};
+
+pub type Shared = Rc<RefCell<Gpu>>;
+
+/// What one step records.
+pub struct Work {
+    pub dispatches: u64,
+    pub bytes_bound: u64,
+}
+
+pub fn has_timestamps(gpu: &Gpu) -> bool {
+    gpu.device().features().contains(wgpu::Features::TIMESTAMP_QUERY)
+}
+
+/// Times what `record` records: between two timestamps, or failing those from submission to completion.
+fn timed(shared: &Shared, mut record: impl FnMut(&mut Gpu) -> Result<()> + 'static) -> Result<Contender> {
+    let (shared, device) = (shared.clone(), shared.borrow().device().clone());
+    let queries = wgpu::QuerySetDescriptor { label: None, ty: wgpu::QueryType::Timestamp, count: 2 };
+    let queries = has_timestamps(&shared.borrow()).then(|| device.create_query_set(&queries));
+    let usage =
+        wgpu::BufferUsages::QUERY_RESOLVE | wgpu::BufferUsages::STORAGE | wgpu::BufferUsages::COPY_SRC;
+    let ticks = Tensor::new(
+        device.create_buffer(&wgpu::BufferDescriptor {
+            label: None,
+            size: 16,
+            usage,
+            mapped_at_creation: false,
+        }),
+        0,
+        4,
+        Dtype::U32,
+    )?;
+    timed_contender(move || {
+        let gpu = &mut *shared.borrow_mut();
+        let stamp = |gpu: &mut Gpu, index| {
+            let writes = |query_set| wgpu::ComputePassTimestampWrites {
+                query_set,
+                beginning_of_pass_write_index: None,
+                end_of_pass_write_index: Some(index),
+            };
+            drop(gpu.encoder().begin_compute_pass(&wgpu::ComputePassDescriptor {
+                label: None,
+                timestamp_writes: queries.as_ref().map(writes),
+            }));
+        };
+        stamp(gpu, 0);
+        record(gpu)?;
+        stamp(gpu, 1);
+        let start = Instant::now();
+        gpu.wait()?;
+        let Some(queries) = &queries else { return Ok(start.elapsed()) };
+        gpu.encoder().resolve_query_set(queries, 0..2, ticks.buffer(), 0);
+        let words = gpu.download::<u32>(&ticks)?;
+        let [begin, end] = [0, 2].map(|low| u64::from(words[low + 1]) << 32 | u64::from(words[low]));
+        Ok(Duration::from_nanos(
+            (end.saturating_sub(begin) as f64 * f64::from(gpu.queue().get_timestamp_period())) as u64,
+        ))
+    })
+}
+
+pub fn stepping(shared: &Shared, case: Case) -> Result<(Contender, Work)> {
+    let tensors = |seed| {
+        let upload = |[rows, columns]: [usize; 2]| match (case, random(seed, rows * columns)) {
+            (Case::AdafactorBf16, values) => {
+                shared.borrow_mut().upload(&values.into_iter().map(bf16::from_f32).collect::<Vec<_>>())
+            }
+            (_, values) => shared.borrow_mut().upload(&values),
+        };
+        case.shapes().into_iter().map(upload).collect::<Result<Vec<_>, _>>()
+    };
+    let (mut weights, gradients, before) = (tensors(0)?, tensors(1)?, shared.borrow().counts());
+    let mut model =
+        ModelOptimizer::new(&mut *shared.borrow_mut(), parameters(&case.shapes())?, case.optimizer()?)?;
+    let contender = timed(shared, move |gpu| {
+        let mut all: Vec<_> =
+            weights.iter_mut().zip(&gradients).enumerate().map(|(index, (w, g))| (index, w, g)).collect();
+        Ok(model.step(gpu, &mut all, Step::new(LEARNING_RATE, 512)?).map(drop)?)
+    })?;
+    // Warming up has taken exactly one step.
+    let after = shared.borrow().counts();
+    Ok((
+        contender,
+        Work {
+            dispatches: after.dispatches - before.dispatches,
+            bytes_bound: after.bytes_bound - before.bytes_bound,
+        },
+    ))
+}
+
+/// Plain buffer copies that read and write as many bytes in all as Adam does: 28 for each weight.
+pub fn copying(shared: &Shared) -> Result<Contender> {
+    let pair = |[rows, columns]: [usize; 2]| {
+        let [source, target] =
+            [(); 2].map(|()| shared.borrow_mut().upload(&vec![1.0_f32; rows * columns * 7 / 4]));
+        Ok((source?, target?))
+    };
+    let pairs = all_shapes().repeat(2).into_iter().map(pair).collect::<Result<Vec<_>>>()?;
+    timed(shared, move |gpu| {
+        pairs.iter().for_each(|(source, target)| {
+            gpu.encoder().copy_buffer_to_buffer(
+                source.buffer(),
+                0,
+                target.buffer(),
+                0,
+                4 * source.len() as u64,
+            )
+        });
+        Ok(())
+    })
+}

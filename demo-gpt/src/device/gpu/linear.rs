@@ -1,0 +1,117 @@
+//! A weight as a linear map on the GPU, in the terms of optim-wgpu's stacks of matrices.
+
+use std::ops::Range;
+
+use optim_wgpu::{Error, Gpu, Matrix, Product, Tensor};
+
+use crate::model::{Storage, WeightSpec};
+
+/// A row-major buffer of activations.
+#[derive(Clone)]
+pub struct Rows {
+    pub tensor: Tensor,
+    pub rows: usize,
+    pub columns: usize,
+}
+
+impl Rows {
+    pub fn slice(&self, rows: Range<usize>) -> Tensor {
+        self.tensor.slice(rows.start * self.columns..rows.end * self.columns)
+    }
+
+    pub fn matrix(&self) -> Result<Matrix, Error> {
+        Matrix::new(&self.tensor, self.rows, self.columns)
+    }
+
+    /// `count` strips of `width` columns from the column `first` on, each `step` after the last.
+    fn strips(&self, first: usize, width: usize, count: usize, step: usize) -> Result<Matrix, Error> {
+        Matrix::strided(
+            &self.tensor.slice(first..usize::MAX),
+            [count, self.rows, width],
+            [step, self.columns, 1],
+        )
+    }
+}
+
+pub struct Linear<'a> {
+    pub spec: &'a WeightSpec,
+}
+
+impl Linear<'_> {
+    /// The matrices that stand side by side, and the inputs and outputs of each.
+    fn sizes(&self) -> [usize; 3] {
+        let shape = self.spec.shape;
+        match self.spec.storage {
+            Storage::InOut => [1, shape.total_rows(), shape.columns()],
+            Storage::OutIn => [1, shape.columns(), shape.total_rows()],
+            Storage::Heads => [shape.matrices(), shape.rows(), shape.columns()],
+        }
+    }
+
+    fn maps(&self, weights: &Tensor) -> Result<Matrix, Error> {
+        let sizes @ [_, inputs, outputs] = self.sizes();
+        Matrix::strided(
+            weights,
+            sizes,
+            if self.spec.storage == Storage::OutIn { [0, 1, inputs] } else { [inputs * outputs, outputs, 1] },
+        )
+    }
+
+    pub fn forward(
+        &self,
+        gpu: &mut Gpu,
+        weights: &Tensor,
+        input: &Rows,
+        output: &Rows,
+        adds: bool,
+    ) -> Result<(), Error> {
+        let [count, inputs, outputs] = self.sizes();
+        let product = Product::new(input.strips(0, inputs, count, 0)?, self.maps(weights)?);
+        gpu.multiply(&product.added(adds), &output.strips(0, outputs, count, outputs)?)
+    }
+
+    pub fn backward(
+        &self,
+        gpu: &mut Gpu,
+        weights: &Tensor,
+        d_output: &Rows,
+        d_input: &Rows,
+    ) -> Result<(), Error> {
+        let [count, _, outputs] = self.sizes();
+        gpu.multiply(
+            &Product::new(d_output.strips(0, outputs, count, outputs)?, self.maps(weights)?.transposed()),
+            &d_input.matrix()?,
+        )
+    }
+
+    /// Writes these rows of the stored tensor's gradient into `block`.
+    pub fn fill_gradient(
+        &self,
+        gpu: &mut Gpu,
+        input: &Rows,
+        d_output: &Rows,
+        rows: Range<usize>,
+        block: &Tensor,
+    ) -> Result<(), Error> {
+        let (left, right) =
+            if self.spec.storage == Storage::OutIn { (d_output, input) } else { (input, d_output) };
+        let (height, columns, mut row) = (left.columns, self.spec.shape.columns(), rows.start);
+        while row < rows.end {
+            // Whole matrices go together, and a part of one alone.
+            let (matrix, within) = (row / height, row % height);
+            let part = (height - within).min(rows.end - row);
+            let count = if part == height { (rows.end - row) / height } else { 1 };
+            let product = Product::new(
+                left.strips(within, part, count, 0)?.transposed(),
+                right.strips(matrix * columns, columns, count, columns)?,
+            );
+            let target = block.slice((row - rows.start) * columns..usize::MAX);
+            gpu.multiply(
+                &product,
+                &Matrix::strided(&target, [count, part, columns], [part * columns, columns, 1])?,
+            )?;
+            row += count * part;
+        }
+        Ok(())
+    }
+}

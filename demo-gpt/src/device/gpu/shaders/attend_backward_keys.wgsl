@@ -1,0 +1,27 @@
+// The gradients of 16 keys and their values, from every query that sees them.
+
+@compute @workgroup_size(256)
+fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
+    if group_index(id) >= frame.groups.x {
+        return;
+    }
+    let at = place_of(group_index(id), lane);
+    var sums: array<vec2<f32>, MOST_SLICES>;
+    for (var queries = at.first; queries < frame.parameters.sequence_len; queries += 16u) {
+        var d_share = 0.0;
+        for (var slice = 0u; slice < slice_count(); slice++) {
+            let element = 16u * slice + at.j;
+            d_share += exchange(at, qkv_or_zero(at, VALUE, at.own, element), d_mixed_or_zero(at, queries + at.i, element), false);
+        }
+        let pair = through_softmax(at, queries + at.j, at.own, score(at, KEY, queries), d_share);
+        for (var slice = 0u; slice < slice_count(); slice++) {
+            let element = 16u * slice + at.j;
+            let d_key = exchange(at, pair.y, qkv_or_zero(at, QUERY, queries + at.i, element), true);
+            sums[slice] += vec2(d_key, exchange(at, pair.x, d_mixed_or_zero(at, queries + at.i, element), true));
+        }
+    }
+    for (var slice = 0u; is_inside(at.own, 16u * slice + at.j); slice++) {
+        set_d_qkv(qkv_index(at, KEY, at.own, 16u * slice + at.j), sums[slice].x);
+        set_d_qkv(qkv_index(at, VALUE, at.own, 16u * slice + at.j), sums[slice].y);
+    }
+}

@@ -1,0 +1,106 @@
+//! What only the GPU device has to show.
+
+use std::process::Command;
+
+use conformance::gpu::{cramped, open};
+use demo_gpt::device::gpu::{GpuDevice, KERNELS};
+use demo_gpt::device::{Device, Training};
+use demo_gpt::model::{Gpt, ModelConfig, Purpose};
+use demo_gpt::settings::WeightType;
+use optim_core::{Sgd, Step};
+use optim_wgpu::{Counts, words};
+use serde_json::Value;
+
+use crate::rig::*;
+
+pub fn on_gpu(config: ModelConfig, weights: WeightType, training: Training) -> Box<dyn Device> {
+    Box::new(GpuDevice::new(open(Default::default()).unwrap(), config, weights, Some(training)).unwrap())
+}
+
+pub fn tensors_larger_than_a_binding_give_the_cpus_gradients() {
+    let on_cramped_gpu: Open = |config, weights, training| {
+        Box::new(GpuDevice::new(open(cramped(1 << 16)).unwrap(), config, weights, Some(training)).unwrap())
+    };
+    let config = ModelConfig { context: 50, vocabulary: 701, ..AWKWARD };
+    for sequences in [5, 7] {
+        let gradients = |open| {
+            Rig::random(open, config, WeightType::F32, training(Sgd::new()), sequences)
+                .gradients(Purpose::Recomputing, sequences)
+                .concat()
+        };
+        assert_close(&gradients(on_cramped_gpu), &gradients(crate::on_cpu), 1e-6, "the gradient");
+    }
+}
+
+pub fn only_token_ids_go_up_and_only_the_loss_comes_down() {
+    for (training, learning_rate) in runs() {
+        let mut device =
+            GpuDevice::new(open(Default::default()).unwrap(), REFERENCE, WeightType::Bf16, Some(training))
+                .unwrap();
+        let (batch, model) = (
+            Rig::reference(crate::on_cpu, training).batch,
+            Gpt::new(&mut device, REFERENCE, 18, Purpose::Recomputing).unwrap(),
+        );
+        let [first, .., sixth] = [(); 6].map(|()| {
+            device.begin_step(Step::new(learning_rate, 18).unwrap()).unwrap();
+            model.train(&mut device, &batch).unwrap();
+            device.close_loss().unwrap();
+            device.end_step().unwrap();
+            device.gpu().counts()
+        });
+        let counted = |counts: Counts| {
+            [counts.buffers, counts.pipelines, counts.submissions, counts.bytes_written, counts.bytes_read]
+        };
+        let added: Vec<_> =
+            counted(sixth).iter().zip(counted(first)).map(|(sixth, first)| sixth - first).collect();
+        assert_eq!(added, [0, 0, 5, 5 * 2 * 18 * 4, 5 * 4]);
+    }
+}
+
+pub fn gelu_is_right_where_a_drivers_tanh_overflows() {
+    let (mut gpu, gelu) =
+        (open(Default::default()).unwrap(), KERNELS.iter().find(|kernel| kernel.name() == "gelu").unwrap());
+    let input = gpu.upload(&[44.0_f32, 100.0, 1e20, -14.0, -1e20]).unwrap();
+    for (is_backward, expected) in [(false, [44.0, 100.0, 1e20, 0.0, 0.0]), (true, [1.0, 1.0, 1.0, 0.0, 0.0])]
+    {
+        let output = gpu.upload(&[1.0_f32; 5]).unwrap();
+        gpu.dispatch(gelu, &words![is_backward], &[&input, &output], 1).unwrap();
+        assert_close(&gpu.download::<f32>(&output).unwrap(), &expected, 1e-9, "GELU");
+    }
+}
+
+pub fn fifty_steps_on_real_text_follow_the_cpu_and_resume_on_it() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |arguments: String| {
+        let output = Command::new(env!("CARGO_BIN_EXE_demo-gpt"))
+            .args(arguments.split(' '))
+            .current_dir(&folder)
+            .output()
+            .unwrap();
+        let [printed, notes] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        assert!(output.status.success(), "{notes}");
+        (printed, notes)
+    };
+    let losses = |device: &str| -> Vec<f64> {
+        let metrics = std::fs::read_to_string(folder.path().join(device).join("metrics.jsonl")).unwrap();
+        metrics
+            .lines()
+            .map(|line| serde_json::from_str::<Value>(line).unwrap())
+            .map(|line| line["loss"].as_f64().or(line["val_loss"].as_f64()).unwrap())
+            .collect()
+    };
+    let [_, (_, notes)] = ["cpu", "gpu"].map(|device| {
+        run(format!(
+            "train --tokens 3200 --val-tokens 256 --sample-tokens 3 --device {device} --out {device}"
+        ))
+    });
+    assert_eq!(losses("gpu").len(), 51);
+    assert_close(&losses("gpu"), &losses("cpu"), 1e-3, "a loss");
+
+    let listed = run("devices".into()).0;
+    assert!(notes.contains(listed.lines().find_map(|line| line.strip_prefix("gpu:0  ")).unwrap()));
+    run("train --resume gpu --device cpu".into());
+    run("train --resume cpu --device gpu --sample-tokens 0".into());
+    assert_close(&losses("gpu"), &losses("cpu"), 1e-3, "a loss after resuming on the other device");
+}

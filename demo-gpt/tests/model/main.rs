@@ -1,0 +1,60 @@
+//! The model's tests. Those that need an adapter are reported as ignored where there is none.
+
+mod checks;
+mod gpu;
+mod rig;
+
+use conformance::gpu::{test, translate};
+use demo_gpt::device::cpu::CpuDevice;
+use demo_gpt::device::{Device, Training};
+use demo_gpt::model::ModelConfig;
+use demo_gpt::settings::WeightType;
+use libtest_mimic::{Arguments, Trial};
+
+fn on_cpu(config: ModelConfig, weights: WeightType, training: Training) -> Box<dyn Device> {
+    match weights {
+        WeightType::F32 => Box::new(CpuDevice::<f32>::new(config, Some(training), None).unwrap()),
+        WeightType::Bf16 => {
+            Box::new(CpuDevice::<optim_core::bf16>::new(config, Some(training), None).unwrap())
+        }
+    }
+}
+
+fn plain(name: &str, check: impl FnOnce() + Send + 'static) -> Trial {
+    Trial::test(name, || {
+        check();
+        Ok(())
+    })
+}
+
+fn main() {
+    let mut tests = vec![plain("every_shader_translates_to_spirv_msl_and_hlsl", || {
+        demo_gpt::device::gpu::KERNELS.iter().for_each(|kernel| translate(kernel, &["table"]));
+    })];
+    macro_rules! on_both {
+        ($($check:ident),*) => {$(
+            tests.push(plain(concat!("cpu::", stringify!($check)), || checks::$check(on_cpu)));
+            tests.push(test(concat!("gpu::", stringify!($check)), || checks::$check(gpu::on_gpu)));
+        )*};
+    }
+    macro_rules! own {
+        ($($check:path),*) => { tests.extend([$(test(stringify!($check), $check)),*]) };
+    }
+    on_both!(
+        gradients_match_jax,
+        the_four_loss_trajectories_match_jax,
+        gradients_of_an_awkward_model_match_finite_differences,
+        fused_unfused_and_recomputed_steps_give_the_same_bits,
+        uneven_micro_batches_give_the_gradient_of_the_whole_batch,
+        clipping_scales_the_whole_gradient_to_the_limit,
+        the_cache_gives_the_logits_of_a_whole_pass,
+        initial_weights_have_their_variances
+    );
+    own!(
+        gpu::tensors_larger_than_a_binding_give_the_cpus_gradients,
+        gpu::only_token_ids_go_up_and_only_the_loss_comes_down,
+        gpu::gelu_is_right_where_a_drivers_tanh_overflows,
+        gpu::fifty_steps_on_real_text_follow_the_cpu_and_resume_on_it
+    );
+    libtest_mimic::run(&Arguments::from_args(), tests).exit();
+}

@@ -1,0 +1,166 @@
+//! A model on some device, with a batch to train on.
+
+use std::ops::Range;
+
+use demo_gpt::device::{Device, Training};
+use demo_gpt::model::{Batch, Gpt, ModelConfig, Purpose, initialize};
+use demo_gpt::settings::WeightType;
+use optim_core::{Adafactor, Adam, Beta, Layout, Muon, Optimizer, Rounding, Sgd, Step, bf16};
+use safetensors::SafeTensors;
+
+const VECTORS: &[u8] = include_bytes!("../../../tests/vectors/gpt.safetensors");
+pub const REFERENCE: ModelConfig =
+    ModelConfig { width: 16, layers: 2, heads: 2, head_size: 8, context: 9, vocabulary: 23 };
+/// Several blocks of queries, sizes that fill no vector, and heads that do not fill the width.
+pub const AWKWARD: ModelConfig =
+    ModelConfig { width: 50, layers: 2, heads: 2, head_size: 22, context: 128 + 9, vocabulary: 301 };
+
+pub fn stored<T: bytemuck::Pod>(name: &str) -> Vec<T> {
+    let file = SafeTensors::deserialize(VECTORS).unwrap();
+    file.tensor(name).unwrap().data().chunks(size_of::<T>()).map(bytemuck::pod_read_unaligned).collect()
+}
+
+pub fn training(hidden: impl Into<Optimizer>) -> Training {
+    let hidden = hidden.into();
+    let embeddings = if hidden.name() == "muon" { adam().into() } else { hidden };
+    Training {
+        hidden,
+        embeddings,
+        rounding: Rounding::default(),
+        clip: None,
+        accumulates: false,
+        frugal: false,
+    }
+}
+
+pub fn adam() -> Adam {
+    Adam::new(Beta::new(0.9).unwrap(), Beta::new(0.99).unwrap())
+}
+
+/// The four runs of the vectors, with their learning rates.
+pub fn runs() -> [(Training, f64); 4] {
+    [
+        (training(Sgd::new()), 0.1),
+        (training(adam()), 0.01),
+        (training(Adafactor::new(Beta::new(0.99).unwrap()).with_min_dim_to_factor(4)), 0.03),
+        (training(Muon::new(Layout::InOut).with_momentum(Beta::new(0.9).unwrap())), 0.02),
+    ]
+}
+
+pub type Open = fn(ModelConfig, WeightType, Training) -> Box<dyn Device>;
+
+pub struct Rig {
+    config: ModelConfig,
+    weight_type: WeightType,
+    pub device: Box<dyn Device>,
+    pub batch: Batch,
+}
+
+impl Rig {
+    pub fn random(
+        open: Open,
+        config: ModelConfig,
+        weight_type: WeightType,
+        training: Training,
+        sequences: usize,
+    ) -> Self {
+        let mut device = open(config, weight_type, training);
+        initialize(device.as_mut(), &config, 1).unwrap();
+        let tokens: Vec<u32> = (0..=sequences * config.context)
+            .map(|place| ((place * place / 3 + place) % config.vocabulary) as u32)
+            .collect();
+        Self {
+            config,
+            weight_type,
+            device,
+            batch: Batch { inputs: tokens[..tokens.len() - 1].into(), targets: tokens[1..].into() },
+        }
+    }
+
+    pub fn reference(open: Open, training: Training) -> Self {
+        let mut rig = Self::random(open, REFERENCE, WeightType::F32, training, 2);
+        rig.set_weights(
+            &REFERENCE
+                .weights()
+                .unwrap()
+                .iter()
+                .map(|spec| stored(&format!("weight.{}", spec.name)))
+                .collect::<Vec<_>>(),
+        );
+        let tokens: Vec<u32> = stored("tokens");
+        let part = |range: Range<usize>| {
+            tokens.chunks(10).flat_map(|window| window[range.clone()].to_vec()).collect()
+        };
+        Self { batch: Batch { inputs: part(0..9), targets: part(1..10) }, ..rig }
+    }
+
+    pub fn set_weights(&mut self, weights: &[Vec<f32>]) {
+        for (id, weights) in weights.iter().enumerate() {
+            let fill = |offset: usize, values: &mut [f32]| {
+                values.copy_from_slice(&weights[offset..][..values.len()]);
+                Ok(())
+            };
+            self.device.fill_weights(id, &fill).unwrap();
+        }
+    }
+
+    pub fn weights(&mut self) -> Vec<Vec<f32>> {
+        let read = |id| {
+            let mut bytes = Vec::new();
+            self.device
+                .read_weights(id, &mut |more| Ok(std::io::Write::write_all(&mut bytes, more)?))
+                .unwrap();
+            match self.weight_type {
+                WeightType::F32 => {
+                    bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect()
+                }
+                WeightType::Bf16 => {
+                    bytes.as_chunks().0.iter().map(|&bytes| bf16::from_le_bytes(bytes).to_f32()).collect()
+                }
+            }
+        };
+        (0..2 + 4 * self.config.layers).map(read).collect()
+    }
+
+    /// Steps on the batch, `sequences` at a time, and returns each step's loss.
+    pub fn train(
+        &mut self,
+        purpose: Purpose,
+        sequences: usize,
+        learning_rate: f64,
+        steps: usize,
+    ) -> Vec<f64> {
+        let (device, tokens, at_once) =
+            (self.device.as_mut(), self.batch.inputs.len(), sequences * self.config.context);
+        let model = Gpt::new(device, self.config, at_once, purpose).unwrap();
+        for _ in 0..steps {
+            device.begin_step(Step::new(learning_rate, tokens as u64).unwrap()).unwrap();
+            for (inputs, targets) in self.batch.inputs.chunks(at_once).zip(self.batch.targets.chunks(at_once))
+            {
+                model.train(device, &Batch { inputs: inputs.into(), targets: targets.into() }).unwrap();
+            }
+            device.close_loss().unwrap();
+            device.end_step().unwrap();
+        }
+        device.take_losses(true).unwrap().iter().map(|sum| sum / tokens as f64).collect()
+    }
+
+    /// What one step of plain SGD at rate 1 takes off the weights.
+    pub fn gradients(&mut self, purpose: Purpose, sequences: usize) -> Vec<Vec<f32>> {
+        let before = self.weights();
+        self.train(purpose, sequences, 1.0, 1);
+        before
+            .iter()
+            .zip(self.weights())
+            .map(|(before, after)| before.iter().zip(after).map(|(before, after)| before - after).collect())
+            .collect()
+    }
+}
+
+#[track_caller]
+pub fn assert_close<T: Copy + Into<f64>>(found: &[T], expected: &[T], tolerance: f64, what: &str) {
+    assert_eq!(found.len(), expected.len());
+    let errors = found.iter().zip(expected).map(|(&found, &expected)| (found.into() - expected.into()).abs());
+    let worst = errors.max_by(f64::total_cmp).unwrap();
+    assert!(worst <= tolerance, "{what} is off by {worst}");
+}

@@ -1,0 +1,148 @@
+//! The three forms of a gradient, and how each is read as dense runs that fit a binding.
+
+use std::ops::Range;
+
+use optim_core::Shape;
+
+use crate::error::{Error, Result};
+use crate::kernels::{SCATTER, Slot};
+use crate::{Dtype, Gpu, Tensor, words};
+
+/// The elements of a sparse gradient that are spread out at a time.
+const SPARSE_BLOCK: usize = 1 << 22;
+/// The entries of one scatter dispatch. Each thread looks at all of them.
+const SCATTERED: usize = 1024;
+
+type Fill<'a> = dyn Fn(&mut Gpu, Range<usize>, &Tensor) -> Result<()> + 'a;
+
+/// A gradient that need not exist whole. Every form gives the same bits as the dense one.
+#[derive(Clone, Copy)]
+pub struct Gradient<'a>(Source<'a>);
+
+#[derive(Clone, Copy)]
+enum Source<'a> {
+    Dense(&'a Tensor),
+    Rows { indices: &'a Tensor, values: &'a Tensor },
+    Blocks { rows: usize, fill: &'a Fill<'a> },
+}
+
+/// Something that the GPU backend can read as a [`Gradient`].
+pub trait GpuGradient {
+    /// The gradient, in whichever form it has.
+    fn as_gradient(&self) -> Gradient<'_>;
+}
+
+impl GpuGradient for Tensor {
+    fn as_gradient(&self) -> Gradient<'_> {
+        Gradient::dense(self)
+    }
+}
+
+impl GpuGradient for Gradient<'_> {
+    fn as_gradient(&self) -> Gradient<'_> {
+        *self
+    }
+}
+
+/// Cuts `0..len` into ranges of `most`, and a shorter last one.
+pub(crate) fn slices(len: usize, most: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..len).step_by(most).map(move |start| start..len.min(start + most))
+}
+
+/// Sums are taken within bands of this many rows, which no run splits. It is a multiple of four, so
+/// that every run starts on a whole quad.
+pub(crate) fn band_rows(shape: Shape) -> usize {
+    64 * 16_usize.div_ceil(shape.columns())
+}
+
+impl<'a> Gradient<'a> {
+    /// Every element, row-major. A plain [`Tensor`] does as well.
+    pub fn dense(values: &'a Tensor) -> Self {
+        Self(Source::Dense(values))
+    }
+
+    /// Zero except in a few rows: row `k` of `values` belongs to row `indices[k]` of the tensor.
+    ///
+    /// Indices are `u32`, in any order, and repeats are summed. The host never sees them, so one that
+    /// lies outside the tensor is ignored, where the CPU backend would refuse it.
+    pub fn rows(indices: &'a Tensor, values: &'a Tensor) -> Self {
+        Self(Source::Rows { indices, values })
+    }
+
+    /// Made on demand: `fill(gpu, rows, block)` records commands that write those rows into `block`, as f32.
+    ///
+    /// `block_rows` is rounded up to a multiple of 64 or more, and down to what fits a binding.
+    /// Adafactor asks for each row twice, and a norm once more.
+    pub fn blocks(block_rows: usize, fill: &'a Fill<'a>) -> Self {
+        Self(Source::Blocks { rows: block_rows, fill })
+    }
+
+    pub(crate) fn check(&self, shape: Shape) -> Result<()> {
+        let (expected, values) = match self.0 {
+            Source::Dense(values) => (shape.len(), values),
+            Source::Rows { indices, values } => {
+                indices.require(&[Dtype::U32], "a sparse gradient's indices must be u32")?;
+                (indices.len.saturating_mul(shape.columns()), values)
+            }
+            Source::Blocks { .. } => return Ok(()),
+        };
+        values.require(&[Dtype::F32, Dtype::Bf16], "a gradient must be f32 or bf16")?;
+        Ok(optim_core::Error::check_length("gradient", expected, values.len)?)
+    }
+
+    /// The most elements in one run of a shape that is not empty. With `in_bands`, dense runs are whole bands too.
+    fn run_len(&self, gpu: &Gpu, shape: Shape, in_bands: bool) -> Result<usize> {
+        let (band, columns) = (band_rows(shape), shape.columns());
+        let wanted = match self.0 {
+            Source::Dense(_) if !in_bands => return Ok(gpu.most_bound()),
+            Source::Dense(_) => shape.total_rows(),
+            Source::Rows { .. } => SPARSE_BLOCK / columns,
+            Source::Blocks { rows, .. } => rows,
+        };
+        let wanted =
+            (wanted.clamp(1, shape.total_rows()).next_multiple_of(band)).min(shape.total_rows()) * columns;
+        if wanted <= gpu.most_bound() {
+            return Ok(wanted);
+        }
+        Error::check_size("the elements in a band of rows", band * columns, gpu.most_bound())?;
+        Ok(gpu.most_bound() / (band * columns) * (band * columns))
+    }
+
+    /// Checks that the gradient can be read, and returns the scratch memory that it will be read through.
+    pub(crate) fn reserve(&self, gpu: &mut Gpu, shape: Shape, in_bands: bool) -> Result<Tensor> {
+        let len = self.run_len(gpu, shape, in_bands)?;
+        gpu.scratch(Slot::Block, if matches!(self.0, Source::Dense(_)) { 0 } else { len })
+    }
+
+    /// Calls `visit(gpu, elements, values)` on runs that cover the tensor in order.
+    pub(crate) fn visit(
+        &self,
+        gpu: &mut Gpu,
+        shape: Shape,
+        in_bands: bool,
+        mut visit: impl FnMut(&mut Gpu, Range<usize>, &Tensor) -> Result<()>,
+    ) -> Result<()> {
+        let (scratch, columns) = (self.reserve(gpu, shape, in_bands)?, shape.columns());
+        for run in slices(shape.len(), self.run_len(gpu, shape, in_bands)?) {
+            let (mut block, rows) = (scratch.slice(0..run.len()), run.start / columns..run.end / columns);
+            match self.0 {
+                Source::Dense(values) => block = values.slice(run.clone()),
+                Source::Blocks { fill, .. } => fill(gpu, rows, &block)?,
+                Source::Rows { indices, values } => {
+                    gpu.clear(&block);
+                    for entries in slices(indices.len, SCATTERED.min(gpu.most_bound() / columns)) {
+                        let values = values.slice(entries.start * columns..entries.end * columns);
+                        gpu.dispatch(
+                            &SCATTER,
+                            &words![columns, rows.start],
+                            &[&block, &indices.slice(entries), &values],
+                            values.len.div_ceil(256),
+                        )?;
+                    }
+                }
+            }
+            visit(gpu, run, &block)?;
+        }
+        Ok(())
+    }
+}

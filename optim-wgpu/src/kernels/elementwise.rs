@@ -1,0 +1,65 @@
+//! The kernels that make one pass over memory: SGD, Adam, and summing gradients.
+
+use optim_core::Shape;
+use optim_core::backend::{Accumulate, AdamKernel, AdamScalars, Backend, Operands, SgdKernel, SgdScalars};
+
+use super::{ACCUMULATE, ADAM, SGD, average_words, quad_groups, update_words};
+use crate::error::Result;
+use crate::{Gpu, GpuGradient, Tensor, words};
+
+impl<G: GpuGradient + ?Sized> SgdKernel<Tensor, G> for Gpu {
+    fn sgd(&mut self, operands: Operands<'_, Tensor, G, Tensor>, scalars: &SgdScalars) -> Result<()> {
+        let (Operands { shape, weights, gradient, state: [momentum, _] }, gate) = (operands, self.gate()?);
+        gradient.as_gradient().visit(self, shape, false, |gpu, run, gradient| {
+            let parameters = [
+                &update_words(&scalars.update, run.start)[..],
+                &average_words(scalars.momentum),
+                &words![scalars.nesterov],
+            ];
+            let tensors = [&weights.slice(run.clone()), gradient, &momentum.slice(run), &gate];
+            gpu.dispatch(&SGD, &parameters.concat(), &tensors, quad_groups(gradient.len))
+        })
+    }
+}
+
+impl<G: GpuGradient + ?Sized> AdamKernel<Tensor, G> for Gpu {
+    fn adam(&mut self, operands: Operands<'_, Tensor, G, Tensor>, scalars: &AdamScalars) -> Result<()> {
+        let (Operands { shape, weights, gradient, state: [first, second] }, gate) = (operands, self.gate()?);
+        let averages = [scalars.first_moment, Some(scalars.second_moment)].map(average_words).concat();
+        // Never zero, so that a zero gradient does not give 0/0.
+        let epsilon = (scalars.epsilon / scalars.root_correction).max(f32::MIN_POSITIVE.into());
+        let corrections = words![scalars.first_correction / scalars.root_correction, epsilon];
+        gradient.as_gradient().visit(self, shape, false, |gpu, run, gradient| {
+            let parameters = [&update_words(&scalars.update, run.start)[..], &averages, &corrections];
+            let tensors =
+                [&weights.slice(run.clone()), gradient, &first.slice(run.clone()), &second.slice(run), &gate];
+            gpu.dispatch(&ADAM, &parameters.concat(), &tensors, quad_groups(gradient.len))
+        })
+    }
+}
+
+impl<G: GpuGradient + ?Sized> Accumulate<G> for Gpu {
+    fn accumulate(
+        &mut self,
+        shape: Shape,
+        sum: &mut Tensor,
+        gradient: &G,
+        scale: f64,
+        overwrite: bool,
+    ) -> Result<()> {
+        let gradient = gradient.as_gradient();
+        gradient.check(shape)?;
+        optim_core::Error::check_length("sum of gradients", shape.len(), self.buffer_len(sum))?;
+        if shape.is_empty() {
+            return Ok(());
+        }
+        gradient.visit(self, shape, false, |gpu, run, gradient| {
+            gpu.dispatch(
+                &ACCUMULATE,
+                &words![scale, overwrite],
+                &[&sum.slice(run), gradient],
+                quad_groups(gradient.len),
+            )
+        })
+    }
+}

@@ -1,0 +1,190 @@
+//! optim-core's tensor traits, and the shaders behind them.
+
+mod adafactor;
+mod elementwise;
+mod muon;
+mod norm;
+
+use optim_core::backend::{
+    Allocate, Average, Backend, Clipping, Gradients, Precision, Transfer, Update, Weights,
+};
+use optim_core::{Optimizer, Shape};
+
+use crate::error::{Error, Result};
+use crate::{Dtype, Gpu, GpuGradient, Tensor, Word, words};
+
+crate::kernels! {
+    "../shaders/";
+    SGD: "sgd" + "average" + "update", [weights, gradient, momentum, gate].in_quads();
+    ADAM: "adam" + "average" + "update", [weights, gradient, first, second, gate].in_quads();
+    ADAFACTOR_ROWS: "adafactor_rows" + "average", [weights, gradient, row_means, weight_squares, gate];
+    ADAFACTOR_BANDS: "adafactor_bands" + "average", [gradient, row_means, band_sums, gate];
+    ADAFACTOR_COLUMNS: "adafactor_columns" + "average", [band_sums, column_means, relative_squares, gate];
+    ADAFACTOR_MATRICES: "adafactor_matrices", [row_means, weight_squares, relative_squares, pieces];
+    ADAFACTOR_FULL: "adafactor_full" + "average", [weights, gradient, moment, pieces, gate].in_quads();
+    ADAFACTOR_APPLY: "adafactor_apply" + "average" + "update", [weights, gradient, row_means, second, matrices, totals, gate].in_quads();
+    MUON_MOMENTUM: "muon_momentum" + "average", [gradient, momentum, x, gate].in_quads();
+    MUON_NORMALIZE: "muon_normalize" + "norm", [x, totals];
+    MUON_POLYNOMIAL: "muon_polynomial", [gram, polynomial];
+    MUON_APPLY: "muon_apply" + "average" + "update", [weights, x, gate].in_quads();
+    PRODUCT: "product", [left, right, out];
+    ACCUMULATE: "accumulate", [sum, gradient].in_quads();
+    SCATTER: "scatter", [block, indices, values];
+    PIECE_SQUARES: "piece_squares" + "norm", [values, pieces];
+    SUM_PIECES: "sum_pieces", [pieces, totals].in_quads();
+    CLIP: "clip" + "norm", [totals, gate].in_quads();
+}
+
+/// The backend's own tensors. Each grows to the largest need so far.
+#[derive(Clone, Copy)]
+pub(crate) enum Slot {
+    /// A run of a gradient that is not dense.
+    Block,
+    /// A quad for each piece of a sum, and for each whole sum.
+    Pieces,
+    Totals,
+    /// Four for whichever optimizer is running.
+    First,
+    Second,
+    Third,
+    Fourth,
+    /// The squares of all gradients that are to be clipped together.
+    JointSquares,
+    /// What kernels read as their gate: one that is always open, and one that clipping sets.
+    OpenGate,
+    ClipGate,
+    /// What an empty tensor is bound as.
+    Unused,
+}
+
+#[derive(Default)]
+pub(crate) struct Scratch {
+    slots: [Option<Tensor>; Slot::Unused as usize + 1],
+    is_clipping: bool,
+}
+
+impl Gpu {
+    pub(crate) fn scratch(&mut self, slot: Slot, len: usize) -> Result<Tensor> {
+        if let Some(tensor) = self.scratch.slots[slot as usize].as_ref().filter(|tensor| tensor.len >= len) {
+            return Ok(tensor.slice(0..len));
+        }
+        let tensor = if matches!(slot, Slot::OpenGate) {
+            self.upload(&[1.0_f32, 0.0, 0.0, 0.0])
+        } else {
+            self.tensor(len, Dtype::F32)
+        }?;
+        Ok(self.scratch.slots[slot as usize].insert(tensor).clone())
+    }
+
+    pub(crate) fn unused_binding(&mut self) -> Result<Tensor> {
+        self.scratch(Slot::Unused, 4)
+    }
+
+    fn gate(&mut self) -> Result<Tensor> {
+        self.scratch(if self.scratch.is_clipping { Slot::ClipGate } else { Slot::OpenGate }, 4)
+    }
+}
+
+/// The workgroups for a kernel whose 256 threads each take a quad.
+fn quad_groups(len: usize) -> usize {
+    len.div_ceil(1024)
+}
+
+/// The shaders' `Update`, for a run that starts at element `offset`.
+fn update_words(update: &Update, offset: usize) -> [Word; 8] {
+    let [first, second] = update.noise.map_or([0; 2], |noise| noise.seeds());
+    words![
+        update.learning_rate,
+        update.weight_decay,
+        update.gradient_scale,
+        update.noise.is_some(),
+        first,
+        second,
+        offset,
+        0_u32
+    ]
+}
+
+/// The shaders' `Average`. Whichever of β and `1 − β` is smaller has the more digits, and is used.
+fn average_words(average: Option<Average>) -> [Word; 4] {
+    let (forget, gain) = average.map_or((1.0, 1.0), |average| (average.forget, average.gain));
+    let (keep, forget) = if forget < 0.5 { (1.0, forget) } else { (1.0 - forget, 0.0) };
+    words![keep, forget, gain, average.is_some()]
+}
+
+impl Backend for Gpu {
+    type Buffer = Tensor;
+    type Error = Error;
+
+    const CLIPS_ON_DEVICE: bool = true;
+
+    /// A buffer of another type holds no state at all.
+    fn buffer_len(&self, buffer: &Tensor) -> usize {
+        if buffer.dtype == Dtype::F32 { buffer.len } else { 0 }
+    }
+
+    fn clip(&mut self, phase: Clipping) -> Result<()> {
+        self.set_clipping(phase)
+    }
+}
+
+impl Weights<Tensor> for Gpu {
+    fn check_weights(&self, shape: Shape, weights: &Tensor) -> Result<()> {
+        weights.require(&[Dtype::F32, Dtype::Bf16], "weights must be f32 or bf16")?;
+        if !weights.offset().is_multiple_of(4) {
+            return Err(Error::Tensor("bf16 weights must start on a whole word"));
+        }
+        Ok(optim_core::Error::check_length("weights", shape.len(), weights.len)?)
+    }
+}
+
+impl<G: GpuGradient + ?Sized> Gradients<G> for Gpu {
+    fn check_gradient(&self, shape: Shape, gradient: &G) -> Result<()> {
+        gradient.as_gradient().check(shape)
+    }
+
+    fn gradient_norm(&mut self, shape: Shape, gradient: &G) -> Result<f64> {
+        self.read_norm(shape, gradient.as_gradient())
+    }
+
+    fn add_to_joint_norm(&mut self, shape: Shape, gradient: &G) -> Result<()> {
+        let squares = self.scratch(Slot::JointSquares, 4)?;
+        self.add_gradient_squares(shape, gradient.as_gradient(), &squares)
+    }
+
+    fn prepare(&mut self, optimizer: &Optimizer, shape: Shape, gradient: &G) -> Result<()> {
+        if shape.is_empty() {
+            return Ok(());
+        }
+        gradient.as_gradient().reserve(self, shape, matches!(optimizer, Optimizer::Adafactor(_)))?;
+        match optimizer {
+            Optimizer::Adafactor(_) => {
+                adafactor::Workspace::new(self, shape, optimizer.buffer_lens(shape)?[0] > 0).map(drop)
+            }
+            Optimizer::Muon(_) => muon::reserve(self, shape).map(drop),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Allocate for Gpu {
+    type Owned = Tensor;
+
+    fn zeros(&mut self, len: usize) -> Result<Tensor> {
+        if len == 0 { self.scratch(Slot::Unused, 0) } else { self.tensor(len, Dtype::F32) }
+    }
+}
+
+impl Transfer for Gpu {
+    const PRECISION: Precision = Precision::F32;
+
+    fn read(&mut self, buffer: &Tensor, bytes: &mut [u8]) -> Result<()> {
+        self.read_bytes(buffer, bytes)
+    }
+
+    fn buffer_from(&mut self, bytes: &[u8]) -> Result<Tensor> {
+        let tensor = self.zeros(bytes.len() / 4)?;
+        self.write_bytes(&tensor, bytes)?;
+        Ok(tensor)
+    }
+}

@@ -1,0 +1,93 @@
+//! Muon: all matrices of a stack go through each product together.
+
+use optim_core::Shape;
+use optim_core::backend::{MuonKernel, MuonScalars, Operands};
+
+use super::{
+    MUON_APPLY, MUON_MOMENTUM, MUON_NORMALIZE, MUON_POLYNOMIAL, Slot, average_words, quad_groups,
+    update_words,
+};
+use crate::error::{Error, Result};
+use crate::gradient::slices;
+use crate::{Gpu, GpuGradient, Matrix, Product, Tensor, words};
+
+/// X, the next X, the Gram matrices, their polynomials, and a quad of squares for each matrix.
+pub(super) fn reserve(gpu: &mut Gpu, shape: Shape) -> Result<[Tensor; 5]> {
+    let squares = shape.matrices() * shape.rows().min(shape.columns()).pow(2);
+    Error::check_size("the matrices of a Muon tensor", shape.matrices(), gpu.most_bound() / 4)?;
+    Ok([
+        gpu.scratch(Slot::First, shape.len())?,
+        gpu.scratch(Slot::Second, shape.len())?,
+        gpu.scratch(Slot::Third, squares)?,
+        gpu.scratch(Slot::Fourth, squares)?,
+        gpu.scratch(Slot::Totals, 4 * shape.matrices())?,
+    ])
+}
+
+impl<G: GpuGradient + ?Sized> MuonKernel<Tensor, G> for Gpu {
+    fn muon(&mut self, operands: Operands<'_, Tensor, G, Tensor>, scalars: &MuonScalars) -> Result<()> {
+        let (Operands { shape, weights, gradient, state: [momentum, _] }, gate) = (operands, self.gate()?);
+        let [mut x, mut next_x, gram, polynomial, totals] = reserve(self, shape)?;
+        let (rows, columns, most) = (shape.rows(), shape.columns(), self.most_bound());
+
+        let parameters = [
+            &average_words(Some(scalars.momentum))[..],
+            &words![scalars.update.gradient_scale, scalars.nesterov],
+        ]
+        .concat();
+        gradient.as_gradient().visit(self, shape, false, |gpu, run, gradient| {
+            gpu.dispatch(
+                &MUON_MOMENTUM,
+                &parameters,
+                &[gradient, &momentum.slice(run.clone()), &x.slice(run), &gate],
+                quad_groups(gradient.len),
+            )
+        })?;
+        self.clear(&totals);
+        self.add_squares(&x, rows * columns, &totals)?;
+        for run in slices(x.len, most) {
+            let (parameters, groups) =
+                (words![scalars.epsilon, rows * columns, run.start], run.len().div_ceil(256));
+            self.dispatch(&MUON_NORMALIZE, &parameters, &[&x.slice(run), &totals], groups)?;
+        }
+
+        let ([a, b, c], side) = (scalars.coefficients, rows.min(columns));
+        let stack = |tensor: &Tensor, rows, columns| {
+            Matrix::strided(tensor, [shape.matrices(), rows, columns], [rows * columns, columns, 1])
+        };
+        let wide = |tensor: &Tensor| {
+            stack(tensor, rows, columns)
+                .map(|matrix| if rows <= columns { matrix } else { matrix.transposed() })
+        };
+        let (grams, polynomials) = (stack(&gram, side, side)?, stack(&polynomial, side, side)?);
+        for _ in 0..scalars.iterations {
+            self.multiply(&Product::new(wide(&x)?, wide(&x)?.transposed()), &grams)?;
+            for run in slices(gram.len, most) {
+                let tensors = [&gram.slice(run.clone()), &polynomial.slice(run.clone())];
+                self.dispatch(
+                    &MUON_POLYNOMIAL,
+                    &words![a, b, side, run.start],
+                    &tensors,
+                    run.len().div_ceil(256),
+                )?;
+            }
+            self.multiply(
+                &Product::new(grams.clone(), grams.clone()).scaled(c as f32).added(true),
+                &polynomials,
+            )?;
+            self.multiply(&Product::new(polynomials.clone(), wide(&x)?), &wide(&next_x)?)?;
+            std::mem::swap(&mut x, &mut next_x);
+        }
+
+        slices(x.len, most).try_for_each(|run| {
+            let parameters =
+                [&update_words(&scalars.update, run.start)[..], &words![scalars.direction_scale]].concat();
+            self.dispatch(
+                &MUON_APPLY,
+                &parameters,
+                &[&weights.slice(run.clone()), &x.slice(run.clone()), &gate],
+                quad_groups(run.len()),
+            )
+        })
+    }
+}

@@ -1,0 +1,39 @@
+// Updates a full second moment, and leaves each piece's quad of Σ u² and Σ w². A workgroup takes a piece.
+//
+// Pieces start afresh in each band, so that they do not depend on how the gradient is delivered.
+
+struct Parameters {
+    average: Average,
+    gradient_scale: f32,
+    epsilon: f32,
+    band_len: u32,
+    piece_len: u32,
+}
+
+@compute @workgroup_size(64)
+fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
+    let p = frame.parameters;
+    let group = group_index(id);
+    if group >= frame.groups.x {
+        return;
+    }
+    let pieces = ceil_div(p.band_len, p.piece_len);
+    let band = group / pieces * p.band_len;
+    let start = band + group % pieces * p.piece_len;
+    let end = min(min(start + p.piece_len, band + p.band_len), len_moment());
+    let scale = p.gradient_scale * gate_scale();
+    var sums = vec4(0.0);
+    for (var quad = start / 4u + lane; 4u * quad < end && gate_is_open(); quad += 64u) {
+        let g = quad_gradient(quad) * scale;
+        let w = quad_weights(quad);
+        // v is a mean of values no smaller than ε. Saying so spares the padding a division by zero.
+        let v = max(blend(p.average, quad_moment(quad), g * g + p.epsilon), vec4(p.epsilon));
+        set_quad_moment(quad, v);
+        let u = g * inverseSqrt(v);
+        sums += vec4(dot(u, u), dot(w, w), 0.0, 0.0);
+    }
+    sums = workgroup_sum(lane, sums);
+    if lane == 0u {
+        set_quad_pieces(group, sums);
+    }
+}

@@ -1,0 +1,20 @@
+// Updates Muon's momentum, and leaves what is to be orthogonalised in `x`. A thread takes a quad.
+
+struct Parameters {
+    momentum: Average,
+    gradient_scale: f32,
+    nesterov: u32,
+}
+
+@compute @workgroup_size(256)
+fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
+    let p = frame.parameters;
+    let quad = group_index(id) * 256u + lane;
+    if quad >= ceil_div(len_x(), 4u) || !gate_is_open() {
+        return;
+    }
+    let g = quad_gradient(quad) * p.gradient_scale * gate_scale();
+    let m = blend(p.momentum, quad_momentum(quad), g);
+    set_quad_momentum(quad, m);
+    set_quad_x(quad, select(m, blend(p.momentum, m, g), p.nesterov != 0u));
+}

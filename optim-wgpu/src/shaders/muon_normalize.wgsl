@@ -1,0 +1,16 @@
+// Divides each matrix by its norm. A thread takes an element.
+
+struct Parameters {
+    epsilon: f32,
+    matrix_len: u32,
+    offset: u32,
+}
+
+@compute @workgroup_size(256)
+fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
+    let p = frame.parameters;
+    let index = group_index(id) * 256u + lane;
+    if index < len_x() {
+        set_x(index, at_x(index) / (norm_of(quad_totals((p.offset + index) / p.matrix_len)) + p.epsilon));
+    }
+}

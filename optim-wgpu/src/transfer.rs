@@ -1,0 +1,148 @@
+//! Copies between the host and the device.
+
+use std::sync::mpsc::{Receiver, TryRecvError, channel};
+
+use crate::error::{Error, Result};
+use crate::gradient::slices;
+use crate::{Gpu, Scalar, Tensor};
+
+/// Large tensors cross in pieces of this many elements, so that staging them takes little memory.
+const PIECE: usize = 1 << 22;
+
+/// A buffer through which a tensor reaches the host without stalling the queue. It can be used again.
+#[derive(Debug)]
+pub struct Readback {
+    buffer: wgpu::Buffer,
+    /// Where the answer will come, and the bytes of `buffer` that are wanted.
+    request: Option<(Receiver<bool>, std::ops::Range<usize>)>,
+}
+
+impl Readback {
+    /// Room for a tensor of up to `bytes`.
+    pub fn new(gpu: &mut Gpu, bytes: u64) -> Result<Self> {
+        // A bf16 tensor may start and end in the middle of a word.
+        let buffer = gpu.buffer(
+            (bytes / 4).saturating_add(2).saturating_mul(4),
+            wgpu::BufferUsages::MAP_READ | wgpu::BufferUsages::COPY_DST,
+        )?;
+        Ok(Self { buffer, request: None })
+    }
+
+    /// Records a copy of `tensor` as it will be at this point of the commands.
+    pub fn request(&mut self, gpu: &mut Gpu, tensor: &Tensor) -> Result<()> {
+        let (words, (sender, receiver)) = (tensor.words(), channel());
+        Error::check_size(
+            "a readback's bytes",
+            (words.end - words.start) as usize,
+            self.buffer.size() as usize,
+        )?;
+        if self.request.is_some() {
+            return Err(Error::Tensor("the readback's last tensor has not been taken"));
+        }
+        if !tensor.buffer.usage().contains(wgpu::BufferUsages::COPY_SRC) {
+            return Err(Error::Tensor("its buffer lacks COPY_SRC usage"));
+        }
+        gpu.encoder().copy_buffer_to_buffer(
+            &tensor.buffer,
+            words.start,
+            &self.buffer,
+            0,
+            words.end - words.start,
+        );
+        gpu.encoder().map_buffer_on_submit(&self.buffer, wgpu::MapMode::Read, .., move |mapped| {
+            _ = sender.send(mapped.is_ok())
+        });
+        let (skipped, bytes) = ((tensor.offset() - words.start) as usize, tensor.len * tensor.dtype.bytes());
+        gpu.counts.bytes_read += bytes as u64;
+        self.request = Some((receiver, skipped..skipped + bytes));
+        Ok(())
+    }
+
+    /// The requested bytes, if they have arrived. With `wait`, it submits and waits for them.
+    pub fn take(&mut self, gpu: &mut Gpu, wait: bool) -> Result<Option<Vec<u8>>> {
+        let Some((receiver, wanted)) = &self.request else { return Ok(None) };
+        if wait {
+            gpu.wait()?
+        } else {
+            _ = gpu.device.poll(wgpu::PollType::Poll)
+        }
+        // Another thread's poll may have taken the callback, and not yet have run it.
+        let answer = if wait {
+            receiver.recv_timeout(std::time::Duration::from_secs(10)).or(Err(TryRecvError::Disconnected))
+        } else {
+            receiver.try_recv()
+        };
+        let bytes = match answer {
+            Err(TryRecvError::Empty) => return Ok(None),
+            Ok(true) => {
+                self.buffer.get_mapped_range(..).map_err(|_| Error::DeviceLost)?[wanted.clone()].to_vec()
+            }
+            _ => return Err(Error::DeviceLost),
+        };
+        self.request = None;
+        gpu.checked(|_| self.buffer.unmap())?;
+        Ok(Some(bytes))
+    }
+}
+
+impl Gpu {
+    /// A new tensor that holds `values`.
+    pub fn upload<T: Scalar>(&mut self, values: &[T]) -> Result<Tensor> {
+        let tensor = self.tensor(values.len(), T::DTYPE)?;
+        self.write_bytes(&tensor, bytemuck::cast_slice(values))?;
+        Ok(tensor)
+    }
+
+    /// Overwrites `tensor`, after all that has been recorded so far, which is submitted first.
+    ///
+    /// Whole words are written, so after a bf16 tensor of odd length two more bytes become zero.
+    pub fn write<T: Scalar>(&mut self, tensor: &Tensor, values: &[T]) -> Result<()> {
+        tensor.require(&[T::DTYPE], "its type is not that of the values")?;
+        optim_core::Error::check_length("values", tensor.len, values.len())?;
+        self.submit()?;
+        self.write_bytes(tensor, bytemuck::cast_slice(values))
+    }
+
+    /// Submits, waits, and returns the tensor's elements.
+    pub fn download<T: Scalar>(&mut self, tensor: &Tensor) -> Result<Vec<T>> {
+        tensor.require(&[T::DTYPE], "its type is not that of the values")?;
+        let mut values = vec![T::zeroed(); tensor.len];
+        self.read_bytes(tensor, bytemuck::cast_slice_mut(&mut values))?;
+        Ok(values)
+    }
+
+    /// Records a fill with zeros, of the whole words that the tensor lies in.
+    pub fn clear(&mut self, tensor: &Tensor) {
+        let words = tensor.words();
+        self.encoder().clear_buffer(&tensor.buffer, words.start, Some(words.end - words.start));
+    }
+
+    /// It takes effect before any command that has not been submitted yet.
+    pub(crate) fn write_bytes(&mut self, tensor: &Tensor, bytes: &[u8]) -> Result<()> {
+        let (whole, tail) = bytes.split_at(bytes.len() / 4 * 4);
+        self.counts.bytes_written += bytes.len() as u64;
+        self.checked(|gpu| {
+            gpu.queue.write_buffer(&tensor.buffer, tensor.offset(), whole);
+            if let [low, high] = *tail {
+                gpu.queue.write_buffer(
+                    &tensor.buffer,
+                    tensor.offset() + whole.len() as u64,
+                    &[low, high, 0, 0],
+                );
+            }
+        })
+    }
+
+    pub(crate) fn read_bytes(&mut self, tensor: &Tensor, bytes: &mut [u8]) -> Result<()> {
+        let (size, piece) = (tensor.dtype.bytes(), PIECE.min(self.most_bound()));
+        optim_core::Error::check_length("buffer's bytes", tensor.len * size, bytes.len())?;
+        self.submit()?;
+        let mut readback = Readback::new(self, (tensor.len.min(piece) * size) as u64)?;
+        for range in slices(tensor.len, piece) {
+            readback.request(self, &tensor.slice(range.clone()))?;
+            bytes[range.start * size..range.end * size]
+                .copy_from_slice(&readback.take(self, true)?.ok_or(Error::DeviceLost)?);
+        }
+        Ok(())
+    }
+}

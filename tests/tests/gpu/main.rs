@@ -1,0 +1,56 @@
+//! optim-wgpu's tests. Those that need an adapter are reported as ignored where there is none.
+
+mod embedding;
+mod pitfalls;
+#[path = "../core/suite.rs"]
+mod suite;
+#[allow(dead_code, reason = "the CPU's tests use the rest")]
+#[path = "../core/support.rs"]
+mod support;
+
+use std::sync::{LazyLock, Mutex};
+
+use conformance::gpu::{open, test, translate};
+use libtest_mimic::{Arguments, Trial};
+use optim_wgpu::Gpu;
+
+/// One device for the whole suite, so that each pipeline is compiled once.
+static SHARED: LazyLock<Mutex<Gpu>> = LazyLock::new(|| Mutex::new(default_gpu()));
+
+fn default_gpu() -> Gpu {
+    open(Default::default()).unwrap()
+}
+
+fn main() {
+    let mut tests = vec![Trial::test("every_shader_translates_to_spirv_msl_and_hlsl", || {
+        optim_wgpu::KERNELS
+            .iter()
+            .for_each(|kernel| translate(kernel, &["weights", "gradient", "values", "left", "right"]));
+        Ok(())
+    })];
+    macro_rules! of_the_suite {
+        ($($check:ident),*) => { tests.extend([$(test(concat!("suite::", stringify!($check)), || suite::$check(&*SHARED))),*]) };
+    }
+    macro_rules! own {
+        ($($check:path),*) => { tests.extend([$(test(stringify!($check), $check)),*]) };
+    }
+    suite::every_check!(of_the_suite);
+    own!(
+        embedding::replay_passes_the_vectors,
+        embedding::the_callers_buffers_and_encoder_are_used_at_any_offset,
+        embedding::recordings_that_are_submitted_late_keep_their_own_scalars,
+        embedding::a_later_step_is_one_submission_that_creates_and_reads_nothing,
+        embedding::adam_is_one_pass_over_memory,
+        embedding::state_moves_between_the_gpu_and_the_cpu,
+        embedding::rounding_has_the_cpus_bits,
+        embedding::clipping_and_accumulation_stay_on_the_device,
+        embedding::unusable_tensors_are_refused,
+        pitfalls::each_of_more_elements_than_a_dispatch_axis_holds_is_updated_once,
+        pitfalls::a_tensor_larger_than_a_binding_steps,
+        pitfalls::every_optimizer_works_across_bindings_and_axes,
+        pitfalls::products_are_exact_across_bindings,
+        pitfalls::long_sums_and_extreme_norms_are_right,
+        pitfalls::a_lost_device_and_a_huge_buffer_are_errors
+    );
+    libtest_mimic::run(&Arguments::from_args(), tests).exit();
+}
