@@ -7,8 +7,10 @@ pub mod commands;
 pub mod data;
 pub mod device;
 pub mod model;
+pub mod report;
 pub mod run;
 pub mod settings;
+pub mod sweep;
 
 mod cluster;
 mod generate;

@@ -62,6 +62,13 @@ impl Estimate {
     }
 }
 
+/// This process's largest resident size so far, where the system tells it, as Linux does.
+pub fn peak() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.strip_suffix("kB")?;
+    Some(1024 * kibibytes.trim().parse::<u64>().ok()?)
+}
+
 /// What a run on `device` could still take, within its container's limit.
 ///
 /// `None` where that is not known, as for a discrete GPU, which says so itself when it is full.

@@ -4,7 +4,9 @@ mod devices;
 mod eval;
 mod plan;
 mod prepare;
+mod report;
 mod sample;
+mod sweep;
 mod train;
 
 use std::io::{ErrorKind, Write};
@@ -16,6 +18,9 @@ use clap::{Args, Parser, Subcommand};
 use crate::device::{self, Device, DeviceChoice};
 use crate::run::Checkpoint;
 use crate::units::Bytes;
+
+/// What a shell reports for a process that Ctrl-C ended.
+pub(crate) const INTERRUPTED_STATUS: u8 = 130;
 
 /// Trains a GPT at small batch sizes. With no command, it trains on its own source text.
 #[derive(Parser)]
@@ -40,6 +45,10 @@ enum Command {
     /// Move a recipe to another batch size, or see what a model needs in memory
     #[command(allow_negative_numbers = true)]
     Plan(Box<plan::Arguments>),
+    /// Run grids of settings from TOML files, a run on each core
+    Sweep(sweep::Arguments),
+    /// Turn a sweep's results into figures and tables
+    Report(report::Arguments),
     /// List what --device can name
     Devices,
 }
@@ -100,6 +109,14 @@ fn printable(text: &str) -> String {
     text.replace(|character: char| character.is_control() && !matches!(character, '\n' | '\t'), "\u{FFFD}")
 }
 
+/// The cause and any tip, without the usage that clap would add.
+fn one_line(error: &clap::Error) -> String {
+    let message = error.to_string();
+    let lines = message.lines().map(str::trim).filter(|line| !line.is_empty());
+    let lines = lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
+    lines.collect::<Vec<_>>().join(" ")
+}
+
 pub fn main() -> ExitCode {
     let mut arguments: Vec<_> = std::env::args_os().collect();
     if arguments.len() == 1 {
@@ -111,15 +128,11 @@ pub fn main() -> ExitCode {
         Ok(Command::Eval(arguments)) => eval::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Prepare(arguments)) => prepare::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Plan(arguments)) => plan::run(&arguments).map(|()| ExitCode::SUCCESS),
+        Ok(Command::Sweep(arguments)) => sweep::run(&arguments),
+        Ok(Command::Report(arguments)) => report::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Devices) => devices::run().map(|()| ExitCode::SUCCESS),
         Err(error) if error.use_stderr() => {
-            // The cause and any tip, without the usage that clap would add.
-            let message = error.to_string();
-            let lines = message
-                .lines()
-                .map(str::trim)
-                .take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-            eprintln!("{}", lines.filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" "));
+            eprintln!("{}", one_line(&error));
             Ok(ExitCode::from(2))
         }
         Err(help) => help.exit(),

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::{Hardware, print, printable};
+use super::{Hardware, INTERRUPTED_STATUS, print, printable};
 use crate::cluster::Cluster;
 use crate::device::{self, Device};
 use crate::generate::{Sampling, generate};
@@ -15,11 +15,9 @@ use crate::memory::{self, Estimate};
 use crate::model::{Batch, initialize};
 use crate::run::{self, Claim, Description, Metric, RunFolder};
 use crate::settings::{self, Inputs, Settings, TrainFlags, flag_value};
-use crate::trainer::{Outcome, Trainer, fastest_small_batch};
+use crate::trainer::{Diverged, Outcome, Trainer, fastest_small_batch};
 use crate::units::{Bytes, Count};
 
-/// What a shell reports for a process that Ctrl-C ended.
-const INTERRUPTED_STATUS: u8 = 130;
 const PROMPT_TOKENS: usize = 8;
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -27,7 +25,7 @@ static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    flags: TrainFlags,
+    pub(super) flags: TrainFlags,
     #[command(flatten)]
     hardware: Hardware,
     /// A folder for the settings, metrics, loss plot and checkpoint
@@ -132,7 +130,11 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         folder: folder.as_mut(),
         interrupted: &INTERRUPTED,
     };
-    let outcome = trainer.run(position.unwrap_or_default())?;
+    let outcome = trainer.run(position.unwrap_or_default()).inspect_err(|error| {
+        if let Some(Diverged { step, .. }) = error.downcast_ref().filter(|_| arguments.json && leads) {
+            _ = print(json!({ "val_loss": null, "diverged_at_step": step }));
+        }
+    })?;
     cluster.check_replicas(device.as_mut(), settings.model.weights()?.len())?;
     cluster.leave();
     if let (Some(folder), Some(_)) = (&mut folder, outcome.val_loss) {
@@ -245,6 +247,7 @@ fn conclude(
             "steps": position.steps,
             "tokens": position.tokens,
             "tokens_per_second": tokens_per_second,
+            "peak_memory_bytes": outcome.peak_memory_bytes,
             "parameters": settings.model.parameters(),
             "batch_size": settings.batch_size.at(position.tokens),
             "lr": settings.optimizer.lr,

@@ -18,7 +18,7 @@ const MOST_SCANNED: u64 = 1 << 25;
 const SCAN_BLOCK: u64 = 4096;
 const SAMPLED_BLOCKS: u64 = 512;
 
-const OWN_SOURCE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/source.txt"));
+pub const OWN_SOURCE: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/source.txt"));
 
 struct Segment {
     path: PathBuf,

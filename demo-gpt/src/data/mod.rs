@@ -8,9 +8,10 @@ mod text;
 mod tokenizer;
 mod windows;
 
-pub use corpus::{Corpus, Fingerprint, tokenizer_of_token_files};
+pub use corpus::{Corpus, Fingerprint, OWN_SOURCE, tokenizer_of_token_files};
 use indicatif::{ProgressBar, ProgressStyle};
 pub use source::{Encoder, TextOptions, expand, is_token_file};
+pub use text::read_small_text;
 pub use tokenizer::{GPT2_VOCABULARY, Tokenizer, TokenizerChoice, TokenizerId};
 pub use windows::{Windows, window_count};
 

@@ -29,6 +29,18 @@ pub fn encoding_named(label: &str) -> Result<&'static Encoding> {
     })
 }
 
+/// A whole file of settings or results, of at most `most_bytes`.
+pub fn read_small_text(path: &std::path::Path, most_bytes: u64) -> Result<String> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(most_bytes + 1).read_to_end(&mut bytes)?;
+    anyhow::ensure!(
+        bytes.len() as u64 <= most_bytes,
+        "it is larger than the limit of {} MiB",
+        most_bytes >> 20
+    );
+    Ok(io::read_to_string(CleanText { advice: "save it as UTF-8", ..CleanText::new(&bytes[..], None)? })?)
+}
+
 /// UTF-16 that has no byte-order mark still shows itself: nearly all of its zero bytes fall on one side.
 fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let zeros = |side: usize| start.iter().skip(side).step_by(2).filter(|&&byte| byte == 0).count();
@@ -46,6 +58,8 @@ pub struct CleanText<R> {
     line: u64,
     after_carriage_return: bool,
     ended: bool,
+    /// What to do about text in another encoding.
+    advice: &'static str,
 }
 
 impl<R: Read> CleanText<R> {
@@ -66,6 +80,7 @@ impl<R: Read> CleanText<R> {
             line: 1,
             after_carriage_return: false,
             ended: false,
+            advice: "name its encoding, as in --encoding windows-1252",
         })
     }
 
@@ -98,9 +113,7 @@ impl<R: Read> CleanText<R> {
         }
         if result != DecoderResult::InputEmpty {
             let name = self.decoder.encoding().name();
-            return Err(self.fault(&format!(
-                "it is not valid {name}: name its encoding, as in --encoding windows-1252"
-            )));
+            return Err(self.fault(&format!("it is not valid {name}: {}", self.advice)));
         }
         Ok(())
     }

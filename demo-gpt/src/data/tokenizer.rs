@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Serialize};
 
 pub const GPT2_VOCABULARY: usize = 50_257;
@@ -62,23 +62,14 @@ impl Tokenizer {
         match choice {
             TokenizerChoice::Bytes => Ok(Self::Bytes),
             TokenizerChoice::Gpt2 => Ok(Self::Gpt2(Box::new(tiktoken_rs::r50k_base()?))),
-            TokenizerChoice::File(path) => {
-                let read = || {
-                    ensure!(
-                        std::fs::metadata(path)?.len() <= LARGEST_FILE,
-                        "it is larger than {} MiB",
-                        LARGEST_FILE >> 20
-                    );
-                    Self::from_json(&std::fs::read(path)?)
-                };
-                read().with_context(|| format!("cannot use {} as a tokenizer", path.display()))
-            }
+            TokenizerChoice::File(path) => super::read_small_text(path, LARGEST_FILE)
+                .and_then(|json| Self::from_json(&json))
+                .with_context(|| format!("cannot use {} as a tokenizer", path.display())),
         }
     }
 
-    fn from_json(bytes: &[u8]) -> Result<Self> {
-        let json = std::io::read_to_string(super::text::CleanText::new(bytes, None)?)?;
-        let mut tokenizer = tokenizers::Tokenizer::from_str(&json).map_err(|error| anyhow!(error))?;
+    fn from_json(json: &str) -> Result<Self> {
+        let mut tokenizer = tokenizers::Tokenizer::from_str(json).map_err(|error| anyhow!(error))?;
         // A file saved for batched inference would otherwise cut every piece short, or pad it.
         tokenizer.with_padding(None).with_truncation(None).map_err(|error| anyhow!(error))?;
         let vocabulary =

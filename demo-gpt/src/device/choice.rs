@@ -35,6 +35,15 @@ impl FromStr for DeviceChoice {
     }
 }
 
+impl std::fmt::Display for DeviceChoice {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Cpu => f.write_str("cpu"),
+            Self::Gpu(index) => write!(f, "gpu:{index}"),
+        }
+    }
+}
+
 impl DeviceChoice {
     /// `None` for the CPU.
     pub fn adapter(self) -> Result<Option<wgpu::Adapter>> {

@@ -40,6 +40,12 @@ impl Metric {
     }
 }
 
+/// The lines that are whole.
+pub fn read(path: &Path) -> Vec<Metric> {
+    let text = fs::read(path).unwrap_or_default();
+    text.split(|&byte| byte == b'\n').filter_map(|line| serde_json::from_slice(line).ok()).collect()
+}
+
 pub struct Log {
     path: PathBuf,
     file: File,
@@ -49,11 +55,8 @@ pub struct Log {
 impl Log {
     /// Keeps the training lines up to `tokens`. Later ones, and one that a crash cut short, are run again.
     pub fn open(path: &Path, tokens: u64) -> Result<Self> {
-        let old = fs::read(path).unwrap_or_default();
-        let parsed =
-            old.split(|&byte| byte == b'\n').filter_map(|line| serde_json::from_slice::<Metric>(line).ok());
-        let metrics: Vec<_> =
-            parsed.filter(|metric| metric.tokens <= tokens && metric.loss.is_some()).collect();
+        let mut metrics = read(path);
+        metrics.retain(|metric| metric.tokens <= tokens && metric.loss.is_some());
         write_atomically(path, |file| {
             metrics.iter().try_for_each(|metric| Ok(writeln!(file, "{}", serde_json::to_string(metric)?)?))
         })?;

@@ -75,6 +75,14 @@ pub fn holds_run(folder: &Path) -> bool {
     folder.join(LOCK).exists()
 }
 
+pub fn has_checkpoint(folder: &Path) -> bool {
+    folder.join(CHECKPOINT).exists()
+}
+
+pub fn read_metrics(folder: &Path) -> Vec<Metric> {
+    metrics::read(&folder.join(METRICS))
+}
+
 /// The checkpoint at `path`, or in the run folder at `path`.
 pub fn open_checkpoint(path: &Path) -> Result<Checkpoint> {
     Checkpoint::open(&if path.is_dir() { path.join(CHECKPOINT) } else { path.into() })
@@ -82,7 +90,7 @@ pub fn open_checkpoint(path: &Path) -> Result<Checkpoint> {
 
 /// What a run left behind. One that stopped before its first checkpoint starts again from its settings.
 pub fn open_stored(folder: &Path) -> Result<(Description, Option<Checkpoint>)> {
-    if folder.join(CHECKPOINT).exists() {
+    if has_checkpoint(folder) {
         let checkpoint = open_checkpoint(folder)?;
         return Ok((checkpoint.description.clone(), Some(checkpoint)));
     }

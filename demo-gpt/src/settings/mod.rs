@@ -16,7 +16,7 @@ use optim_core::{
     Schedule, Sgd,
 };
 pub use presets::Preset;
-pub use resolve::{Inputs, default_tokenizer, resolve, resume};
+pub use resolve::{Inputs, default_tokenizer, resolve, resume, without_data};
 use serde::{Deserialize, Serialize};
 
 use crate::data::{TextOptions, TokenizerChoice};

@@ -103,17 +103,24 @@ pub fn resolve(flags: &TrainFlags, machines: u64, choose: &ChooseBatchSize<'_>) 
     settings.val_tokens = val_tokens.next_multiple_of(context);
     let windows = Windows::new(corpus, validation, model.context, settings.val_tokens, settings.seed)?;
 
-    let ([least, most], first_step) =
-        (preset.defaults().tokens, settings.batch_size.at(0) * machines * context);
-    let tokens =
-        flags.tokens.unwrap_or((windows.training_count() * context).clamp(least, most).max(first_step));
-    ensure!(
-        tokens >= first_step,
-        "--tokens {tokens} is less than one step, which takes {} tokens",
-        Count(first_step)
-    );
+    let [least, most] = preset.defaults().tokens;
+    let epoch = (windows.training_count() * context).clamp(least, most);
+    let tokens = flags.tokens.unwrap_or(epoch.max(first_step(&settings)));
     settings.tokens = tokens / context * context;
     Ok(Inputs { fingerprints: windows.fingerprints()?, settings, tokenizer, windows, notes })
+}
+
+/// Settings that have passed every check that needs no data, for a tokenizer of this `vocabulary`.
+pub fn without_data(flags: &TrainFlags, vocabulary: usize) -> Result<Settings> {
+    let choice = flags.tokenizer.clone().unwrap_or(TokenizerChoice::Bytes);
+    let mut settings = Settings::from_flags(flags, flags.model.config(vocabulary)?, choice, 1)?;
+    set_batch_size(&mut settings, flags, &|_| Ok(1), &mut Vec::new())?;
+    scale_defaults(&mut settings, flags, &mut Vec::new())?;
+    Ok(settings)
+}
+
+fn first_step(settings: &Settings) -> u64 {
+    settings.batch_size.at(0) * settings.machines * settings.model.context as u64
 }
 
 /// A stored run's inputs. Flags may change how it runs, or say where its data now is, and nothing else.
@@ -249,6 +256,8 @@ fn set_batch_size(
     }
     let (micro, batch) = (flags.micro_batch_size.unwrap_or(1), settings.batch_size.largest());
     ensure!(micro <= batch, "--micro-batch-size {micro} is larger than --batch-size {batch}");
+    let (tokens, step) = (flags.tokens.unwrap_or(u64::MAX), first_step(settings));
+    ensure!(tokens >= step, "--tokens {tokens} is less than one step, which takes {} tokens", Count(step));
     Ok(())
 }
 

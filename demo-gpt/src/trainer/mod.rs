@@ -39,8 +39,25 @@ pub struct Outcome {
     pub train_loss: Option<f64>,
     /// Over the steps alone.
     pub tokens_per_second: Option<f64>,
+    /// Up to the last step, and so without the last checkpoint.
+    pub peak_memory_bytes: Option<u64>,
     pub val_loss: Option<f64>,
 }
+
+#[derive(Debug)]
+pub struct Diverged {
+    pub step: u64,
+    how: String,
+    lr: f64,
+}
+
+impl std::fmt::Display for Diverged {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the run diverged at step {}: {}; try a lower --lr than {}", self.step, self.how, self.lr)
+    }
+}
+
+impl std::error::Error for Diverged {}
 
 /// Takes one step on the windows that `fill` gives for each micro-batch of `places`.
 fn step(
@@ -122,6 +139,7 @@ impl Trainer<'_> {
         self.report(&mut unreported, &mut monitor, true)?;
         monitor.flush(self.folder.as_deref_mut())?;
         let (train_loss, tokens_per_second) = monitor.finish();
+        let peak_memory_bytes = crate::memory::peak();
         self.check_health(&model, position)?;
         if position != last_save.1 {
             self.save(&model, position)?;
@@ -133,7 +151,7 @@ impl Trainer<'_> {
         } else {
             validate(&model, self.device, self.windows, settings.sequences_at_once(), self.cluster)?
         };
-        Ok(Outcome { position, was_interrupted, train_loss, tokens_per_second, val_loss })
+        Ok(Outcome { position, was_interrupted, train_loss, tokens_per_second, peak_memory_bytes, val_loss })
     }
 
     /// `None` at the end of the run. The last batch may be a short one.
@@ -216,10 +234,6 @@ impl Trainer<'_> {
     }
 
     fn diverged<T>(&self, position: Position, how: &str) -> Result<T> {
-        bail!(
-            "the run diverged at step {}: {how}; try a lower --lr than {}",
-            position.steps,
-            self.settings.optimizer.lr
-        )
+        bail!(Diverged { step: position.steps, how: how.into(), lr: self.settings.optimizer.lr })
     }
 }

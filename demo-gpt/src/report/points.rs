@@ -1,0 +1,198 @@
+//! From runs to the points of a figure: the best settings at each place, averaged over their seeds.
+
+use std::collections::BTreeMap;
+
+use crate::sweep::{Experiment, Figure, FigureKind, FlagValue, Flags, Measured, Results, Series};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Measure<'a> {
+    Loss,
+    Accuracy,
+    Speed,
+    Memory,
+    /// The value that this flag has in the best run.
+    Flag(&'a str),
+}
+
+impl<'a> Measure<'a> {
+    pub fn named(name: &'a str) -> Self {
+        match name {
+            "val-loss" => Self::Loss,
+            "accuracy" => Self::Accuracy,
+            "tokens-per-second" => Self::Speed,
+            "peak-memory" => Self::Memory,
+            flag => Self::Flag(flag),
+        }
+    }
+
+    pub fn label(self) -> String {
+        match self {
+            Self::Loss => "validation loss (nats a token)".into(),
+            Self::Accuracy => "accuracy (%)".into(),
+            Self::Speed => "tokens a second".into(),
+            Self::Memory => "peak memory (MB)".into(),
+            Self::Flag(name) => format!("best {}", flag_label(name)),
+        }
+    }
+
+    pub fn format(self, value: f64) -> String {
+        match self {
+            Self::Loss => format!("{value:.3}"),
+            Self::Accuracy | Self::Memory if value < 100.0 => format!("{value:.1}"),
+            Self::Accuracy | Self::Memory | Self::Speed => {
+                crate::units::Count(value.round() as u64).to_string()
+            }
+            Self::Flag(_) => super::axis::short(value),
+        }
+    }
+}
+
+pub fn flag_label(name: &str) -> &str {
+    match name {
+        "batch-size" => "batch size",
+        "lr" => "learning rate",
+        "t1" => "first-moment half-life t₁ (tokens)",
+        "t2" => "second-moment half-life t₂ (tokens)",
+        "beta1" => "β₁",
+        "beta2" => "β₂",
+        other => other,
+    }
+}
+
+/// One setting of the flags, with a run for each seed.
+pub struct Point<'a> {
+    pub flags: Flags,
+    pub runs: Vec<&'a Measured>,
+}
+
+pub struct Spread {
+    pub mean: f64,
+    pub low: f64,
+    pub high: f64,
+}
+
+impl Point<'_> {
+    pub fn number(&self, flag: &str) -> Option<f64> {
+        self.flags.get(flag)?.number()
+    }
+
+    /// `None` unless every seed has a value, so a point with a diverged seed has no loss.
+    pub fn spread(&self, measure: Measure<'_>) -> Option<Spread> {
+        let value = |run: &&Measured| match measure {
+            Measure::Loss => run.val_loss,
+            Measure::Accuracy => run.accuracy.map(|share| 100.0 * share),
+            Measure::Speed => run.tokens_per_second,
+            Measure::Memory => run.peak_memory_bytes.map(|bytes| bytes as f64 / 1e6),
+            Measure::Flag(name) => run.val_loss.and(self.number(name)),
+        };
+        let values = self.runs.iter().map(value).collect::<Option<Vec<_>>>()?;
+        Some(Spread {
+            mean: values.iter().sum::<f64>() / values.len() as f64,
+            low: values.iter().copied().reduce(f64::min)?,
+            high: values.iter().copied().reduce(f64::max)?,
+        })
+        .filter(|spread| spread.low.abs().max(spread.high.abs()) < 1e30)
+    }
+
+    pub fn loss(&self) -> Option<f64> {
+        self.spread(Measure::Loss).map(|spread| spread.mean)
+    }
+}
+
+/// A line, a panel or a bar.
+pub struct Group<'a> {
+    pub label: String,
+    /// In order of `x`, and then of a heat map's `y`.
+    pub points: Vec<Point<'a>>,
+}
+
+impl Group<'_> {
+    pub fn least_loss(&self) -> Option<f64> {
+        self.points.iter().filter_map(Point::loss).reduce(f64::min)
+    }
+}
+
+/// What one figure and its table show.
+pub struct View<'a> {
+    pub title: &'a str,
+    pub figure: &'a Figure,
+    pub groups: Vec<Group<'a>>,
+}
+
+impl Figure {
+    pub(super) fn shown<'a>(&self, experiment: &'a Experiment) -> impl Iterator<Item = &'a Series> {
+        experiment
+            .series
+            .iter()
+            .filter(|series| self.series.is_empty() || self.series.contains(&series.label))
+    }
+
+    pub(super) fn measure(&self) -> Measure<'_> {
+        self.y.as_deref().filter(|_| self.kind == FigureKind::Lines).map_or(Measure::Loss, Measure::named)
+    }
+
+    pub(super) fn bar_measures(&self) -> Vec<Measure<'_>> {
+        let listed = self.measures.iter().map(|name| Measure::named(name));
+        listed.chain(self.measures.is_empty().then_some(Measure::Loss)).collect()
+    }
+
+    /// The flags whose values tell a group's points apart.
+    pub(super) fn places(&self) -> impl Iterator<Item = &str> {
+        self.x.iter().chain(self.y.iter().filter(|_| self.kind == FigureKind::HeatMap)).map(String::as_str)
+    }
+}
+
+impl<'a> View<'a> {
+    pub fn new(experiment: &'a Experiment, figure: &'a Figure, results: &'a Results) -> Self {
+        let (mut groups, is_alone) = (Vec::new(), figure.shown(experiment).count() == 1);
+        for series in figure.shown(experiment) {
+            let mut settings = BTreeMap::<_, Vec<_>>::new();
+            for mut run in series.runs(results) {
+                let Some(measured) = results.get(&run) else { continue };
+                if figure.places().chain(figure.by.as_deref()).all(|name| name != "seed") {
+                    run.flags.remove("seed");
+                }
+                settings.entry(run.flags).or_default().push(measured);
+            }
+            let mut places = BTreeMap::<Option<FlagValue>, BTreeMap<Vec<_>, Vec<_>>>::new();
+            for (flags, runs) in settings {
+                let by = figure.by.as_ref().and_then(|name| flags.get(name)).cloned();
+                let place = figure.places().map(|name| flags.get(name).cloned()).collect();
+                places.entry(by).or_default().entry(place).or_default().push(Point { flags, runs });
+            }
+            groups.extend(places.into_iter().map(|(by, places)| {
+                let label = match (figure.by.as_deref().map(flag_label).zip(by), is_alone) {
+                    (Some((name, value)), true) => format!("{name} {value}"),
+                    (Some((name, value)), false) => format!("{}, {name} {value}", series.label),
+                    (None, _) => series.label.clone(),
+                };
+                Group { label, points: places.into_values().filter_map(best).collect() }
+            }));
+        }
+        Self { title: figure.title.as_ref().unwrap_or(&experiment.title), figure, groups }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.groups.is_empty()
+    }
+
+    /// Every value that `flag` has at some point, in rising order.
+    pub fn values(&self, flag: &str) -> Vec<f64> {
+        let mut values: Vec<_> = self
+            .groups
+            .iter()
+            .flat_map(|group| &group.points)
+            .filter_map(|point| point.number(flag))
+            .collect();
+        values.sort_by(f64::total_cmp);
+        values.dedup();
+        values
+    }
+}
+
+/// Judged on the seeds that all candidates have, since only a winner is given more.
+fn best(candidates: Vec<Point<'_>>) -> Option<Point<'_>> {
+    let seeds = candidates.iter().map(|point| point.runs.len()).min()?;
+    let loss = |point: &Point<'_>| point.runs[..seeds].iter().map(|run| run.rank()).sum::<f64>();
+    candidates.into_iter().min_by(|a, b| loss(a).total_cmp(&loss(b)))
+}
