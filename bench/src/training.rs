@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use demo_gpt::device::{self, DeviceChoice, Training};
-use demo_gpt::model::{Batch, Gpt, ModelConfig, Purpose, initialize};
+use demo_gpt::model::{Batch, Decoder, ModelConfig, Purpose, initialize};
 use demo_gpt::settings::WeightType;
 use optim_core::{Rounding, Step};
 
@@ -21,7 +21,7 @@ pub fn step(config: ModelConfig, batch_size: usize, choice: DeviceChoice) -> Res
     };
     let mut device = device::open(choice, config, WeightType::F32, Some(training), None)?;
     initialize(device.as_mut(), &config, 0)?;
-    let model = Gpt::new(device.as_mut(), config, tokens, Purpose::Training)?;
+    let model = Decoder::new(device.as_mut(), config, tokens, Purpose::Training)?;
     let mut seed = 0;
     contender(move || {
         seed += 1;

@@ -7,7 +7,7 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64;
 
 use crate::device::Device;
-use crate::model::{Gpt, ModelConfig, Purpose};
+use crate::model::{Decoder, ModelConfig, Purpose};
 
 #[derive(Clone, Copy)]
 pub struct Sampling {
@@ -16,6 +16,8 @@ pub struct Sampling {
     pub temperature: f32,
     pub top_k: Option<usize>,
     pub seed: u64,
+    /// Ends the text early, and is no part of it.
+    pub stop: Option<u32>,
 }
 
 /// The tokens that follow `prompt`. Only ids below `vocabulary`, the tokenizer's, are drawn.
@@ -28,7 +30,7 @@ pub fn generate(
 ) -> Result<Vec<u32>> {
     ensure!(!prompt.is_empty(), "the prompt has no tokens");
     let room = config.context.min(prompt.len().saturating_add(sampling.tokens));
-    let model = Gpt::new(device, config, room, Purpose::Generating)?;
+    let model = Decoder::new(device, config, room, Purpose::Generating)?;
     let (mut text, mut rng) = (prompt.to_vec(), Pcg64::seed_from_u64(sampling.seed));
     // The cache holds `text[start..start + cached]`.
     let (mut start, mut cached) = (text.len().saturating_sub(room), 0);
@@ -39,7 +41,11 @@ pub fn generate(
         }
         let logits = model.next_logits(device, cached, &text[start + cached..])?;
         cached = text.len() - start;
-        text.push(draw(&logits[..vocabulary.min(logits.len())], sampling, &mut rng)?);
+        let token = draw(&logits[..vocabulary.min(logits.len())], sampling, &mut rng)?;
+        if Some(token) == sampling.stop {
+            break;
+        }
+        text.push(token);
     }
     Ok(text.split_off(prompt.len()))
 }
@@ -67,7 +73,7 @@ mod tests {
     fn temperature_and_top_k_shape_the_draw() {
         let shares = |temperature, top_k| {
             let (mut rng, mut counts) = (Pcg64::seed_from_u64(1), [0.0_f64; 3]);
-            let sampling = Sampling { tokens: 1, temperature, top_k, seed: 0 };
+            let sampling = Sampling { tokens: 1, temperature, top_k, seed: 0, stop: None };
             (0..10_000).for_each(|_| {
                 counts[draw(&[2.0, 1.0, 3.0].map(f32::ln), sampling, &mut rng).unwrap() as usize] += 1e-4
             });

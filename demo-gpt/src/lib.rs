@@ -7,11 +7,14 @@ pub mod commands;
 pub mod data;
 pub mod device;
 pub mod model;
+pub mod pretrained;
 pub mod report;
 pub mod run;
 pub mod settings;
 pub mod sweep;
+pub mod tensors;
 
+mod accuracy;
 mod cluster;
 mod generate;
 mod memory;

@@ -6,7 +6,7 @@ use serde::Serialize;
 use crate::data::TokenizerChoice;
 use crate::device::DeviceChoice;
 use crate::device::cpu::working_bytes;
-use crate::model::Workspace;
+use crate::model::{Room, Workspace};
 use crate::settings::{BatchSchedule, Forgetting, OptimizerKind, Settings, WeightType};
 use crate::units::Bytes;
 
@@ -34,6 +34,8 @@ impl Estimate {
         let (model, training) = (&settings.model, settings.training()?);
         let [optimizer_state, scratch] = working_bytes(model, &training, settings.machines > 1)?;
         let tokenizer = match &settings.tokenizer {
+            // Fine-tuning lets go of its tokenizer before it loads the weights.
+            _ if settings.finetune.is_some() => 0,
             TokenizerChoice::Bytes => 0,
             TokenizerChoice::Gpt2 => GPT2_TOKENIZER_BYTES,
             TokenizerChoice::File(path) => {
@@ -41,17 +43,18 @@ impl Estimate {
             }
         };
         // Checked first, since an absurd batch would overflow the workspace's own sums.
-        let least = (settings.tokens_at_once() as u64)
+        let least = (settings.room().tokens as u64)
             .saturating_mul((4 * model.layers * (model.width + model.attention_width())) as u64);
         let activations = if least >> 54 > 0 {
             1 << 60
         } else {
-            4 * Workspace::new(model, settings.tokens_at_once(), settings.purpose()).elements() as u64
+            let shrinks_logits = settings.weights == WeightType::Bf16;
+            4 * Workspace::new(model, settings.room(), settings.purpose(), shrinks_logits).elements() as u64
         };
         Ok(Self {
-            weights: model.parameters() * settings.weights.bytes() as u64,
+            weights: weight_bytes(settings)?,
             optimizer_state,
-            gradients: if training.sums_gradients() { 4 * model.parameters() } else { 0 },
+            gradients: if training.sums_gradients() { 4 * model.trained_parameters()? } else { 0 },
             activations,
             other: scratch + PROGRAM_BYTES + tokenizer + data_bytes + if saves { optimizer_state } else { 0 },
         })
@@ -59,6 +62,27 @@ impl Estimate {
 
     pub fn total(&self) -> u64 {
         self.weights + self.optimizer_state + self.gradients + self.activations + self.other
+    }
+}
+
+pub fn weight_bytes(settings: &Settings) -> Result<u64> {
+    Ok(settings
+        .model
+        .weights()?
+        .iter()
+        .map(|spec| (spec.shape.len() * settings.weights.of(spec).bytes()) as u64)
+        .sum())
+}
+
+/// Gives freed memory back to the system. glibc would keep a tokenizer's million small blocks for good.
+pub fn release_freed() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    {
+        // SAFETY: this is glibc's signature, and the function may be called at any time with any value.
+        unsafe extern "C" {
+            safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
+        }
+        malloc_trim(0);
     }
 }
 
@@ -83,6 +107,18 @@ pub fn available(device: DeviceChoice) -> Result<Option<u64>> {
     Ok(Some(system.available_memory().min(in_container)).filter(|&bytes| bytes > 0))
 }
 
+/// Refuses a model that could not even be run.
+pub fn check_weights_fit(settings: &Settings, device: DeviceChoice) -> Result<()> {
+    let (needed, available) = (weight_bytes(settings)?, available(device)?.unwrap_or(u64::MAX));
+    anyhow::ensure!(
+        needed <= available,
+        "the weights take {}, and {} of memory is available",
+        Bytes(needed),
+        Bytes(available)
+    );
+    Ok(())
+}
+
 /// Refuses a run that needs more than `available`, and names the flags that would make it fit.
 pub fn check_fits(settings: &Settings, saves: bool, available: Option<u64>) -> Result<()> {
     let need = |settings: &Settings| Estimate::of(settings, 0, saves).map(|estimate| estimate.total());
@@ -100,7 +136,12 @@ pub fn check_fits(settings: &Settings, saves: bool, available: Option<u64>) -> R
             settings.optimizer.first_moment = Forgetting::Beta(0.0);
         }),
         ("--weights bf16", |settings| settings.weights = WeightType::Bf16),
-        ("--context 256", |settings| settings.model.context = settings.model.context.min(256)),
+        ("--context 256", |settings| {
+            settings.model.context = settings.model.context.min(256);
+            if let Some(own) = &mut settings.finetune {
+                own.room = Room { tokens: own.room.tokens.min(256), targets: own.room.targets.min(256) };
+            }
+        }),
     ];
     let problem =
         format!("this run needs {} of memory, and {} is available", Bytes(needed), Bytes(available));

@@ -28,6 +28,11 @@ pub fn permute(index: u64, len: u64, key: u64) -> u64 {
     }
 }
 
+/// Which of `len` items comes at `place` of a run, each of whose epochs has an order of its own.
+pub fn place_in_epoch(place: u64, len: u64, seed: u64) -> u64 {
+    permute(place % len, len, mix(mix(seed) ^ (place / len)))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

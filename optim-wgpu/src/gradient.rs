@@ -130,19 +130,35 @@ impl<'a> Gradient<'a> {
                 Source::Blocks { fill, .. } => fill(gpu, rows, &block)?,
                 Source::Rows { indices, values } => {
                     gpu.clear(&block);
-                    for entries in slices(indices.len, SCATTERED.min(gpu.most_bound() / columns)) {
-                        let values = values.slice(entries.start * columns..entries.end * columns);
-                        gpu.dispatch(
-                            &SCATTER,
-                            &words![columns, rows.start],
-                            &[&block, &indices.slice(entries), &values],
-                            values.len.div_ceil(256),
-                        )?;
-                    }
+                    gpu.add_rows(&block, rows, indices, values)?;
                 }
             }
             visit(gpu, run, &block)?;
         }
         Ok(())
+    }
+}
+
+impl Gpu {
+    /// Records adding the [sparse gradient](Gradient::rows) of `indices` and `values` to `block`, which is
+    /// f32 and holds these `rows` of the tensor.
+    ///
+    /// Inside [`Gradient::blocks`], this joins a tied embedding's two gradients.
+    pub fn add_rows(
+        &mut self,
+        block: &Tensor,
+        rows: Range<usize>,
+        indices: &Tensor,
+        values: &Tensor,
+    ) -> Result<()> {
+        let Some(columns @ 1..) = block.len.checked_div(rows.len()) else { return Ok(()) };
+        block.require(&[Dtype::F32], "a block of a gradient must be f32")?;
+        optim_core::Error::check_length("block", rows.len() * columns, block.len)?;
+        Gradient::rows(indices, values).check(Shape::matrix(rows.len(), columns)?)?;
+        slices(indices.len, (self.most_bound() / columns).clamp(1, SCATTERED)).try_for_each(|entries| {
+            let values = values.slice(entries.start * columns..entries.end * columns);
+            let tensors = [block, &indices.slice(entries), &values];
+            self.dispatch(&SCATTER, &words![columns, rows.start], &tensors, values.len.div_ceil(256))
+        })
     }
 }

@@ -7,8 +7,8 @@ use serde_json::json;
 
 use super::{Hardware, print};
 use crate::cluster::Cluster;
-use crate::data::{self, Corpus, TextOptions, Tokenizer, Windows};
-use crate::model::{Gpt, Purpose};
+use crate::data::{self, Batches, Corpus, TextOptions, Tokenizer, Windows};
+use crate::model::{Decoder, Purpose, Room};
 use crate::run;
 use crate::trainer::validate;
 use crate::units::{Count, parse_count};
@@ -42,6 +42,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     arguments.hardware.start_threads()?;
     let checkpoint = run::open_checkpoint(&arguments.checkpoint)?;
     let settings = &checkpoint.description.settings;
+    ensure!(
+        settings.finetune.is_none() || !arguments.data.is_empty(),
+        "the run held out examples, not text: give --data, or use `demo-gpt finetune --model RUN --val-data FILE --epochs 0`"
+    );
     let (model, tokenizer) = (settings.model, Tokenizer::open(&settings.tokenizer)?);
     let windows = if arguments.data.is_empty() {
         checkpoint.description.open_windows(settings, &tokenizer)?
@@ -51,7 +55,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Windows::for_evaluation(corpus, model.context, arguments.tokens)?
     };
     let mut device = arguments.hardware.load(&checkpoint)?;
-    let gpt = Gpt::new(device.as_mut(), model, model.context, Purpose::Recomputing)?;
+    let gpt = Decoder::new(
+        device.as_mut(),
+        model,
+        Room { tokens: model.context, targets: 0 },
+        Purpose::Recomputing,
+    )?;
     let loss = validate(&gpt, device.as_mut(), &windows, 1, &Cluster::alone())?
         .context("the run held out no windows: give --data")?;
     let tokens = windows.validation_count() * model.context as u64;

@@ -2,9 +2,11 @@
 
 mod devices;
 mod eval;
+mod finetune;
 mod plan;
 mod prepare;
 mod report;
+mod running;
 mod sample;
 mod sweep;
 mod train;
@@ -17,7 +19,6 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::device::{self, Device, DeviceChoice};
 use crate::run::Checkpoint;
-use crate::units::Bytes;
 
 /// What a shell reports for a process that Ctrl-C ended.
 pub(crate) const INTERRUPTED_STATUS: u8 = 130;
@@ -35,6 +36,9 @@ enum Command {
     /// Train a model, or resume a run
     #[command(allow_negative_numbers = true)]
     Train(Box<train::Arguments>),
+    /// Fine-tune Gemma 3, or a run of this program, on prompts and their answers
+    #[command(allow_negative_numbers = true)]
+    Finetune(Box<finetune::Arguments>),
     /// Generate text from a checkpoint
     #[command(allow_negative_numbers = true)]
     Sample(sample::Arguments),
@@ -78,16 +82,7 @@ impl Hardware {
     /// A device that holds the checkpoint's weights, and no optimizer state.
     fn load(&self, checkpoint: &Checkpoint) -> Result<Box<dyn Device>> {
         let settings = &checkpoint.description.settings;
-        let needed = settings.model.parameters() * settings.weights.bytes() as u64;
-        if let Some(available) =
-            crate::memory::available(self.device)?.filter(|&available| available < needed)
-        {
-            anyhow::bail!(
-                "the weights take {}, and {} of memory is available",
-                Bytes(needed),
-                Bytes(available)
-            );
-        }
+        crate::memory::check_weights_fit(settings, self.device)?;
         let mut device = device::open(self.device, settings.model, settings.weights, None, None)?;
         checkpoint.load_weights(device.as_mut())?;
         Ok(device)
@@ -124,6 +119,7 @@ pub fn main() -> ExitCode {
     }
     let result = match CommandLine::try_parse_from(arguments).map(|line| line.command) {
         Ok(Command::Train(arguments)) => train::run(&arguments),
+        Ok(Command::Finetune(arguments)) => finetune::run(&arguments),
         Ok(Command::Sample(arguments)) => sample::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Eval(arguments)) => eval::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Prepare(arguments)) => prepare::run(&arguments).map(|()| ExitCode::SUCCESS),

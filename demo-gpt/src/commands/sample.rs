@@ -49,15 +49,20 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let settings = &checkpoint.description.settings;
     let tokenizer = Tokenizer::open(&settings.tokenizer)?;
     ensure!(
-        tokenizer.vocabulary() <= settings.model.vocabulary,
+        tokenizer.vocabulary() <= settings.model.vocabulary || settings.model.gemma.is_some(),
         "the tokenizer {} is not this model's: it is larger",
         settings.tokenizer
     );
     let mut device = arguments.hardware.load(&checkpoint)?;
 
     let given = tokenizer.encode(prompt)?;
-    let start = if given.is_empty() { tokenizer.separator()? } else { given.clone() };
-    let sampling = Sampling { tokens: usize::try_from(arguments.tokens)?, temperature, top_k, seed };
+    tokenizer.check_ids(&given, settings.model.vocabulary)?;
+    let is_finetuned = settings.finetune.is_some();
+    let start: Vec<_> =
+        tokenizer.start_token().filter(|_| is_finetuned).into_iter().chain(given.clone()).collect();
+    let start = if start.is_empty() { tokenizer.separator()? } else { start };
+    let stop = is_finetuned.then(|| tokenizer.end_token());
+    let sampling = Sampling { tokens: usize::try_from(arguments.tokens)?, temperature, top_k, seed, stop };
     let continuation = generate(device.as_mut(), settings.model, tokenizer.vocabulary(), &start, sampling)?;
     let text = tokenizer.decode(&[&given[..], &continuation].concat())?;
     if arguments.json {

@@ -12,8 +12,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Parser;
 
 use super::{Command, CommandLine, INTERRUPTED_STATUS, one_line};
+use crate::data::Tokenizer;
 use crate::device::DeviceChoice;
+use crate::model::Room;
 use crate::run::{Claim, write_atomically};
+use crate::settings::finetune::Inputs;
 use crate::sweep::{Experiment, Launcher, RESULTS_FILE, Results, Run, experiment_files, run_all};
 use crate::{data, memory, report};
 
@@ -59,6 +62,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let launcher =
         Launcher { inputs, device: arguments.device.to_string(), scratch: out.join(".unfinished") };
     let largest = check_runs(&experiments, &launcher, arguments.device)?;
+    memory::release_freed();
     if arguments.dry_run {
         let results = if results_path.exists() { Results::read(&results_path)? } else { Results::default() };
         let wanted: BTreeSet<_> =
@@ -152,33 +156,64 @@ fn check_runs(experiments: &[Experiment], launcher: &Launcher, device: DeviceCho
     Ok(largest)
 }
 
-/// `opened` has the tokenizer's vocabulary for each way of reading the data that has been tried.
+/// What a run's settings need to know of its data.
+enum Opened {
+    Vocabulary(usize),
+    Room(Room),
+}
+
+/// `opened` has each way of reading the data that has been tried.
 fn check_run(
     run: &Run,
     launcher: &Launcher,
-    opened: &mut BTreeMap<Run, usize>,
+    opened: &mut BTreeMap<Run, Opened>,
     available: Option<u64>,
 ) -> Result<u64> {
     let words = ["demo-gpt".into()].into_iter().chain(run.arguments()).map(OsString::from);
     let parsed = CommandLine::try_parse_from(words.chain(launcher.inputs.clone()));
     let command =
         parsed.map_err(|error| anyhow!("{}", one_line(&error).trim_start_matches("error: ")))?.command;
-    ensure!(
-        run.flags.get("val-tokens").and_then(|tokens| tokens.number()) != Some(0.0),
-        "a sweep compares validation losses, so --val-tokens cannot be 0"
-    );
+    for flag in ["val-tokens", "val-examples"] {
+        let count = run.flags.get(flag).and_then(|count| count.number());
+        ensure!(count != Some(0.0), "a sweep compares validation losses, so --{flag} cannot be 0");
+    }
     let mut reading = run.clone();
-    let affects_reading = ["model", "tokenizer", "vocab", "context", "val-tokens", "text-field", "encoding"];
+    let affects_reading = [
+        "model",
+        "tokenizer",
+        "vocab",
+        "context",
+        "val-tokens",
+        "text-field",
+        "encoding",
+        "examples",
+        "val-examples",
+        "prompt-field",
+        "answer-field",
+    ];
     reading.flags.retain(|name, _| affects_reading.contains(&name.as_str()));
     let settings = match command {
         Command::Train(arguments) => {
             let flags = &arguments.flags;
             let vocabulary = match opened.get(&reading) {
-                Some(vocabulary) => *vocabulary,
-                None => crate::settings::resolve(flags, 1, &|_| Ok(1))?.tokenizer.vocabulary(),
+                Some(Opened::Vocabulary(vocabulary)) => *vocabulary,
+                _ => crate::settings::resolve(flags, 1, &|_| Ok(1))?.tokenizer.vocabulary(),
             };
-            opened.insert(reading, vocabulary);
+            opened.insert(reading, Opened::Vocabulary(vocabulary));
             crate::settings::without_data(flags, vocabulary)?
+        }
+        Command::Finetune(arguments) => {
+            let flags = &arguments.flags;
+            let mut settings = flags.settings(&flags.open_model()?)?;
+            let room = match opened.get(&reading) {
+                Some(Opened::Room(room)) => *room,
+                _ => Inputs::resolve(settings.clone(), flags, &Tokenizer::open(&settings.tokenizer)?)?
+                    .settings
+                    .room(),
+            };
+            opened.insert(reading, Opened::Room(room));
+            settings.finetune.iter_mut().for_each(|own| own.room = room);
+            settings
         }
         _ => bail!("a sweep cannot run this command"),
     };

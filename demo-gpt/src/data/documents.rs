@@ -1,13 +1,15 @@
 //! Text and JSON Lines as a stream of pieces that can be tokenized apart.
 
-use std::io::{BufRead, Read};
+use std::io::BufRead;
+use std::ops::ControlFlow;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail};
 use serde_json::Value;
+
+use super::json_lines;
 
 /// Text is cut into pieces of at most this many bytes, so that threads can share it.
 const PIECE: usize = 16 * 1024;
-pub const LONGEST_LINE: u64 = 64 << 20;
 
 pub enum Piece {
     Text(String),
@@ -64,47 +66,16 @@ pub fn read_text(mut text: impl BufRead, sink: &mut Sink<'_>) -> Result<()> {
 }
 
 /// Each line that is not blank is an object, whose `field` is one document.
-pub fn read_json_lines(mut text: impl BufRead, field: &str, sink: &mut Sink<'_>) -> Result<()> {
-    let mut line = Vec::new();
-    for number in 1_u64.. {
-        line.clear();
-        if text.by_ref().take(LONGEST_LINE + 1).read_until(b'\n', &mut line)? == 0 {
-            break;
-        }
-        if let Some(document) = document(&line, field).with_context(|| format!("line {number}"))? {
-            end_document(send_pieces(&document, sink)?, sink)?;
-        }
-    }
-    Ok(())
-}
-
-fn document(line: &[u8], field: &str) -> Result<Option<String>> {
-    ensure!(line.len() as u64 <= LONGEST_LINE, "it is longer than the limit of {} MiB", LONGEST_LINE >> 20);
-    // Joining files with `cat` leaves their byte-order marks at the starts of lines.
-    let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line).trim_ascii();
-    if line.is_empty() {
-        return Ok(None);
-    }
-    ensure!(
-        line[0] != b'[',
-        "it starts a JSON array, but JSON Lines has one object on each line (`jq -c '.[]'` converts)"
-    );
-    let value = serde_json::from_slice(line).map_err(|error| {
-        let reason = error.to_string();
-        anyhow::anyhow!(
-            "not valid JSON at column {}: {}",
-            error.column(),
-            reason.split(" at line ").next().unwrap_or(&reason)
-        )
-    })?;
-    let Value::Object(mut object) = value else { bail!("it is not a JSON object") };
-    match object.remove(field) {
-        Some(Value::String(text)) => Ok(Some(text)),
+pub fn read_json_lines(text: impl BufRead, field: &str, sink: &mut Sink<'_>) -> Result<()> {
+    let document = |mut object: json_lines::Object| match object.remove(field) {
+        Some(Value::String(text)) => Ok(text),
         Some(_) => bail!("the field `{field}` is not a string"),
-        None => {
-            let fields: Vec<_> =
-                object.keys().take(8).map(|key| format!("`{}`", key.escape_debug())).collect();
-            bail!("there is no field `{field}`: choose one of {} with --text-field", fields.join(", "))
-        }
-    }
+        None => bail!(
+            "there is no field `{field}`: choose one of {} with --text-field",
+            json_lines::field_names(&object)
+        ),
+    };
+    json_lines::read(text, document, |document| {
+        end_document(send_pieces(&document, sink)?, sink).map(ControlFlow::Continue)
+    })
 }

@@ -125,11 +125,8 @@ impl<'a> Encoder<'a> {
         encode().with_context(|| path.display().to_string())
     }
 
-    /// Gzip is known by its first bytes, and JSON Lines by `name` or by `--text-field`.
-    pub fn encode(&mut self, mut source: impl BufRead, name: &Path, sink: &mut TokenSink<'_>) -> Result<()> {
-        let is_gzip = source.fill_buf()?.starts_with(b"\x1F\x8B");
-        let source: Box<dyn Read + '_> =
-            if is_gzip { Box::new(Gzip(MultiGzDecoder::new(source))) } else { Box::new(source) };
+    /// JSON Lines is known by `name` or by `--text-field`.
+    pub fn encode(&mut self, source: impl BufRead, name: &Path, sink: &mut TokenSink<'_>) -> Result<()> {
         let name = if has_extension(name, &["gz"]) { name.with_extension("") } else { name.into() };
         ensure!(
             !has_extension(&name, &["bin"]),
@@ -137,7 +134,7 @@ impl<'a> Encoder<'a> {
         );
 
         let options = self.options;
-        let text = CleanText::new(source, options.encoding.as_deref().map(encoding_named).transpose()?)?;
+        let text = open_text(source, options.encoding.as_deref())?;
         let mut take = |piece| self.take(piece, sink);
         if has_extension(&name, &["jsonl", "ndjson", "json"])
             || (options.text_field.is_some() && !has_extension(&name, &["txt", "md"]))
@@ -176,6 +173,14 @@ impl<'a> Encoder<'a> {
         }
         Ok(())
     }
+}
+
+/// Unpacks gzip, which is known by its first bytes, and decodes.
+pub fn open_text<'a>(mut source: impl BufRead + 'a, encoding: Option<&str>) -> Result<impl BufRead + 'a> {
+    let is_gzip = source.fill_buf()?.starts_with(b"\x1F\x8B");
+    let source: Box<dyn Read + 'a> =
+        if is_gzip { Box::new(Gzip(MultiGzDecoder::new(source))) } else { Box::new(source) };
+    CleanText::new(source, encoding.map(encoding_named).transpose()?)
 }
 
 /// Says that a fault lies in the compression, which flate2's own messages do not.

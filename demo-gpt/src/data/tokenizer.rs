@@ -1,11 +1,13 @@
 //! Bytes, GPT-2's tokenizer, or a Hugging Face `tokenizer.json`.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
+
+use crate::tensors::gguf;
 
 pub const GPT2_VOCABULARY: usize = 50_257;
 const GPT2_END_OF_TEXT: u32 = 50_256;
@@ -51,6 +53,15 @@ pub enum TokenizerId {
     File(u32),
 }
 
+/// The file itself, or what a GGUF file's vocabulary comes to.
+pub fn read_tokenizer_json(path: &Path) -> Result<String> {
+    if gguf::is_gguf(path) {
+        crate::pretrained::tokenizer_json(&gguf::open(std::fs::File::open(path)?, path)?.1)
+    } else {
+        super::read_small_text(path, LARGEST_FILE)
+    }
+}
+
 pub enum Tokenizer {
     Bytes,
     Gpt2(Box<tiktoken_rs::CoreBPE>),
@@ -62,13 +73,13 @@ impl Tokenizer {
         match choice {
             TokenizerChoice::Bytes => Ok(Self::Bytes),
             TokenizerChoice::Gpt2 => Ok(Self::Gpt2(Box::new(tiktoken_rs::r50k_base()?))),
-            TokenizerChoice::File(path) => super::read_small_text(path, LARGEST_FILE)
+            TokenizerChoice::File(path) => read_tokenizer_json(path)
                 .and_then(|json| Self::from_json(&json))
                 .with_context(|| format!("cannot use {} as a tokenizer", path.display())),
         }
     }
 
-    fn from_json(json: &str) -> Result<Self> {
+    pub fn from_json(json: &str) -> Result<Self> {
         let mut tokenizer = tokenizers::Tokenizer::from_str(json).map_err(|error| anyhow!(error))?;
         // A file saved for batched inference would otherwise cut every piece short, or pad it.
         tokenizer.with_padding(None).with_truncation(None).map_err(|error| anyhow!(error))?;
@@ -107,16 +118,42 @@ impl Tokenizer {
         }
     }
 
+    /// Refuses an id that the model lacks. Gemma's tokenizer has one for images, which its text models do not.
+    pub fn check_ids(&self, tokens: &[u32], vocabulary: usize) -> Result<()> {
+        match tokens.iter().find(|&&token| token as usize >= vocabulary) {
+            Some(&id) => bail!(
+                "the token {:?} has id {id}, outside the model's vocabulary of {vocabulary}",
+                self.decode(&[id])?
+            ),
+            None => Ok(()),
+        }
+    }
+
+    fn special(&self, names: &[&str]) -> Option<u32> {
+        let Self::File { tokenizer, .. } = self else { return None };
+        names.iter().find_map(|name| tokenizer.token_to_id(name))
+    }
+
+    fn end_of_text(&self) -> Option<u32> {
+        match self {
+            Self::Gpt2(_) => Some(GPT2_END_OF_TEXT),
+            _ => self.special(&["<|endoftext|>", "<|end_of_text|>", "<eos>", "</s>"]),
+        }
+    }
+
     /// What stands between two documents: the end-of-text token, or for want of one a line end.
     pub fn separator(&self) -> Result<Vec<u32>> {
-        let special = match self {
-            Self::Bytes => None,
-            Self::Gpt2(_) => Some(GPT2_END_OF_TEXT),
-            Self::File { tokenizer, .. } => ["<|endoftext|>", "<|end_of_text|>", "<eos>", "</s>"]
-                .into_iter()
-                .find_map(|token| tokenizer.token_to_id(token)),
-        };
-        special.map_or_else(|| self.encode("\n"), |token| Ok(vec![token]))
+        self.end_of_text().map_or_else(|| self.encode("\n"), |token| Ok(vec![token]))
+    }
+
+    /// What Gemma expects before any text.
+    pub fn start_token(&self) -> Option<u32> {
+        self.special(&["<bos>"])
+    }
+
+    /// What follows an answer. Among bytes it is zero, which no text holds.
+    pub fn end_token(&self) -> u32 {
+        self.end_of_text().unwrap_or(0)
     }
 
     /// Bytes that are not UTF-8 become U+FFFD.

@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use super::{Corpus, Fingerprint};
-use crate::model::Batch;
-use crate::shuffle::{mix, permute};
+use super::{Batches, Corpus, Fingerprint};
+use crate::model::{Batch, Room};
+use crate::shuffle::{permute, place_in_epoch};
 use crate::units::Count;
 
 const SPLIT_KEY: u64 = 0;
@@ -78,30 +78,12 @@ impl Windows {
         self.training_count
     }
 
-    pub fn validation_count(&self) -> u64 {
-        self.validation_count
-    }
-
     pub fn fingerprints(&self) -> Result<Vec<Fingerprint>> {
         self.corpora().map(Corpus::fingerprint).collect()
     }
 
     pub fn resident_bytes(&self) -> u64 {
         self.corpora().map(Corpus::resident_bytes).sum()
-    }
-
-    /// The windows at these places of the run, which may go on through any number of epochs.
-    pub fn training_batch(&self, places: Range<u64>, batch: &mut Batch) -> Result<()> {
-        let held_out = window_count(&self.corpus, self.context) - self.training_count;
-        let shuffled = places.map(|place| {
-            let key = mix(mix(self.seed) ^ (place / self.training_count));
-            held_out + permute(place % self.training_count, self.training_count, key)
-        });
-        self.fill(&self.corpus, shuffled, batch)
-    }
-
-    pub fn validation_batch(&self, places: Range<u64>, batch: &mut Batch) -> Result<()> {
-        self.fill(self.validation_corpus.as_ref().unwrap_or(&self.corpus), places, batch)
     }
 
     fn corpora(&self) -> impl Iterator<Item = &Corpus> {
@@ -117,5 +99,29 @@ impl Windows {
             corpus.read(start + 1, self.context, &mut batch.targets)?;
         }
         Ok(())
+    }
+}
+
+impl Batches for Windows {
+    fn places_in(&self, tokens: u64) -> u64 {
+        tokens / self.context as u64
+    }
+
+    fn size_of(&self, places: Range<u64>) -> Room {
+        ((places.end - places.start) as usize * self.context).into()
+    }
+
+    fn training_batch(&self, places: Range<u64>, batch: &mut Batch) -> Result<()> {
+        let held_out = window_count(&self.corpus, self.context) - self.training_count;
+        let shuffled = places.map(|place| held_out + place_in_epoch(place, self.training_count, self.seed));
+        self.fill(&self.corpus, shuffled, batch)
+    }
+
+    fn validation_count(&self) -> u64 {
+        self.validation_count
+    }
+
+    fn validation_batch(&self, places: Range<u64>, batch: &mut Batch) -> Result<()> {
+        self.fill(self.validation_corpus.as_ref().unwrap_or(&self.corpus), places, batch)
     }
 }

@@ -10,7 +10,7 @@ pub use choice::{DeviceChoice, describe_adapter, open};
 use optim_core::Step;
 pub use updater::{Training, Updater};
 
-use crate::model::{Normed, Span, WeightId, Workspace};
+use crate::model::{Normed, Reach, Span, WeightId, Workspace};
 
 pub const NORM_EPSILON: f32 = 1e-6;
 /// Weights are filled this many at a time, so that no f32 copy of a tensor ever exists.
@@ -25,6 +25,22 @@ pub struct Sequences {
     pub first_new: usize,
 }
 
+/// Causal attention. `qkv` has a row for every position, and the outputs one for every new position.
+#[derive(Clone, Copy)]
+pub struct Attending {
+    pub qkv: Span,
+    pub mixed: Span,
+    pub log_sums: Span,
+    pub sequences: Sequences,
+    pub reach: Reach,
+}
+
+#[derive(Clone, Copy)]
+pub enum Turn {
+    Forward = 1,
+    Back = -1,
+}
+
 /// A weight's gradient, in whichever form takes the least memory.
 #[derive(Clone, Copy)]
 pub enum WeightGradient {
@@ -35,13 +51,21 @@ pub enum WeightGradient {
     },
     /// Row i belongs to the row of input token i.
     TokenRows(Span),
+    /// The sum of both, for an embedding that makes the logits too. `d_logits` starts with a row for each
+    /// row of `input`, shrunk if the device does that.
+    Tied {
+        input: Span,
+        d_logits: Span,
+        token_rows: Span,
+    },
     Dense(Span),
 }
 
 /// Writes the weights from an offset on. Several threads may call it at once.
 pub type Fill<'a> = dyn Fn(usize, &mut [f32]) -> Result<()> + Sync + 'a;
 
-/// Where a kernel has `adds`, that chooses between adding to its output and overwriting it.
+/// Where a kernel has `adds`, that chooses between adding to its output and overwriting it. Where it has a
+/// weight, it touches only that weight's `outputs` among the columns on its output side.
 pub trait Device: Send {
     fn reserve(&mut self, workspace: &Workspace) -> Result<()>;
     fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()>;
@@ -70,50 +94,52 @@ pub trait Device: Send {
     fn load_tokens(&mut self, inputs: &[u32], targets: &[u32]) -> Result<()>;
     fn read(&mut self, span: Span) -> Result<Vec<f32>>;
     fn copy(&mut self, source: Span, target: Span) -> Result<()>;
+    fn clear(&mut self, span: Span) -> Result<()>;
+    fn scale(&mut self, span: Span, factor: f32) -> Result<()>;
     fn embed(&mut self, weight: WeightId, output: Span) -> Result<()>;
 
     fn rms_norm(&mut self, input: Span, output: Normed) -> Result<()>;
     fn rms_norm_backward(&mut self, output: Normed, d_output: Span, d_input: Span, adds: bool) -> Result<()>;
 
+    /// Multiplies by one plus the weight.
+    fn gain(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()>;
+    fn gain_gradient(&mut self, input: Span, weight: WeightId, d_output: Span, gradient: Span) -> Result<()>;
+
     fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()>;
-    fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span) -> Result<()>;
+    fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()>;
     /// `leftᵀ·right`.
     fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()>;
 
     /// Normalises each head's q and k in place, and turns them by their position.
     fn norm_and_rotate(&mut self, qkv: Normed, sequences: Sequences) -> Result<()>;
     fn norm_and_rotate_backward(&mut self, qkv: Normed, d_qkv: Span, sequences: Sequences) -> Result<()>;
+    /// Turns them without the norm.
+    fn rotate(&mut self, qkv: Span, sequences: Sequences, reach: Reach, turn: Turn) -> Result<()>;
 
-    /// Causal attention. `qkv` has a row for every position, and the outputs one for every new position.
-    fn attend(&mut self, qkv: Span, mixed: Span, log_sums: Span, sequences: Sequences) -> Result<()>;
-    fn attend_backward(
-        &mut self,
-        qkv: Span,
-        mixed: Span,
-        log_sums: Span,
-        d_mixed: Span,
-        d_qkv: Span,
-        sequences: Sequences,
-    ) -> Result<()>;
+    fn attend(&mut self, attending: Attending) -> Result<()>;
+    fn attend_backward(&mut self, attending: Attending, d_mixed: Span, d_qkv: Span) -> Result<()>;
 
     fn gelu(&mut self, input: Span, output: Span) -> Result<()>;
     /// Turns the output's gradient into the input's, in place.
     fn gelu_backward(&mut self, input: Span, gradient: Span) -> Result<()>;
+    /// GELU of the first half of each row, times the second half.
+    fn gated_gelu(&mut self, input: Span, output: Span) -> Result<()>;
+    /// Overwrites the input with its gradient.
+    fn gated_gelu_backward(&mut self, input: Span, d_output: Span) -> Result<()>;
 
     /// Adds each row's loss to the running sum, and overwrites the logits with `scale` times their
     /// gradient. The rows belong to the targets from `first_target` on.
     fn cross_entropy(&mut self, logits: Span, first_target: usize, scale: f32) -> Result<()>;
-}
 
-/// For each position, the cosines and then the sines of its `head_size / 2` angles.
-pub fn rotation_table(context: usize, head_size: usize) -> Vec<f32> {
-    let half = head_size / 2;
-    let frequencies: Vec<f64> = (0..half).map(|pair| 10_000_f64.powf(-(pair as f64) / half as f64)).collect();
-    let row = |position: usize| {
-        let angles = frequencies.iter().map(move |frequency| position as f64 * frequency);
-        angles.clone().map(f64::cos).chain(angles.map(f64::sin))
-    };
-    (0..context).flat_map(row).map(|value| value as f32).collect()
+    /// Whether the logits' gradient waits for a tied embedding's step as bf16.
+    fn shrinks_logits(&self) -> bool {
+        false
+    }
+
+    /// If it does, rounds these rows into the first half of their own memory.
+    fn shrink_logits(&mut self, _logits: Span) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Whether clipping refused a step because its gradient held NaN or infinity.

@@ -6,14 +6,15 @@ use std::fmt::{Debug, Display};
 use anyhow::{Context, Result};
 use optim_core::backend::{Accumulate, Backend, Kernels, Transfer};
 use optim_core::model::{Accumulator, Group};
-use optim_core::{ModelOptimizer, Optimizer, Rounding, Step};
+use optim_core::{Layout, ModelOptimizer, Optimizer, Rounding, Step};
 
-use crate::model::{WeightId, WeightSpec};
+use crate::model::{Role, Storage, WeightId, WeightSpec};
 
 /// How a device is to train its weights.
 #[derive(Clone, Copy, Debug)]
 pub struct Training {
     pub hidden: Optimizer,
+    /// For the gains too.
     pub embeddings: Optimizer,
     pub rounding: Rounding,
     pub clip: Option<f64>,
@@ -24,8 +25,15 @@ pub struct Training {
 }
 
 impl Training {
-    pub fn optimizer_of(&self, spec: &WeightSpec) -> Optimizer {
-        if spec.is_embedding() { self.embeddings } else { self.hidden }
+    /// `None` for a frozen weight.
+    pub fn optimizer_of(&self, spec: &WeightSpec) -> Option<Optimizer> {
+        (!spec.is_frozen).then(|| match (spec.role, self.hidden) {
+            (Role::Embedding | Role::Gain, _) => self.embeddings,
+            (_, Optimizer::Muon(muon)) if spec.storage == Storage::OutIn => {
+                muon.with_layout(Layout::OutIn).into()
+            }
+            (_, hidden) => hidden,
+        })
     }
 
     /// Whether the model's whole gradient has to exist.
@@ -44,8 +52,9 @@ pub struct Updater<B: Transfer> {
 impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
     /// Without `training`, every weight is frozen and there is no state.
     pub fn new(mut backend: B, specs: &[WeightSpec], training: Option<Training>) -> Result<Self> {
-        let mut groups =
-            specs.iter().map(|spec| training.map(|training| Group::new(training.optimizer_of(spec))));
+        let mut groups = specs
+            .iter()
+            .map(|spec| training.and_then(|training| training.optimizer_of(spec)).map(Group::new));
         let parameters = specs.iter().map(WeightSpec::parameter);
         let mut optimizer = ModelOptimizer::with_groups(&mut backend, parameters, |_| {
             groups.next().flatten().unwrap_or(Group::FROZEN)
@@ -71,9 +80,9 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
     }
 
     /// Does nothing outside a step, where a batch is only evaluated.
-    pub fn begin_micro_batch(&mut self, tokens: usize) -> Result<()> {
+    pub fn begin_micro_batch(&mut self, targets: usize) -> Result<()> {
         if let (Some(sums), Some(_)) = (&mut self.sums, self.step) {
-            sums.begin_micro_batch(tokens as u64)?;
+            sums.begin_micro_batch(targets as u64)?;
         }
         Ok(())
     }
@@ -94,14 +103,15 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
         self.sums.iter_mut().flat_map(Accumulator::sums_mut)
     }
 
-    pub fn end_step<W>(&mut self, weights: &mut [W]) -> Result<()>
+    /// `weights` start with the weight `first`, and hold all that are trained.
+    pub fn end_step<W>(&mut self, first: WeightId, weights: &mut [W]) -> Result<()>
     where
         B: Kernels<W, <B as Backend>::Buffer>,
         B::Owned: BorrowMut<<B as Backend>::Buffer>,
     {
         let step = self.step.take().context("no step has been begun")?;
         if let Some(sums) = &mut self.sums {
-            sums.step(&mut self.backend, &mut self.optimizer, weights.iter_mut().enumerate(), step)?;
+            sums.step(&mut self.backend, &mut self.optimizer, (first..).zip(weights), step)?;
         }
         Ok(())
     }

@@ -14,8 +14,9 @@ pub use checkpoint::Checkpoint;
 pub use metrics::Metric;
 use serde::{Deserialize, Serialize};
 
-use crate::data::{Fingerprint, TokenizerChoice};
+use crate::data::{Fingerprint, TokenizerChoice, read_tokenizer_json};
 use crate::device::Device;
+use crate::pretrained::EXPORTED_FILES;
 use crate::settings::Settings;
 
 /// The version of `settings.json`, of a checkpoint and of a line of `metrics.jsonl`.
@@ -44,6 +45,9 @@ pub struct Description {
     pub data: Vec<Fingerprint>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<Position>,
+    /// That of the model that fine-tuning started from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub val_loss_before: Option<f64>,
 }
 
 impl Description {
@@ -60,7 +64,8 @@ impl Description {
         let Position { steps, tokens } = description.position.unwrap_or_default();
         let fits = steps <= tokens
             && tokens <= description.settings.tokens
-            && tokens.is_multiple_of(description.settings.model.context as u64);
+            && (description.settings.finetune.is_some()
+                || tokens.is_multiple_of(description.settings.model.context as u64));
         ensure!(fits, "its position, step {steps} at token {tokens}, lies outside its run");
         if let TokenizerChoice::File(path) = &mut description.settings.tokenizer
             && folder.join(TOKENIZER).exists()
@@ -145,11 +150,13 @@ impl RunFolder {
     pub fn start(claim: Claim, description: Description) -> Result<Self> {
         let path = |name| claim.folder.join(name);
         if let TokenizerChoice::File(source) = &description.settings.tokenizer {
-            let tokenizer = fs::read(source).with_context(|| format!("cannot read {}", source.display()))?;
-            write_atomically(&path(TOKENIZER), |file| Ok(file.write_all(&tokenizer)?))?;
+            let tokenizer =
+                read_tokenizer_json(source).with_context(|| format!("cannot read {}", source.display()))?;
+            write_atomically(&path(TOKENIZER), |file| Ok(file.write_all(tokenizer.as_bytes())?))?;
         }
         if description.position.is_none() {
-            for old in [CHECKPOINT, PLOT].map(path).into_iter().filter(|old| old.exists()) {
+            let exported = EXPORTED_FILES.into_iter().filter(|_| description.settings.finetune.is_some());
+            for old in [CHECKPOINT, PLOT].into_iter().chain(exported).map(path).filter(|old| old.exists()) {
                 fs::remove_file(&old).with_context(|| format!("cannot remove {}", old.display()))?;
             }
         }
@@ -163,6 +170,11 @@ impl RunFolder {
 
     pub fn path(&self) -> &Path {
         &self.claim.folder
+    }
+
+    /// Checkpoints keep it, since a resumed run cannot measure it again.
+    pub fn keep_val_loss_before(&mut self, loss: Option<f64>) {
+        self.description.val_loss_before = loss;
     }
 
     pub fn record(&mut self, metric: Metric) -> Result<()> {

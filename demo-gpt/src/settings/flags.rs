@@ -68,6 +68,7 @@ impl ModelFlags {
             head_size,
             context: self.context.unwrap_or(preset.context),
             vocabulary: self.vocab.unwrap_or(preset.vocabulary.max(tokenizer_vocabulary)),
+            ..preset
         };
         config.check()?;
         let vocabulary = config.vocabulary;
@@ -82,10 +83,10 @@ impl ModelFlags {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Optimizer")]
 pub struct OptimizerFlags {
-    /// [default: adam]
+    /// [default: adam, but adafactor for full fine-tuning]
     #[arg(long, value_enum)]
     pub optimizer: Option<OptimizerKind>,
-    /// The peak learning rate [default: by preset, optimizer and batch size]
+    /// The peak learning rate [default: by model, optimizer and batch size]
     #[arg(long)]
     pub lr: Option<f64>,
     /// The first moment's or the momentum's rate [default: 0.9 for adam, 0.95 for muon, 0 for sgd]
@@ -97,7 +98,7 @@ pub struct OptimizerFlags {
     /// The second moment's rate
     #[arg(long)]
     pub beta2: Option<f64>,
-    /// The same as a half-life [default: by preset]
+    /// The same as a half-life [default: by preset, or 216 examples in fine-tuning]
     #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
     pub t2: Option<u64>,
     /// Adafactor's original rule, in place of a half-life: step t has the weight t^-POWER
@@ -115,11 +116,19 @@ fn forgetting(moment: u8, beta: Option<f64>, half_life: Option<u64>) -> Result<O
     Ok(beta.map(Forgetting::Beta).or(half_life.map(|tokens| Forgetting::HalfLife(tokens as f64))))
 }
 
+/// For batch size 1.
+#[derive(Clone, Copy)]
+pub struct OptimizerDefaults {
+    pub kind: OptimizerKind,
+    pub second_half_life: f64,
+    /// Peak rates, in the order of [`OptimizerKind`].
+    pub learning_rates: [f64; 4],
+}
+
 impl OptimizerFlags {
-    /// The settings, with the preset's defaults for batch size 1.
-    pub fn settings(&self, preset: Preset) -> Result<OptimizerSettings> {
+    pub fn settings(&self, defaults: OptimizerDefaults) -> Result<OptimizerSettings> {
         use OptimizerKind::{Adafactor, Adam, Muon, Sgd};
-        let (kind, defaults) = (self.optimizer.unwrap_or(Adam), preset.defaults());
+        let kind = self.optimizer.unwrap_or(defaults.kind);
         let (first, second) = (forgetting(1, self.beta1, self.t1)?, forgetting(2, self.beta2, self.t2)?);
         ensure!(
             kind != Adafactor || first.is_none(),
@@ -140,7 +149,7 @@ impl OptimizerFlags {
         };
         let settings = OptimizerSettings {
             kind,
-            lr: self.lr.unwrap_or(defaults.learning_rate(kind)),
+            lr: self.lr.unwrap_or(defaults.learning_rates[kind as usize]),
             first_moment: first.unwrap_or(Forgetting::Beta(beta1)),
             second_moment: second.unwrap_or(Forgetting::HalfLife(defaults.second_half_life)),
             decay_power: self.decay_power,

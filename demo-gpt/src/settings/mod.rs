@@ -1,27 +1,33 @@
 //! Everything that decides a run's result, with every default filled in. A run's folder keeps it.
 
 mod batch_schedule;
+mod batch_size;
+pub mod finetune;
+mod finetune_flags;
 mod flags;
 mod presets;
 mod resolve;
+mod resume;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 pub use batch_schedule::{BatchSchedule, BatchSize};
 use clap::ValueEnum;
-pub use flags::{ModelFlags, OptimizerFlags, TrainFlags};
+pub use finetune_flags::{FinetuneFlags, Method};
+pub use flags::{ModelFlags, OptimizerDefaults, OptimizerFlags, TrainFlags};
 use optim_core::{
     Adafactor, Adam, Beta, Decay, HalfLife, Layout, MomentumForm, Muon, Optimizer, Rounding, RoundingKey,
     Schedule, Sgd,
 };
 pub use presets::Preset;
-pub use resolve::{Inputs, default_tokenizer, resolve, resume, without_data};
+pub use resolve::{Inputs, default_tokenizer, resolve, without_data};
+pub use resume::resume;
 use serde::{Deserialize, Serialize};
 
 use crate::data::{TextOptions, TokenizerChoice};
 use crate::device::Training;
-use crate::model::{ModelConfig, Purpose};
+use crate::model::{ModelConfig, Purpose, Role, Room, WeightSpec};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -47,6 +53,18 @@ impl WeightType {
             Self::Bf16 => 2,
         }
     }
+
+    /// The type of this weight, in a model of this type.
+    pub fn of(self, spec: &WeightSpec) -> Self {
+        if spec.role == Role::Adapter { Self::F32 } else { self }
+    }
+
+    pub fn dtype(self) -> safetensors::Dtype {
+        match self {
+            Self::F32 => safetensors::Dtype::F32,
+            Self::Bf16 => safetensors::Dtype::BF16,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -54,6 +72,16 @@ impl WeightType {
 pub enum RoundingKind {
     Stochastic,
     Nearest,
+}
+
+impl RoundingKind {
+    fn from_flag(given: Option<Self>, weights: WeightType) -> Result<Self> {
+        ensure!(
+            given.is_none() || weights != WeightType::F32,
+            "--rounding needs --weights bf16: f32 weights are not rounded"
+        );
+        Ok(given.unwrap_or(Self::Stochastic))
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -142,6 +170,8 @@ pub struct Settings {
     pub val_tokens: u64,
     pub seed: u64,
     pub save_every: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub finetune: Option<finetune::Finetuning>,
 }
 
 impl Settings {
@@ -158,6 +188,16 @@ impl Settings {
             "--clip must be a finite number above zero"
         );
         ensure!(self.tokens.max(self.val_tokens) < 1 << 60, "--tokens and --val-tokens must be below 2^60");
+        if let Some(finetune::Finetuning { room, .. }) = self.finetune {
+            ensure!(
+                self.micro_batch_size == Some(1),
+                "examples differ in length, so --micro-batch-size can only be 1"
+            );
+            ensure!(
+                room.targets <= room.tokens && room.tokens <= self.model.context,
+                "an example is longer than the context"
+            );
+        }
         Ok(())
     }
 
@@ -166,8 +206,14 @@ impl Settings {
         self.micro_batch_size.unwrap_or(u64::MAX).min(self.batch_size.largest())
     }
 
-    pub fn tokens_at_once(&self) -> usize {
-        self.sequences_at_once() as usize * self.model.context
+    pub fn room(&self) -> Room {
+        let windows = Room::from(self.sequences_at_once() as usize * self.model.context);
+        self.finetune.as_ref().map_or(windows, |finetune| finetune.room)
+    }
+
+    /// The command that makes a run with these settings.
+    pub fn command(&self) -> &'static str {
+        if self.finetune.is_some() { "finetune" } else { "train" }
     }
 
     pub fn purpose(&self) -> Purpose {

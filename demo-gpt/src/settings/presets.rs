@@ -2,7 +2,7 @@
 
 use clap::ValueEnum;
 
-use super::OptimizerKind;
+use super::{OptimizerDefaults, OptimizerKind};
 use crate::data::GPT2_VOCABULARY;
 use crate::model::ModelConfig;
 
@@ -28,15 +28,7 @@ pub struct Defaults {
     pub model: ModelConfig,
     /// A run is one epoch, but no shorter than the first of these and no longer than the second.
     pub tokens: [u64; 2],
-    pub second_half_life: f64,
-    /// Peak rates at batch size 1, in the order of [`OptimizerKind`].
-    learning_rates: [f64; 4],
-}
-
-impl Defaults {
-    pub fn learning_rate(&self, optimizer: OptimizerKind) -> f64 {
-        self.learning_rates[optimizer as usize]
-    }
+    pub optimizer: OptimizerDefaults,
 }
 
 impl Preset {
@@ -66,8 +58,9 @@ impl Preset {
                     ([5140, 40, 128, 1024, GPT2_VOCABULARY], [0, 10_000 * M], 14e6, [0.1, 3e-5, 0.002, 1e-4])
                 }
             };
-        let model = ModelConfig { width, layers, heads: width / head_size, head_size, context, vocabulary };
-        Defaults { model, tokens, second_half_life, learning_rates }
+        let model = ModelConfig::paper(width, layers, head_size, context, vocabulary);
+        let optimizer = OptimizerDefaults { kind: OptimizerKind::Adam, second_half_life, learning_rates };
+        Defaults { model, tokens, optimizer }
     }
 }
 

@@ -7,7 +7,7 @@ use optim_core::Step;
 
 use crate::device::{self, DeviceChoice};
 use crate::memory;
-use crate::model::{Batch, Gpt, initialize};
+use crate::model::{Batch, Decoder, initialize};
 use crate::settings::{BatchSchedule, Settings};
 use crate::shuffle::mix;
 use crate::units::Count;
@@ -42,8 +42,8 @@ fn choose(rates: &[(u64, f64)]) -> u64 {
 
 /// From the median of a few steps on random tokens.
 fn tokens_per_second(settings: &Settings, device: &mut dyn device::Device) -> Result<f64> {
-    let tokens = settings.tokens_at_once();
-    let model = Gpt::new(device, settings.model, tokens, settings.purpose())?;
+    let tokens = settings.room().tokens;
+    let model = Decoder::new(device, settings.model, tokens, settings.purpose())?;
     let random: Vec<u32> =
         (0..=tokens as u64).map(|place| (mix(place) % settings.model.vocabulary as u64) as u32).collect();
     let fill = |_, batch: &mut Batch| {

@@ -14,9 +14,9 @@ use monitor::{Monitor, StepReport};
 use optim_core::Schedule;
 
 use crate::cluster::Cluster;
-use crate::data::{Windows, progress_bar};
+use crate::data::{Batches, progress_bar};
 use crate::device::Device;
-use crate::model::{Batch, Gpt};
+use crate::model::{Batch, Decoder, Room};
 use crate::run::{Position, RunFolder};
 use crate::settings::Settings;
 
@@ -24,14 +24,13 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(600);
 
 pub struct Trainer<'a> {
     pub settings: &'a Settings,
-    pub windows: &'a Windows,
+    pub data: &'a dyn Batches,
     pub cluster: &'a Cluster,
     pub device: &'a mut dyn Device,
     pub folder: Option<&'a mut RunFolder>,
-    /// Set by Ctrl-C.
-    pub interrupted: &'a AtomicBool,
 }
 
+#[derive(Default)]
 pub struct Outcome {
     pub position: Position,
     pub was_interrupted: bool,
@@ -59,9 +58,9 @@ impl std::fmt::Display for Diverged {
 
 impl std::error::Error for Diverged {}
 
-/// Takes one step on the windows that `fill` gives for each micro-batch of `places`.
+/// Takes one step on the sequences that `fill` gives for each micro-batch of `places`.
 fn step(
-    model: &Gpt,
+    model: &Decoder,
     device: &mut dyn Device,
     step: optim_core::Step,
     places: Range<u64>,
@@ -84,22 +83,22 @@ fn loss_sum(device: &mut dyn Device) -> Result<f64> {
     Ok(device.take_losses(true)?.iter().sum())
 }
 
-/// The mean loss of the validation windows, which the machines share. `None` if there are none.
+/// The mean loss of the validation data, which the machines share. `None` if there is none.
 pub fn validate(
-    model: &Gpt,
+    model: &Decoder,
     device: &mut dyn Device,
-    windows: &Windows,
+    data: &dyn Batches,
     at_once: u64,
     cluster: &Cluster,
 ) -> Result<Option<f64>> {
-    let (count, mut batch, mut tokens) = (windows.validation_count(), Batch::default(), 0);
+    let (count, mut batch, mut tokens) = (data.validation_count(), Batch::default(), 0);
     let progress = progress_bar("validating [{bar:30}] {eta} left", count);
     for start in
         (0..count).step_by(at_once as usize).skip(cluster.rank as usize).step_by(cluster.size as usize)
     {
-        windows.validation_batch(start..count.min(start + at_once), &mut batch)?;
+        data.validation_batch(start..count.min(start + at_once), &mut batch)?;
         model.evaluate(device, &batch)?;
-        tokens += batch.inputs.len();
+        tokens += batch.targets.len();
         progress.set_position(start);
     }
     progress.finish_and_clear();
@@ -109,10 +108,12 @@ pub fn validate(
 }
 
 impl Trainer<'_> {
-    pub fn run(mut self, start: Position) -> Result<Outcome> {
+    /// Saves and stops once `interrupted` is set.
+    pub fn run(&mut self, start: Position, interrupted: &AtomicBool) -> Result<Outcome> {
         let settings = self.settings;
-        let model = Gpt::new(self.device, settings.model, settings.tokens_at_once(), settings.purpose())?;
+        let model = Decoder::new(self.device, settings.model, settings.room(), settings.purpose())?;
         let (schedule, mut position) = (settings.learning_rates()?, start);
+        let mut places = self.data.places_in(start.tokens)..self.data.places_in(settings.tokens);
         let mut monitor = Monitor::new(settings, start, self.cluster.is_leader());
         let (mut unreported, mut last_save, mut was_interrupted) =
             (VecDeque::new(), (Instant::now(), start), false);
@@ -121,7 +122,7 @@ impl Trainer<'_> {
             self.save(&model, position)?;
         }
         while !was_interrupted
-            && let Some(report) = self.next_step(&model, &schedule, position, &mut monitor)?
+            && let Some(report) = self.next_step(&model, &schedule, position, &mut places, &mut monitor)?
         {
             position = report.position;
             unreported.push_back(report);
@@ -129,14 +130,14 @@ impl Trainer<'_> {
                 Some(tokens) => position.tokens / tokens > last_save.1.tokens / tokens,
                 None => last_save.0.elapsed() >= SAVE_INTERVAL,
             };
-            was_interrupted = self.report(&mut unreported, &mut monitor, is_due)?;
+            was_interrupted = self.report(&mut unreported, &mut monitor, is_due, interrupted)?;
             if is_due {
                 monitor.flush(self.folder.as_deref_mut())?;
                 self.save(&model, position)?;
                 last_save = (Instant::now(), position);
             }
         }
-        self.report(&mut unreported, &mut monitor, true)?;
+        self.report(&mut unreported, &mut monitor, true, interrupted)?;
         monitor.flush(self.folder.as_deref_mut())?;
         let (train_loss, tokens_per_second) = monitor.finish();
         let peak_memory_bytes = crate::memory::peak();
@@ -145,34 +146,37 @@ impl Trainer<'_> {
             self.save(&model, position)?;
         }
         // From here on nothing is left to save, so the next Ctrl-C may end the process at once.
-        self.interrupted.store(true, Ordering::Relaxed);
+        interrupted.store(true, Ordering::Relaxed);
         let val_loss = if was_interrupted {
             None
         } else {
-            validate(&model, self.device, self.windows, settings.sequences_at_once(), self.cluster)?
+            validate(&model, self.device, self.data, settings.sequences_at_once(), self.cluster)?
         };
         Ok(Outcome { position, was_interrupted, train_loss, tokens_per_second, peak_memory_bytes, val_loss })
     }
 
-    /// `None` at the end of the run. The last batch may be a short one.
+    /// Takes a step from the front of `places`. `None` at the end of the run. The last batch may be a short one.
     fn next_step(
         &mut self,
-        model: &Gpt,
+        model: &Decoder,
         schedule: &Schedule,
         position: Position,
+        places: &mut Range<u64>,
         monitor: &mut Monitor,
     ) -> Result<Option<StepReport>> {
-        let (settings, context, began) = (self.settings, self.settings.model.context as u64, Instant::now());
-        let windows_left = (settings.tokens - position.tokens) / context;
-        let size = settings.batch_size.at(position.tokens).min(windows_left / self.cluster.size);
+        let (settings, machines, began) = (self.settings, self.cluster.size, Instant::now());
+        let size = settings.batch_size.at(position.tokens).min((places.end - places.start) / machines);
         if size == 0 {
             return Ok(None);
         }
-        let tokens = size * self.cluster.size * context;
-        let (first, this_step) =
-            (position.tokens / context + self.cluster.rank * size, schedule.step(position.tokens, tokens)?);
+        let (first, all) =
+            (places.start + self.cluster.rank * size, places.start..places.start + size * machines);
+        places.start = all.end;
+        let Room { tokens, targets } = self.data.size_of(all);
+        let (tokens, targets) = (tokens as u64, targets as u64);
+        let this_step = schedule.step(position.tokens, tokens)?;
         let position = Position { steps: position.steps + 1, tokens: position.tokens + tokens };
-        let fill = |places, batch: &mut Batch| self.windows.training_batch(places, batch);
+        let fill = |places, batch: &mut Batch| self.data.training_batch(places, batch);
         let stepped =
             step(model, self.device, this_step, first..first + size, settings.sequences_at_once(), fill);
         if stepped.as_ref().is_err_and(crate::device::is_non_finite_gradient) {
@@ -180,7 +184,7 @@ impl Trainer<'_> {
         }
         stepped?;
         monitor.add_time(began.elapsed());
-        Ok(Some(StepReport { position, tokens, learning_rate: this_step.learning_rate() }))
+        Ok(Some(StepReport { position, tokens, targets, learning_rate: this_step.learning_rate() }))
     }
 
     /// Takes the losses that the device has ready, or with `wait` all. Returns whether to stop.
@@ -189,15 +193,16 @@ impl Trainer<'_> {
         unreported: &mut VecDeque<StepReport>,
         monitor: &mut Monitor,
         wait: bool,
+        interrupted: &AtomicBool,
     ) -> Result<bool> {
         let began = Instant::now();
         let mut shared = self.device.take_losses(wait)?;
-        shared.push(f64::from(self.interrupted.load(Ordering::Relaxed)));
+        shared.push(f64::from(interrupted.load(Ordering::Relaxed)));
         self.cluster.sum(&mut shared);
         monitor.add_time(began.elapsed());
         let should_stop = shared.pop() > Some(0.0);
         for (sum, report) in shared.iter().zip(unreported.drain(..shared.len())) {
-            let loss = sum / report.tokens as f64;
+            let loss = sum / report.targets as f64;
             self.check_loss(loss, report.position)?;
             monitor.add_step(report, loss, self.folder.as_deref_mut())?;
         }
@@ -215,18 +220,18 @@ impl Trainer<'_> {
     }
 
     /// A step's loss is from before its update, so the weights as they now stand get a test of their own.
-    fn check_health(&mut self, model: &Gpt, position: Position) -> Result<()> {
+    fn check_health(&mut self, model: &Decoder, position: Position) -> Result<()> {
         if self.device.skipped_steps()? > 0 {
             return self.diverged(position, "a gradient up to here was not finite");
         }
         let mut batch = Batch::default();
-        self.windows.training_batch(0..1, &mut batch)?;
+        self.data.training_batch(0..1, &mut batch)?;
         model.evaluate(self.device, &batch)?;
-        let loss = loss_sum(self.device)? / batch.inputs.len() as f64;
+        let loss = loss_sum(self.device)? / batch.targets.len() as f64;
         self.check_loss(loss, position)
     }
 
-    fn save(&mut self, model: &Gpt, position: Position) -> Result<()> {
+    fn save(&mut self, model: &Decoder, position: Position) -> Result<()> {
         if self.folder.is_some() {
             self.check_health(model, position)?;
         }

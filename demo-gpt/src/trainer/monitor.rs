@@ -20,6 +20,8 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 pub struct StepReport {
     pub position: Position,
     pub tokens: u64,
+    /// The tokens that have a loss.
+    pub targets: u64,
     pub learning_rate: f64,
 }
 
@@ -30,7 +32,7 @@ pub struct Monitor {
     first_token: u64,
     step_time: Duration,
     latest: Option<StepReport>,
-    /// `Σ loss·tokens` and the tokens since the last line of metrics.
+    /// `Σ loss·targets` and the targets since the last line of metrics.
     stretch: (f64, u64),
     last_mean: Option<f64>,
 }
@@ -59,7 +61,7 @@ impl Monitor {
 
     pub fn add_step(&mut self, report: StepReport, loss: f64, folder: Option<&mut RunFolder>) -> Result<()> {
         self.latest = Some(report);
-        self.stretch = (self.stretch.0 + loss * report.tokens as f64, self.stretch.1 + report.tokens);
+        self.stretch = (self.stretch.0 + loss * report.targets as f64, self.stretch.1 + report.targets);
         self.show(report.position);
         let line_of = |tokens: u64| tokens / (self.total_tokens / LINES).max(1);
         if line_of(report.position.tokens) > line_of(report.position.tokens - report.tokens) {

@@ -1,6 +1,6 @@
 use std::io::Write;
 
-use demo_gpt::data::{Corpus, TextOptions, Tokenizer, TokenizerChoice, Windows, expand};
+use demo_gpt::data::{Batches, Corpus, TextOptions, Tokenizer, TokenizerChoice, Windows, expand};
 use demo_gpt::model::Batch;
 use serde_json::json;
 

@@ -1,9 +1,12 @@
 //! The `demo-gpt` binary, as a user runs it.
 
 mod data;
+mod finetune;
 #[cfg(feature = "mpi")]
 mod mpi;
 mod plan;
+mod pretrained;
 mod runs;
 mod sandbox;
+mod sweep;
 mod train;

@@ -1,14 +1,7 @@
-use serde_json::Value;
-
 use crate::sandbox::*;
 
 const RECIPE: &str =
     "plan --batch-size 512 --context 1024 --lr 0.0048 --beta1 0.9 --beta2 0.95 --weight-decay 0.1";
-
-#[track_caller]
-fn assert_near(found: &Value, expected: f64, tolerance: f64) {
-    assert!((found.as_f64().unwrap() - expected).abs() <= tolerance, "{found} is not {expected}");
-}
 
 #[test]
 fn a_recipe_moves_to_batch_size_1() {

@@ -20,6 +20,24 @@ impl Sandbox {
         sandbox
     }
 
+    /// With a copy of this folder of `tests/fixtures`, under the same name.
+    pub fn with_fixture(self, name: &str) -> Self {
+        let source = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
+        if source.is_file() {
+            self.write(name, std::fs::read(source).unwrap());
+            return self;
+        }
+        let names = source
+            .read_dir()
+            .unwrap()
+            .map(|entry| format!("{name}/{}", entry.unwrap().file_name().display()));
+        names.fold(self, |sandbox, name| sandbox.with_fixture(&name))
+    }
+
+    pub fn text(&self, name: &str) -> String {
+        String::from_utf8(self.read(name)).unwrap()
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
@@ -89,6 +107,11 @@ impl Sandbox {
 pub fn last_json(output: &Output) -> Value {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     serde_json::from_str(String::from_utf8_lossy(&output.stdout).lines().last().unwrap()).unwrap()
+}
+
+#[track_caller]
+pub fn assert_near(found: &Value, expected: f64, tolerance: f64) {
+    assert!((found.as_f64().unwrap() - expected).abs() <= tolerance, "{found} is not {expected}");
 }
 
 /// Polls until `condition` holds, for at most a minute.

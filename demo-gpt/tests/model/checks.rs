@@ -1,7 +1,7 @@
 //! The model and its fused backward pass, against JAX in f64 and against themselves, on any device.
 
 use demo_gpt::device::Training;
-use demo_gpt::model::{Gpt, ModelConfig, Purpose};
+use demo_gpt::model::{Decoder, ModelConfig, Purpose};
 use demo_gpt::settings::WeightType;
 use optim_core::Sgd;
 
@@ -100,7 +100,7 @@ pub fn clipping_scales_the_whole_gradient_to_the_limit(open: Open) {
 pub fn the_cache_gives_the_logits_of_a_whole_pass(open: Open) {
     let Rig { mut device, batch, .. } = Rig::random(open, AWKWARD, WeightType::Bf16, training(Sgd::new()), 1);
     let (device, tokens) = (device.as_mut(), &batch.inputs);
-    let model = Gpt::new(device, AWKWARD, tokens.len(), Purpose::Generating).unwrap();
+    let model = Decoder::new(device, AWKWARD, tokens.len(), Purpose::Generating).unwrap();
     let whole = model.next_logits(device, 0, tokens).unwrap();
     model.next_logits(device, 0, &vec![0; tokens.len()]).unwrap();
     let mut logits = model.next_logits(device, 0, &tokens[..100]).unwrap();

@@ -5,7 +5,7 @@ use std::process::Command;
 use conformance::gpu::{cramped, open};
 use demo_gpt::device::gpu::{GpuDevice, KERNELS};
 use demo_gpt::device::{Device, Training};
-use demo_gpt::model::{Gpt, ModelConfig, Purpose};
+use demo_gpt::model::{Decoder, ModelConfig, Purpose};
 use demo_gpt::settings::WeightType;
 use optim_core::{Sgd, Step};
 use optim_wgpu::{Counts, words};
@@ -39,7 +39,7 @@ pub fn only_token_ids_go_up_and_only_the_loss_comes_down() {
                 .unwrap();
         let (batch, model) = (
             Rig::reference(crate::on_cpu, training).batch,
-            Gpt::new(&mut device, REFERENCE, 18, Purpose::Recomputing).unwrap(),
+            Decoder::new(&mut device, REFERENCE, 18, Purpose::Recomputing).unwrap(),
         );
         let [first, .., sixth] = [(); 6].map(|()| {
             device.begin_step(Step::new(learning_rate, 18).unwrap()).unwrap();

@@ -1,6 +1,7 @@
 //! The model's tests. Those that need an adapter are reported as ignored where there is none.
 
 mod checks;
+mod gemma;
 mod gpu;
 mod rig;
 
@@ -29,27 +30,35 @@ fn plain(name: &str, check: impl FnOnce() + Send + 'static) -> Trial {
 
 fn main() {
     let mut tests = vec![plain("every_shader_translates_to_spirv_msl_and_hlsl", || {
-        demo_gpt::device::gpu::KERNELS.iter().for_each(|kernel| translate(kernel, &["table"]));
+        demo_gpt::device::gpu::KERNELS.iter().for_each(|kernel| translate(kernel, &["table", "gains"]));
     })];
     macro_rules! on_both {
-        ($($check:ident),*) => {$(
-            tests.push(plain(concat!("cpu::", stringify!($check)), || checks::$check(on_cpu)));
-            tests.push(test(concat!("gpu::", stringify!($check)), || checks::$check(gpu::on_gpu)));
+        ($($check:path),*) => {$(
+            tests.push(plain(concat!("cpu::", stringify!($check)), || $check(on_cpu)));
+            tests.push(test(concat!("gpu::", stringify!($check)), || $check(gpu::on_gpu)));
         )*};
     }
     macro_rules! own {
         ($($check:path),*) => { tests.extend([$(test(stringify!($check), $check)),*]) };
     }
     on_both!(
-        gradients_match_jax,
-        the_four_loss_trajectories_match_jax,
-        gradients_of_an_awkward_model_match_finite_differences,
-        fused_unfused_and_recomputed_steps_give_the_same_bits,
-        uneven_micro_batches_give_the_gradient_of_the_whole_batch,
-        clipping_scales_the_whole_gradient_to_the_limit,
-        the_cache_gives_the_logits_of_a_whole_pass,
-        initial_weights_have_their_variances
+        checks::gradients_match_jax,
+        checks::the_four_loss_trajectories_match_jax,
+        checks::gradients_of_an_awkward_model_match_finite_differences,
+        checks::fused_unfused_and_recomputed_steps_give_the_same_bits,
+        checks::uneven_micro_batches_give_the_gradient_of_the_whole_batch,
+        checks::clipping_scales_the_whole_gradient_to_the_limit,
+        checks::the_cache_gives_the_logits_of_a_whole_pass,
+        checks::initial_weights_have_their_variances,
+        gemma::logits_match_transformers,
+        gemma::gradients_match_transformers,
+        gemma::the_tied_gradient_of_bf16_weights_follows_that_of_f32,
+        gemma::adapters_get_their_share_of_the_merged_models_gradient
     );
+    tests.push(plain(
+        "every_gguf_encoding_decodes_as_the_gguf_package_does",
+        gemma::every_gguf_encoding_decodes_as_the_gguf_package_does,
+    ));
     own!(
         gpu::tensors_larger_than_a_binding_give_the_cpus_gradients,
         gpu::only_token_ids_go_up_and_only_the_loss_comes_down,

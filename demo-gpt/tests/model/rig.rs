@@ -3,20 +3,22 @@
 use std::ops::Range;
 
 use demo_gpt::device::{Device, Training};
-use demo_gpt::model::{Batch, Gpt, ModelConfig, Purpose, initialize};
+use demo_gpt::model::{Batch, Decoder, ModelConfig, Purpose, initialize};
 use demo_gpt::settings::WeightType;
 use optim_core::{Adafactor, Adam, Beta, Layout, Muon, Optimizer, Rounding, Sgd, Step, bf16};
 use safetensors::SafeTensors;
 
 const VECTORS: &[u8] = include_bytes!("../../../tests/vectors/gpt.safetensors");
-pub const REFERENCE: ModelConfig =
-    ModelConfig { width: 16, layers: 2, heads: 2, head_size: 8, context: 9, vocabulary: 23 };
+pub const REFERENCE: ModelConfig = ModelConfig::paper(16, 2, 8, 9, 23);
 /// Several blocks of queries, sizes that fill no vector, and heads that do not fill the width.
-pub const AWKWARD: ModelConfig =
-    ModelConfig { width: 50, layers: 2, heads: 2, head_size: 22, context: 128 + 9, vocabulary: 301 };
+pub const AWKWARD: ModelConfig = ModelConfig::paper(50, 2, 22, 128 + 9, 301);
 
 pub fn stored<T: bytemuck::Pod>(name: &str) -> Vec<T> {
-    let file = SafeTensors::deserialize(VECTORS).unwrap();
+    stored_in(VECTORS, name)
+}
+
+pub fn stored_in<T: bytemuck::Pod>(file: &[u8], name: &str) -> Vec<T> {
+    let file = SafeTensors::deserialize(file).unwrap();
     file.tensor(name).unwrap().data().chunks(size_of::<T>()).map(bytemuck::pod_read_unaligned).collect()
 }
 
@@ -50,7 +52,7 @@ pub fn runs() -> [(Training, f64); 4] {
 pub type Open = fn(ModelConfig, WeightType, Training) -> Box<dyn Device>;
 
 pub struct Rig {
-    config: ModelConfig,
+    pub config: ModelConfig,
     weight_type: WeightType,
     pub device: Box<dyn Device>,
     pub batch: Batch,
@@ -105,12 +107,12 @@ impl Rig {
     }
 
     pub fn weights(&mut self) -> Vec<Vec<f32>> {
-        let read = |id| {
+        let read = |(id, spec)| {
             let mut bytes = Vec::new();
             self.device
                 .read_weights(id, &mut |more| Ok(std::io::Write::write_all(&mut bytes, more)?))
                 .unwrap();
-            match self.weight_type {
+            match self.weight_type.of(spec) {
                 WeightType::F32 => {
                     bytes.as_chunks().0.iter().map(|&bytes| f32::from_le_bytes(bytes)).collect()
                 }
@@ -119,7 +121,7 @@ impl Rig {
                 }
             }
         };
-        (0..2 + 4 * self.config.layers).map(read).collect()
+        self.config.weights().unwrap().iter().enumerate().map(read).collect()
     }
 
     /// Steps on the batch, `sequences` at a time, and returns each step's loss.
@@ -132,7 +134,7 @@ impl Rig {
     ) -> Vec<f64> {
         let (device, tokens, at_once) =
             (self.device.as_mut(), self.batch.inputs.len(), sequences * self.config.context);
-        let model = Gpt::new(device, self.config, at_once, purpose).unwrap();
+        let model = Decoder::new(device, self.config, at_once, purpose).unwrap();
         for _ in 0..steps {
             device.begin_step(Step::new(learning_rate, tokens as u64).unwrap()).unwrap();
             for (inputs, targets) in self.batch.inputs.chunks(at_once).zip(self.batch.targets.chunks(at_once))

@@ -22,19 +22,21 @@ fn view<E>((data, columns): &(Vec<E>, usize), transposed: bool) -> Matrix<'_, E>
     if transposed { matrix.transposed() } else { matrix }
 }
 
-/// The inputs are small multiples of 1/128, so every sum is exact and the result must be too.
+/// The inputs are small multiples of 1/128, so they fit bf16, every sum is exact, and the result must be too.
 fn check<E: Element<Real: Number>>(processor: Processor, rows: usize, inner: usize, columns: usize) {
     let (left, right, old) =
         (random_values(1, rows * inner), random_values(2, inner * columns), random_values(3, rows * columns));
     let exact = naive::product(&left, &right, inner);
-    for (flip_left, flip_right, adds) in
-        [(false, false, false), (true, false, true), (false, true, true), (true, true, false)]
+    let layouts = [(false, false, false), (true, false, true), (false, true, true), (true, true, false)];
+    for ((flip_left, flip_right, adds), allows_bf16) in
+        layouts.into_iter().flat_map(|layout| [(layout, false), (layout, true)])
     {
         let (left, right) =
             (stored::<E::Real>(&left, inner, flip_left), stored::<E>(&right, columns, flip_right));
         let product = Product::new(view(&left, flip_left), view(&right, flip_right))
             .scaled(Number::nearest(0.5))
-            .added(adds);
+            .added(adds)
+            .allowing_bf16(allows_bf16);
         let mut out = narrowed::<E::Real>(&old);
         processor.multiply(product, MatrixMut::new(&mut out, rows, columns).unwrap()).unwrap();
         let expected: Vec<f64> =
@@ -108,4 +110,32 @@ fn sizes_that_do_not_fit_are_errors() {
         assert!(matches!(result, Err(Error::Length { .. })));
     }
     assert_eq!(out, [7.0; 9]);
+}
+
+#[test]
+fn long_products_are_exact_whichever_side_is_longest() {
+    for processor in processors() {
+        check::<bf16>(processor, 7, 1101, 70);
+        check::<bf16>(processor, 50, 515, 801);
+        check::<f32>(processor, 101, 33, 1600);
+    }
+}
+
+#[test]
+fn factors_are_rounded_to_bf16_only_if_allowed_and_the_processor_has_the_instruction() {
+    let (left, right) = ([1.0_f32 + 3.0 / 512.0], [1.0_f32]);
+    let product = Product::new(Matrix::new(&left, 1, 1).unwrap(), Matrix::new(&right, 1, 1).unwrap());
+    let [exact, allowed] = [false, true].map(|allows_bf16| {
+        let mut out = [0.0];
+        Processor::detect()
+            .multiply(product.allowing_bf16(allows_bf16), MatrixMut::new(&mut out, 1, 1).unwrap())
+            .unwrap();
+        out[0]
+    });
+    #[cfg(target_arch = "x86_64")]
+    let rounds = is_x86_feature_detected!("avx512bf16")
+        && optim_core::cpu::InstructionSet::available().any(|set| set.name() == "avx512");
+    #[cfg(not(target_arch = "x86_64"))]
+    let rounds = false;
+    assert_eq!([exact, allowed], [left[0], if rounds { 1.0 + 1.0 / 128.0 } else { left[0] }]);
 }

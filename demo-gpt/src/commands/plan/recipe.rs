@@ -50,7 +50,7 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(flags: &OptimizerFlags, model: &ModelFlags, from: u64, to: u64) -> Result<Self> {
-        let settings = flags.settings(model.model.unwrap_or_default())?;
+        let settings = flags.settings(model.model.unwrap_or_default().defaults().optimizer)?;
         // Defaults would pass off a guess as the user's own recipe.
         ensure!(
             model.context.is_some() || model.model.is_some(),

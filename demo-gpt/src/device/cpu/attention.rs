@@ -1,7 +1,7 @@
 //! Causal attention, a block of queries at a time.
 //!
-//! A block meets only the keys up to its own end, which skips most of the masked half. Probabilities
-//! are not kept: the backward pass makes them again from each softmax's logarithm.
+//! A block meets only the keys from the start of its window to its own end, which skips most of what is
+//! masked. Probabilities are not kept: the backward pass makes them again from each softmax's logarithm.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -13,7 +13,8 @@ use optim_core::cpu::{Matrix, MatrixMut, Processor, Product};
 use rayon::prelude::*;
 
 use super::vector::{LANES, Vector, dot, exp_or_zero, load, softmax, store};
-use crate::device::Sequences;
+use crate::device::{Attending, Sequences};
+use crate::model::ModelConfig;
 
 /// The multiply-adds in all scores below which the heads stay on one thread.
 const LEAST_SHARED_WORK: usize = 1 << 17;
@@ -35,10 +36,13 @@ pub fn scratch_len(length: usize) -> usize {
 
 #[derive(Clone, Copy)]
 pub struct Attention<'a> {
-    pub qkv: &'a [f32],
-    pub heads: usize,
-    pub head_size: usize,
-    pub sequences: Sequences,
+    qkv: &'a [f32],
+    heads: usize,
+    kv_heads: usize,
+    head_size: usize,
+    window: usize,
+    scale: f32,
+    sequences: Sequences,
 }
 
 /// What the backward pass reads beside q, k and v.
@@ -65,53 +69,87 @@ fn grid(mut matrix: MatrixMut<'_, f32>, rows: usize, columns: usize) -> Vec<Matr
 }
 
 impl<'a> Attention<'a> {
+    pub fn new(qkv: &'a [f32], config: &ModelConfig, Attending { sequences, reach, .. }: Attending) -> Self {
+        let (heads, kv_heads, head_size) = (config.heads, config.kv_heads(), config.head_size);
+        Self {
+            qkv,
+            heads,
+            kv_heads,
+            head_size,
+            window: config.window(reach),
+            scale: config.score_scale(),
+            sequences,
+        }
+    }
+
     pub fn forward(self, mixed: &mut [f32], log_sums: &mut [f32]) -> Result<()> {
         let new = self.sequences.length - self.sequences.first_new;
         let rows = self.sequences.count * new;
         let mixed = grid(MatrixMut::new(mixed, rows, self.width())?, new, self.head_size);
         let log_sums = grid(MatrixMut::new(log_sums, rows, self.heads)?, new, 1);
-        self.for_each_head(mixed.into_iter().zip(log_sums).collect(), |head, (mixed, log_sums), scores| {
-            head.forward(mixed, log_sums, scores)
-        })
+        self.share(
+            mixed.into_iter().zip(log_sums).collect(),
+            |index, (mixed, log_sums), processor, scores| {
+                self.head(index, processor)?.forward(mixed, log_sums, scores)
+            },
+        )
     }
 
     pub fn backward(self, outputs: Outputs<'_>, d_qkv: &mut [f32]) -> Result<()> {
-        let Sequences { count, length, .. } = self.sequences;
+        let (Sequences { count, length, .. }, size, group) =
+            (self.sequences, self.head_size, self.heads / self.kv_heads);
         let (d_queries, rest) =
-            MatrixMut::new(d_qkv, count * length, 3 * self.width())?.split_at_column(self.width());
-        let (d_keys, d_values) = rest.split_at_column(self.width());
-        let [d_queries, d_keys, d_values] =
-            [d_queries, d_keys, d_values].map(|part| grid(part, length, self.head_size));
+            MatrixMut::new(d_qkv, count * length, self.qkv_width())?.split_at_column(self.width());
+        let (d_keys, d_values) = rest.split_at_column(self.kv_heads * size);
+        let [d_queries, d_keys, d_values] = [(d_queries, group * size), (d_keys, size), (d_values, size)]
+            .map(|(part, columns)| grid(part, length, columns));
         let targets = d_queries.into_iter().zip(d_keys).zip(d_values).map(|((q, k), v)| [q, k, v]).collect();
-        self.for_each_head(targets, |head, targets, scores| head.backward(outputs, targets, scores))
+        // The heads of a group add to the same keys and values, so they stay together.
+        self.share(targets, |index, [mut d_queries, mut d_keys, mut d_values], processor, scores| {
+            d_keys.rows_mut().chain(d_values.rows_mut()).for_each(|row| row.fill(0.0));
+            (0..group).try_for_each(|member| {
+                let d_queries = d_queries.block(ALL, member * size..(member + 1) * size);
+                let targets = [d_queries, d_keys.block(ALL, ALL), d_values.block(ALL, ALL)];
+                self.head(index * group + member, processor)?.backward(outputs, targets, scores)
+            })
+        })
     }
 
     fn width(self) -> usize {
         self.heads * self.head_size
     }
 
-    /// `targets` has an entry for each head of each sequence.
-    fn for_each_head<T: Send>(
+    fn qkv_width(self) -> usize {
+        (self.heads + 2 * self.kv_heads) * self.head_size
+    }
+
+    /// `index` counts through the heads of all sequences.
+    fn head(self, index: usize, processor: Processor) -> Result<Head<'a>> {
+        let Sequences { count, length, .. } = self.sequences;
+        let qkv = Matrix::new(self.qkv, count * length, self.qkv_width())?;
+        let (first_row, index) = (index / self.heads * length, index % self.heads);
+        let key = self.heads + index / (self.heads / self.kv_heads);
+        let [queries, keys, values] = [index, key, key + self.kv_heads].map(|head| {
+            qkv.block(first_row..first_row + length, head * self.head_size..(head + 1) * self.head_size)
+        });
+        Ok(Head { attention: self, processor, first_row, index, queries, keys, values })
+    }
+
+    /// Threads take whole targets, or if there is only one, share its products.
+    fn share<T: Send>(
         self,
         targets: Vec<T>,
-        work: impl Fn(Head<'a>, T, &mut [f32]) -> Result<()> + Sync,
+        work: impl Fn(usize, T, Processor, &mut [f32]) -> Result<()> + Sync,
     ) -> Result<()> {
-        let Sequences { count, length, first_new } = self.sequences;
-        let qkv = Matrix::new(self.qkv, count * length, 3 * self.width())?;
+        let (Sequences { count, length, first_new }, is_alone) = (self.sequences, targets.len() == 1);
+        let processor = if is_alone { Processor::detect() } else { Processor::detect().with_threads(1) };
         let one = |(index, target): (usize, T)| {
-            let (first_row, index) = (index / self.heads * length, index % self.heads);
-            let part = |part: usize| {
-                let start = part * self.width() + index * self.head_size;
-                qkv.block(first_row..first_row + length, start..start + self.head_size)
-            };
-            let head =
-                Head { attention: self, first_row, index, queries: part(0), keys: part(1), values: part(2) };
             SCORES.with_borrow_mut(|scores| {
                 scores.resize(scores.len().max(scratch_len(length)), 0.0);
-                work(head, target, scores)
+                work(index, target, processor, scores)
             })
         };
-        if count * (length - first_new) * length * self.width() >= LEAST_SHARED_WORK {
+        if !is_alone && count * (length - first_new) * length * self.width() >= LEAST_SHARED_WORK {
             targets.into_par_iter().enumerate().try_for_each(one)
         } else {
             targets.into_iter().enumerate().try_for_each(one)
@@ -123,6 +161,7 @@ impl<'a> Attention<'a> {
 #[derive(Clone, Copy)]
 struct Head<'a> {
     attention: Attention<'a>,
+    processor: Processor,
     first_row: usize,
     index: usize,
     queries: Matrix<'a, f32>,
@@ -132,35 +171,17 @@ struct Head<'a> {
 
 const ALL: Range<usize> = 0..usize::MAX;
 
-fn multiply(product: Product<'_, f32>, out: MatrixMut<'_, f32>) -> Result<()> {
-    Ok(Processor::detect().with_threads(1).multiply(product, out)?)
-}
-
 /// A block of queries by the keys that they can see. Rows are padded to whole vectors.
 struct Scores<'a> {
     data: &'a mut [f32],
     queries: Range<usize>,
+    keys: Range<usize>,
     stride: usize,
 }
 
-impl<'a> Scores<'a> {
-    /// `scale·left·rightᵀ`, over the rows of `right` that `queries` can see.
-    fn of(
-        data: &'a mut [f32],
-        queries: &Range<usize>,
-        left: Matrix<'_, f32>,
-        right: Matrix<'_, f32>,
-        scale: f32,
-    ) -> Result<Self> {
-        let stride = queries.end.next_multiple_of(LANES);
-        let data = &mut data[..queries.len() * stride];
-        let product = Product::new(left, right.block(0..queries.end, ALL).transposed()).scaled(scale);
-        multiply(product, MatrixMut::new(data, queries.len(), stride)?.block(ALL, 0..queries.end))?;
-        Ok(Self { data, queries: queries.clone(), stride })
-    }
-
+impl Scores<'_> {
     fn matrix(&self) -> Result<Matrix<'_, f32>> {
-        Ok(Matrix::with_stride(self.data, self.queries.len(), self.queries.end, self.stride)?)
+        Ok(Matrix::with_stride(self.data, self.queries.len(), self.keys.len(), self.stride)?)
     }
 
     /// Each query's position and row.
@@ -169,28 +190,51 @@ impl<'a> Scores<'a> {
     }
 }
 
-/// Zeros the whole vectors of `row` that lie past `position`, masks the rest, and returns those in sight.
+/// Masks all of `row` but the `window` columns that end with `own`. The whole vectors past that are
+/// zeroed instead, and the others returned.
 #[inline(always)]
-fn mask<S: Simd>(simd: S, row: &mut [f32], position: usize) -> &mut [f32] {
-    let (visible, hidden) = row.split_at_mut((position + 1).next_multiple_of(LANES));
+fn mask<S: Simd>(simd: S, row: &mut [f32], own: usize, window: usize) -> &mut [f32] {
+    let (visible, hidden) = row.split_at_mut((own + 1).next_multiple_of(LANES));
     hidden.fill(0.0);
-    let last = &mut visible[position / LANES * LANES..];
+    visible[..(own + 1).saturating_sub(window)].fill(f32::NEG_INFINITY);
+    let last = &mut visible[own / LANES * LANES..];
     let lanes = Vector::from_fn(simd, |lane| lane as f32);
     let infinite = Vector::splat(simd, f32::NEG_INFINITY);
-    store(lanes.simd_gt((position % LANES) as f32).select(infinite, load(simd, last, 0.0)), last);
+    store(lanes.simd_gt((own % LANES) as f32).select(infinite, load(simd, last, 0.0)), last);
     visible
 }
 
 impl Head<'_> {
-    fn blocks(&self) -> impl DoubleEndedIterator<Item = Range<usize>> {
-        let Sequences { length, first_new, .. } = self.attention.sequences;
-        (first_new..length)
-            .step_by(block_rows(length))
-            .map(move |start| start..length.min(start + block_rows(length)))
+    /// Each block's queries, and the keys that any of them sees.
+    fn blocks(&self) -> impl DoubleEndedIterator<Item = [Range<usize>; 2]> {
+        let (Sequences { length, first_new, .. }, window) = (self.attention.sequences, self.attention.window);
+        (first_new..length).step_by(block_rows(length)).map(move |start| {
+            let end = length.min(start + block_rows(length));
+            [start..end, (start + 1).saturating_sub(window)..end]
+        })
     }
 
-    fn scale(&self) -> f32 {
-        1.0 / (self.attention.head_size as f32).sqrt()
+    fn multiply(&self, product: Product<'_, f32>, out: MatrixMut<'_, f32>) -> Result<()> {
+        Ok(self.processor.multiply(product, out)?)
+    }
+
+    /// `scale·left·rightᵀ`, over a block's queries among the rows of `left` and its keys among those of `right`.
+    fn scores<'s>(
+        &self,
+        data: &'s mut [f32],
+        [queries, keys]: [Range<usize>; 2],
+        [left, right]: [Matrix<'_, f32>; 2],
+        scale: f32,
+    ) -> Result<Scores<'s>> {
+        let stride = keys.len().next_multiple_of(LANES);
+        let data = &mut data[..queries.len() * stride];
+        let product =
+            Product::new(left.block(queries.clone(), ALL), right.block(keys.clone(), ALL).transposed());
+        self.multiply(
+            product.scaled(scale),
+            MatrixMut::new(data, queries.len(), stride)?.block(ALL, 0..keys.len()),
+        )?;
+        Ok(Scores { data, queries, keys, stride })
     }
 
     fn forward(
@@ -199,32 +243,32 @@ impl Head<'_> {
         mut log_sums: MatrixMut<'_, f32>,
         scratch: &mut [f32],
     ) -> Result<()> {
-        let first_new = self.attention.sequences.first_new;
+        let Attention { window, scale, sequences: Sequences { first_new, .. }, .. } = self.attention;
         for block in self.blocks() {
-            let out_rows = block.start - first_new..block.end - first_new;
-            let mut scores =
-                Scores::of(scratch, &block, self.queries.block(block.clone(), ALL), self.keys, self.scale())?;
+            let (out_rows, seen) = (block[0].start - first_new..block[0].end - first_new, block[1].clone());
+            let mut scores = self.scores(scratch, block, [self.queries, self.keys], scale)?;
             let mut log_sums = log_sums.block(out_rows.clone(), ALL);
             dispatch!(Level::new(), simd => {
                 for ((position, row), log_sum) in scores.rows().zip(log_sums.rows_mut()) {
-                    log_sum[0] = softmax(simd, mask(simd, row, position), 1.0);
+                    log_sum[0] = softmax(simd, mask(simd, row, position - seen.start, window), 1.0);
                 }
             });
-            multiply(
-                Product::new(scores.matrix()?, self.values.block(0..block.end, ALL)),
+            self.multiply(
+                Product::new(scores.matrix()?, self.values.block(seen, ALL)),
                 mixed.block(out_rows, ALL),
             )?;
         }
         Ok(())
     }
 
+    /// Overwrites the queries' gradient, and adds to the keys' and the values'.
     fn backward(
         self,
         outputs: Outputs<'_>,
         targets: [MatrixMut<'_, f32>; 3],
         scratch: &mut [f32],
     ) -> Result<()> {
-        let Attention { heads, head_size, sequences, .. } = self.attention;
+        let Attention { heads, head_size, window, scale, sequences, .. } = self.attention;
         let [mut d_queries, mut d_keys, mut d_values] = targets;
         let start_of = |position: usize| ((self.first_row + position) * heads + self.index) * head_size;
         let d_mixed = Matrix::with_stride(
@@ -234,33 +278,31 @@ impl Head<'_> {
             heads * head_size,
         )?;
         let (scratch, d_scratch) = scratch.split_at_mut(scratch.len() / 2);
-        // The last block sees every key, so going backwards it overwrites what the others add to.
         for block in self.blocks().rev() {
-            let (queries, d_mixed) =
-                (self.queries.block(block.clone(), ALL), d_mixed.block(block.clone(), ALL));
-            let mut shares = Scores::of(scratch, &block, queries, self.keys, self.scale())?;
-            let mut d_scores = Scores::of(d_scratch, &block, d_mixed, self.values, 1.0)?;
+            let mut shares = self.scores(scratch, block.clone(), [self.queries, self.keys], scale)?;
+            let mut d_scores = self.scores(d_scratch, block.clone(), [d_mixed, self.values], 1.0)?;
+            let [own, seen] = block;
             dispatch!(Level::new(), simd => {
                 for ((position, shares), (_, d_scores)) in shares.rows().zip(d_scores.rows()) {
                     let head = start_of(position)..start_of(position) + head_size;
                     let expected = dot(simd, &outputs.mixed[head.clone()], &outputs.d_mixed[head]);
                     let log_sum = outputs.log_sums[(self.first_row + position) * heads + self.index];
-                    softmax_backward(simd, mask(simd, shares, position), d_scores, log_sum, expected);
+                    softmax_backward(simd, mask(simd, shares, position - seen.start, window), d_scores, log_sum, expected);
                 }
             });
-            let (seen, adds) = (0..block.end, block.end < sequences.length);
             let (shares, d_scores) = (shares.matrix()?, d_scores.matrix()?);
-            multiply(
-                Product::new(shares.transposed(), d_mixed).added(adds),
+            let [queries, d_mixed] = [self.queries, d_mixed].map(|matrix| matrix.block(own.clone(), ALL));
+            self.multiply(
+                Product::new(shares.transposed(), d_mixed).added(true),
                 d_values.block(seen.clone(), ALL),
             )?;
-            multiply(
-                Product::new(d_scores.transposed(), queries).scaled(self.scale()).added(adds),
+            self.multiply(
+                Product::new(d_scores.transposed(), queries).scaled(scale).added(true),
                 d_keys.block(seen.clone(), ALL),
             )?;
-            multiply(
-                Product::new(d_scores, self.keys.block(seen, ALL)).scaled(self.scale()),
-                d_queries.block(block, ALL),
+            self.multiply(
+                Product::new(d_scores, self.keys.block(seen, ALL)).scaled(scale),
+                d_queries.block(own, ALL),
             )?;
         }
         Ok(())

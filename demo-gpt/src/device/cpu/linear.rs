@@ -2,9 +2,12 @@
 
 use std::ops::Range;
 
+use fearless_simd::{Level, dispatch};
 use optim_core::Error;
 use optim_core::cpu::{Element, Matrix, MatrixMut, Processor, Product};
+use rayon::prelude::*;
 
+use super::vector::widened_dot;
 use crate::model::{Storage, WeightSpec};
 
 const ALL: Range<usize> = 0..usize::MAX;
@@ -14,6 +17,7 @@ const LEAST_SHARED_WORK: usize = 1 << 19;
 pub struct Linear<'a, W> {
     pub spec: &'a WeightSpec,
     pub weights: &'a [W],
+    pub allows_bf16: bool,
 }
 
 impl<W: Element<Real = f32>> Linear<'_, W> {
@@ -33,40 +37,75 @@ impl<W: Element<Real = f32>> Linear<'_, W> {
         }))
     }
 
+    fn product<'a>(&self, left: Matrix<'a, f32>, right: Matrix<'a, W>, adds: bool) -> Product<'a, W> {
+        Product::new(left, right).added(adds).allowing_bf16(self.allows_bf16)
+    }
+
+    /// One token's product straight from the stored rows, which packing them would only slow down.
+    /// Returns whether that was the case.
+    pub fn forward_one_row(&self, input: &[f32], output: &mut [f32], adds: bool) -> bool {
+        const ROWS: usize = 128;
+        if self.spec.storage != Storage::OutIn || input.len() != self.spec.inputs() {
+            return false;
+        }
+        let blocks = output[self.spec.outputs.clone()]
+            .par_chunks_mut(ROWS)
+            .zip(self.weights.par_chunks(ROWS * input.len()));
+        blocks.for_each(|(outputs, weights)| {
+            dispatch!(Level::new(), simd => {
+                for (output, weights) in outputs.iter_mut().zip(weights.chunks_exact(input.len())) {
+                    *output = if adds { *output } else { 0.0 } + widened_dot(simd, input, weights);
+                }
+            })
+        });
+        true
+    }
+
     pub fn forward(
         &self,
         input: Matrix<'_, f32>,
-        output: MatrixMut<'_, f32>,
+        mut output: MatrixMut<'_, f32>,
         adds: bool,
     ) -> Result<(), Error> {
+        let output = output.block(ALL, self.spec.outputs.clone());
         let right = match self.spec.storage {
             Storage::InOut => self.stored()?,
             Storage::OutIn => self.stored()?.transposed(),
             Storage::Heads => {
                 return self.share_rows(input, output, &|processor, input, mut output| {
                     self.heads()?.try_for_each(|(head, columns)| {
-                        processor.multiply(Product::new(input, head).added(adds), output.block(ALL, columns))
+                        processor.multiply(self.product(input, head, adds), output.block(ALL, columns))
                     })
                 });
             }
         };
-        Processor::detect().multiply(Product::new(input, right).added(adds), output)
+        Processor::detect().multiply(self.product(input, right, adds), output)
     }
 
-    pub fn backward(&self, d_output: Matrix<'_, f32>, d_input: MatrixMut<'_, f32>) -> Result<(), Error> {
+    pub fn backward(
+        &self,
+        d_output: Matrix<'_, f32>,
+        d_input: MatrixMut<'_, f32>,
+        adds: bool,
+    ) -> Result<(), Error> {
+        let d_output = d_output.block(ALL, self.spec.outputs.clone());
         let right = match self.spec.storage {
             Storage::InOut => self.stored()?.transposed(),
             Storage::OutIn => self.stored()?,
             Storage::Heads => {
                 return self.share_rows(d_output, d_input, &|processor, d_output, mut d_input| {
                     self.heads()?.try_for_each(|(head, columns)| {
-                        let product = Product::new(d_output.block(ALL, columns.clone()), head.transposed());
-                        processor.multiply(product.added(columns.start > 0), d_input.block(ALL, ALL))
+                        let product = self.product(
+                            d_output.block(ALL, columns.clone()),
+                            head.transposed(),
+                            adds || columns.start > 0,
+                        );
+                        processor.multiply(product, d_input.block(ALL, ALL))
                     })
                 });
             }
         };
-        Processor::detect().multiply(Product::new(d_output, right), d_input)
+        Processor::detect().multiply(self.product(d_output, right, adds), d_input)
     }
 
     /// One head's product is too small to share, so each thread takes some tokens through all of them.
@@ -105,7 +144,9 @@ fn fork(
 pub struct OuterProduct<'a> {
     pub spec: &'a WeightSpec,
     pub input: Matrix<'a, f32>,
+    /// The weight's own columns alone.
     pub d_output: Matrix<'a, f32>,
+    pub allows_bf16: bool,
 }
 
 impl OuterProduct<'_> {
@@ -114,7 +155,11 @@ impl OuterProduct<'_> {
         let (shape, processor) = (self.spec.shape, Processor::detect().with_threads(1));
         let mut block = MatrixMut::new(block, rows.len(), shape.columns())?;
         let product = |left: Matrix<'_, f32>, left_columns, right, out| {
-            processor.multiply(Product::new(left.block(ALL, left_columns).transposed(), right), out)
+            processor.multiply(
+                Product::new(left.block(ALL, left_columns).transposed(), right)
+                    .allowing_bf16(self.allows_bf16),
+                out,
+            )
         };
         match self.spec.storage {
             Storage::InOut => product(self.input, rows, self.d_output, block),

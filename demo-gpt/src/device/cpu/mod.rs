@@ -6,19 +6,21 @@ mod gradients;
 mod linear;
 mod rowwise;
 mod vector;
+mod weights;
 
 use anyhow::Result;
-use arena::{Arena, zeros};
+use arena::Arena;
 use attention::{Attention, Outputs};
 use fearless_simd::{Level, dispatch};
 pub use gradients::{Reducer, working_bytes};
 use linear::Linear;
 use optim_core::cpu::{Element, Matrix, MatrixMut, Processor, Product};
-use optim_core::{Cpu, Step};
+use optim_core::{Cpu, Step, bf16};
 use rayon::prelude::*;
+use weights::{Weights, with_tensor};
 
-use super::{Device, FILL_CHUNK, Fill, Sequences, Training, Updater, WeightGradient, rotation_table};
-use crate::model::{ModelConfig, Normed, Span, WeightId, WeightSpec, Workspace};
+use super::{Attending, Device, FILL_CHUNK, Fill, Sequences, Training, Turn, Updater, WeightGradient};
+use crate::model::{ModelConfig, Normed, Purpose, Reach, Role, Span, WeightId, WeightSpec, Workspace};
 
 /// The elements that make a share of a row-by-row kernel worth a thread.
 const ELEMENTS_PER_THREAD: usize = 2048;
@@ -26,7 +28,8 @@ const ELEMENTS_PER_THREAD: usize = 2048;
 pub struct CpuDevice<W> {
     config: ModelConfig,
     specs: Vec<WeightSpec>,
-    weights: Vec<Vec<W>>,
+    weights: Weights<W>,
+    purpose: Purpose,
     training: Option<Training>,
     updater: Updater<Cpu<'static>>,
     reducer: Option<Reducer>,
@@ -46,20 +49,27 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
         let specs = config.weights()?;
         Ok(Self {
             config,
-            weights: specs.iter().map(|spec| zeros(spec.shape.len())).collect::<Result<_>>()?,
+            weights: Weights::new(&specs)?,
+            purpose: Purpose::Training,
             updater: Updater::new(Cpu::new(), &specs, training)?,
             specs,
             training,
             reducer,
             whole_gradient: Vec::new(),
             arena: Arena::default(),
-            rotations: rotation_table(config.context, config.head_size),
+            rotations: config.rotation_table(),
             inputs: Vec::new(),
             targets: Vec::new(),
             row_losses: Vec::new(),
             loss: 0.0,
             closed_losses: Vec::new(),
         })
+    }
+
+    /// Whether this weight's products may round their factors to bf16. Generating is bound by memory, and
+    /// would gain nothing.
+    fn allows_bf16(&self, weight: WeightId) -> bool {
+        size_of::<W>() == 2 && self.purpose != Purpose::Generating && self.specs[weight].role != Role::Adapter
     }
 }
 
@@ -100,24 +110,25 @@ fn matrix_mut(values: &mut [f32], span: Span) -> Result<MatrixMut<'_, f32>> {
 
 impl<W: Element<Real = f32>> Device for CpuDevice<W> {
     fn reserve(&mut self, workspace: &Workspace) -> Result<()> {
+        self.purpose = workspace.purpose;
         self.arena.reserve(workspace)
     }
 
     fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()> {
-        self.weights[weight].par_chunks_mut(FILL_CHUNK).enumerate().try_for_each_init(
+        with_tensor!(self.weights, weight, tensor => tensor.par_chunks_mut(FILL_CHUNK).enumerate().try_for_each_init(
             Vec::new,
             |values, (index, weights)| {
                 values.resize(weights.len(), 0.0);
                 fill(index * FILL_CHUNK, values)?;
-                weights.iter_mut().zip(values).for_each(|(weight, value)| *weight = W::from_real(*value));
+                weights.iter_mut().zip(values).for_each(|(weight, value)| *weight = Element::from_real(*value));
                 Ok(())
             },
-        )
+        ))
     }
 
     fn read_weights(&mut self, weight: WeightId, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
         const { assert!(cfg!(target_endian = "little"), "checkpoints are little-endian") };
-        sink(bytemuck::cast_slice(&self.weights[weight]))
+        with_tensor!(self.weights, weight, tensor => sink(bytemuck::cast_slice(tensor)))
     }
 
     fn save_optimizer(&mut self) -> Result<Vec<u8>> {
@@ -140,7 +151,12 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         if let Some(reduce) = &mut self.reducer {
             self.updater.sums_mut().try_for_each(|sum| reduce(sum))?;
         }
-        self.updater.end_step(&mut self.weights)
+        let Weights { base, adapters } = &mut self.weights;
+        if adapters.is_empty() {
+            self.updater.end_step(0, base)
+        } else {
+            self.updater.end_step(base.len(), adapters)
+        }
     }
 
     fn close_loss(&mut self) -> Result<()> {
@@ -155,7 +171,7 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
     fn load_tokens(&mut self, inputs: &[u32], targets: &[u32]) -> Result<()> {
         inputs.clone_into(&mut self.inputs);
         targets.clone_into(&mut self.targets);
-        self.updater.begin_micro_batch(inputs.len())
+        self.updater.begin_micro_batch(targets.len())
     }
 
     fn read(&mut self, span: Span) -> Result<Vec<f32>> {
@@ -169,10 +185,18 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         Ok(())
     }
 
+    fn clear(&mut self, span: Span) -> Result<()> {
+        self.arena.get([span]).map(|[values]| values.fill(0.0))
+    }
+
+    fn scale(&mut self, span: Span, factor: f32) -> Result<()> {
+        self.arena.get([span]).map(|[values]| values.iter_mut().for_each(|value| *value *= factor))
+    }
+
     fn embed(&mut self, weight: WeightId, output: Span) -> Result<()> {
         let [rows] = self.arena.get([output])?;
         for (row, &token) in rows.chunks_exact_mut(output.columns).zip(&self.inputs) {
-            let embedding = &self.weights[weight][token as usize * output.columns..];
+            let embedding = &self.weights.base[weight][token as usize * output.columns..];
             row.iter_mut().zip(embedding).for_each(|(value, weight)| *value = weight.to_real());
         }
         Ok(())
@@ -192,21 +216,51 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         Ok(())
     }
 
-    fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+    fn gain(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
         let [x, y] = self.arena.get([input, output])?;
-        let linear = Linear { spec: &self.specs[weight], weights: &self.weights[weight] };
-        Ok(linear.forward(matrix(x, input)?, matrix_mut(y, output)?, adds)?)
+        let (gains, columns) = (&self.weights.base[weight], &self.specs[weight].outputs);
+        for_rows!(output, _simd, row, [y] => rowwise::gain(&row_of(x, input, row)[columns.clone()], gains, &mut y[columns.clone()], adds));
+        Ok(())
     }
 
-    fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span) -> Result<()> {
+    fn gain_gradient(&mut self, input: Span, weight: WeightId, d_output: Span, gradient: Span) -> Result<()> {
+        let ([x, dy, sums], columns) =
+            (self.arena.get([input, d_output, gradient])?, &self.specs[weight].outputs);
+        sums.fill(0.0);
+        dispatch!(Level::new(), _ => {
+            for row in 0..input.rows {
+                rowwise::add_gain_gradient(&row_of(x, input, row)[columns.clone()], &row_of(dy, d_output, row)[columns.clone()], sums);
+            }
+        });
+        Ok(())
+    }
+
+    fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+        let (spec, allows_bf16) = (&self.specs[weight], self.allows_bf16(weight));
+        let [x, y] = self.arena.get([input, output])?;
+        with_tensor!(self.weights, weight, weights => {
+            let linear = Linear { spec, weights, allows_bf16 };
+            if self.purpose == Purpose::Generating && linear.forward_one_row(x, y, adds) {
+                return Ok(());
+            }
+            Ok(linear.forward(matrix(x, input)?, matrix_mut(y, output)?, adds)?)
+        })
+    }
+
+    fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()> {
+        let (spec, allows_bf16) = (&self.specs[weight], self.allows_bf16(weight));
         let [dy, dx] = self.arena.get([d_output, d_input])?;
-        let linear = Linear { spec: &self.specs[weight], weights: &self.weights[weight] };
-        Ok(linear.backward(matrix(dy, d_output)?, matrix_mut(dx, d_input)?)?)
+        let (dy, dx) = (matrix(dy, d_output)?, matrix_mut(dx, d_input)?);
+        Ok(
+            with_tensor!(self.weights, weight, weights => Linear { spec, weights, allows_bf16 }.backward(dy, dx, adds))?,
+        )
     }
 
     fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
         let [a, b, out] = self.arena.get([left, right, output])?;
-        let product = Product::new(matrix(a, left)?.transposed(), matrix(b, right)?).added(adds);
+        let product = Product::new(matrix(a, left)?.transposed(), matrix(b, right)?)
+            .added(adds)
+            .allowing_bf16(size_of::<W>() == 2);
         Ok(Processor::detect().multiply(product, matrix_mut(out, output)?)?)
     }
 
@@ -226,26 +280,27 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         Ok(())
     }
 
-    fn attend(&mut self, qkv: Span, mixed: Span, log_sums: Span, sequences: Sequences) -> Result<()> {
-        let [qkv, mixed, log_sums] = self.arena.get([qkv, mixed, log_sums])?;
-        Attention { qkv, heads: self.config.heads, head_size: self.config.head_size, sequences }
-            .forward(mixed, log_sums)
+    fn rotate(&mut self, qkv: Span, sequences: Sequences, reach: Reach, turn: Turn) -> Result<()> {
+        let ([values], head_size) = (self.arena.get([qkv])?, self.config.head_size);
+        let angles = Angles { table: &self.rotations[self.config.rotations_of(reach)], head_size, sequences };
+        let (heads, direction) = (self.config.rotated_heads(), turn as i32 as f32);
+        for_rows!(qkv, _simd, row, [values] => {
+            for head in values.chunks_exact_mut(head_size).take(heads) {
+                rowwise::rotate(head, angles.of(row), direction, 1.0);
+            }
+        });
+        Ok(())
     }
 
-    fn attend_backward(
-        &mut self,
-        qkv: Span,
-        mixed: Span,
-        log_sums: Span,
-        d_mixed: Span,
-        d_qkv: Span,
-        sequences: Sequences,
-    ) -> Result<()> {
+    fn attend(&mut self, attending: Attending) -> Result<()> {
+        let [qkv, mixed, log_sums] = self.arena.get([attending.qkv, attending.mixed, attending.log_sums])?;
+        Attention::new(qkv, &self.config, attending).forward(mixed, log_sums)
+    }
+
+    fn attend_backward(&mut self, attending: Attending, d_mixed: Span, d_qkv: Span) -> Result<()> {
         let [qkv, mixed, log_sums, d_mixed, d_qkv] =
-            self.arena.get([qkv, mixed, log_sums, d_mixed, d_qkv])?;
-        let attention =
-            Attention { qkv, heads: self.config.heads, head_size: self.config.head_size, sequences };
-        attention.backward(Outputs { mixed, log_sums, d_mixed }, d_qkv)
+            self.arena.get([attending.qkv, attending.mixed, attending.log_sums, d_mixed, d_qkv])?;
+        Attention::new(qkv, &self.config, attending).backward(Outputs { mixed, log_sums, d_mixed }, d_qkv)
     }
 
     fn gelu(&mut self, input: Span, output: Span) -> Result<()> {
@@ -258,6 +313,26 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         let [x, gradient] = self.arena.get([input, gradient])?;
         for_rows!(input, simd, row, [gradient] => rowwise::gelu_backward(simd, row_of(x, input, row), gradient));
         Ok(())
+    }
+
+    fn gated_gelu(&mut self, input: Span, output: Span) -> Result<()> {
+        let [x, y] = self.arena.get([input, output])?;
+        for_rows!(input, simd, row, [y] => rowwise::gated_gelu(simd, row_of(x, input, row), y));
+        Ok(())
+    }
+
+    fn gated_gelu_backward(&mut self, input: Span, d_output: Span) -> Result<()> {
+        let [x, dy] = self.arena.get([input, d_output])?;
+        for_rows!(input, simd, row, [x] => rowwise::gated_gelu_backward(simd, x, row_of(dy, d_output, row)));
+        Ok(())
+    }
+
+    fn shrinks_logits(&self) -> bool {
+        size_of::<W>() == size_of::<bf16>()
+    }
+
+    fn shrink_logits(&mut self, logits: Span) -> Result<()> {
+        self.arena.get([logits]).map(|[values]| vector::shrink(values))
     }
 
     fn cross_entropy(&mut self, logits: Span, first_target: usize, scale: f32) -> Result<()> {

@@ -1,6 +1,7 @@
 //! Kernels that treat each token's row alone: norms, rotation, GELU and the loss.
 
 use fearless_simd::prelude::*;
+use optim_core::cpu::Element;
 
 use super::vector::{LANES, Vector, dot, exp, load, softmax, store};
 use crate::device::NORM_EPSILON;
@@ -33,9 +34,28 @@ pub fn rms_norm_backward<S: Simd>(
     }
 }
 
+/// `gains` repeat along the row.
+#[inline(always)]
+pub fn gain<W: Element<Real = f32>>(input: &[f32], gains: &[W], output: &mut [f32], adds: bool) {
+    for (input, output) in input.chunks_exact(gains.len()).zip(output.chunks_exact_mut(gains.len())) {
+        for ((output, input), gain) in output.iter_mut().zip(input).zip(gains) {
+            *output = if adds { *output } else { 0.0 } + input * (1.0 + gain.to_real());
+        }
+    }
+}
+
+#[inline(always)]
+pub fn add_gain_gradient(input: &[f32], d_output: &[f32], sums: &mut [f32]) {
+    for (input, d_output) in input.chunks_exact(sums.len()).zip(d_output.chunks_exact(sums.len())) {
+        for ((sum, input), d_output) in sums.iter_mut().zip(input).zip(d_output) {
+            *sum += input * d_output;
+        }
+    }
+}
+
 /// Multiplies one head by `scale`, and turns each pair `(i, i + half)` by its angle times `direction`.
 #[inline(always)]
-fn rotate(head: &mut [f32], angles: &[f32], direction: f32, scale: f32) {
+pub fn rotate(head: &mut [f32], angles: &[f32], direction: f32, scale: f32) {
     let half = head.len() / 2;
     let ((low, high), (cosines, sines)) = (head.split_at_mut(half), angles.split_at(half));
     for (((low, high), cosine), sine) in low.iter_mut().zip(high).zip(cosines).zip(sines) {
@@ -93,9 +113,36 @@ pub fn gelu<S: Simd>(simd: S, input: &[f32], output: &mut [f32]) {
 pub fn gelu_backward<S: Simd>(simd: S, input: &[f32], gradient: &mut [f32]) {
     for (input, gradient) in input.chunks(LANES).zip(gradient.chunks_mut(LANES)) {
         let x = load(simd, input, 0.0);
+        store(load(simd, gradient, 0.0) * gelu_slope(x, gelu_gate(x)), gradient);
+    }
+}
+
+#[inline(always)]
+fn gelu_slope<S: Simd>(x: Vector<S>, gate: Vector<S>) -> Vector<S> {
+    (gate - gate * gate).mul_add((x * x).mul_add(3.0 * GELU_CUBIC, GELU_LINEAR) * x, gate)
+}
+
+#[inline(always)]
+pub fn gated_gelu<S: Simd>(simd: S, input: &[f32], output: &mut [f32]) {
+    let (gates, values) = input.split_at(output.len());
+    for ((gates, values), output) in
+        gates.chunks(LANES).zip(values.chunks(LANES)).zip(output.chunks_mut(LANES))
+    {
+        let x = load(simd, gates, 0.0);
+        store(x * gelu_gate(x) * load(simd, values, 0.0), output);
+    }
+}
+
+#[inline(always)]
+pub fn gated_gelu_backward<S: Simd>(simd: S, input: &mut [f32], d_output: &[f32]) {
+    let (gates, values) = input.split_at_mut(d_output.len());
+    for ((gates, values), d_output) in
+        gates.chunks_mut(LANES).zip(values.chunks_mut(LANES)).zip(d_output.chunks(LANES))
+    {
+        let (x, dy) = (load(simd, gates, 0.0), load(simd, d_output, 0.0));
         let gate = gelu_gate(x);
-        let steepness = (x * x).mul_add(3.0 * GELU_CUBIC, GELU_LINEAR) * x;
-        store(load(simd, gradient, 0.0) * (gate - gate * gate).mul_add(steepness, gate), gradient);
+        store(dy * load(simd, values, 0.0) * gelu_slope(x, gate), gates);
+        store(dy * x * gate, values);
     }
 }
 

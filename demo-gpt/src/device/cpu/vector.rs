@@ -1,7 +1,8 @@
-//! Vector building blocks. All are `inline(always)`, to take on their caller's instruction set.
+//! Vector building blocks. Those that take vectors or a token are `inline(always)`, to take on their caller's instruction set.
 
 use fearless_simd::prelude::*;
-use fearless_simd::{f32x16, u32x16};
+use fearless_simd::{Level, dispatch, f32x16, u32x16};
+use optim_core::cpu::Element;
 
 pub const LANES: usize = 16;
 pub type Vector<S> = f32x16<S>;
@@ -57,6 +58,40 @@ pub fn dot<S: Simd>(simd: S, left: &[f32], right: &[f32]) -> f32 {
     sums.reduce_sum() + left_tail.iter().zip(right_tail).map(|(left, right)| left * right).sum::<f32>()
 }
 
+/// The dot product with weights of any type, in enough sums to keep up with main memory.
+#[inline(always)]
+pub fn widened_dot<S: Simd, W: Element<Real = f32>>(simd: S, values: &[f32], weights: &[W]) -> f32 {
+    let ((values, value_tail), (weights, weight_tail)) =
+        (values.as_chunks::<{ 2 * LANES }>(), weights.as_chunks::<{ 2 * LANES }>());
+    let mut sums = [Vector::splat(simd, 0.0); 2];
+    for (values, weights) in values.iter().zip(weights) {
+        for (half, sum) in sums.iter_mut().enumerate() {
+            let widened = Vector::from_fn(
+                simd,
+                #[inline(always)]
+                |lane| weights[half * LANES + lane].to_real(),
+            );
+            *sum = load(simd, &values[half * LANES..], 0.0).mul_add(widened, *sum);
+        }
+    }
+    let tail = value_tail.iter().zip(weight_tail).map(|(value, weight)| value * weight.to_real());
+    (sums[0] + sums[1]).reduce_sum() + tail.sum::<f32>()
+}
+
+/// Rounds finite `values` to the nearest bf16, into the first half of their own memory.
+pub fn shrink(values: &mut [f32]) {
+    let mut halves = [0_u16; 1024];
+    dispatch!(Level::new(), _ => {
+        for start in (0..values.len()).step_by(halves.len()) {
+            let len = halves.len().min(values.len() - start);
+            for (half, value) in halves.iter_mut().zip(&values[start..]) {
+                *half = (value.to_bits().wrapping_add(0x7FFF + (value.to_bits() >> 16 & 1)) >> 16) as u16;
+            }
+            bytemuck::cast_slice_mut(values)[start..start + len].copy_from_slice(&halves[..len]);
+        }
+    });
+}
+
 /// Turns `row` into `scale` times its softmax, and returns the logarithm of the denominator.
 #[inline(always)]
 pub fn softmax<S: Simd>(simd: S, row: &mut [f32], scale: f32) -> f32 {
@@ -85,8 +120,6 @@ pub fn exp_or_zero<S: Simd>(x: Vector<S>) -> Vector<S> {
 
 #[cfg(test)]
 mod tests {
-    use fearless_simd::{Level, dispatch};
-
     use super::*;
 
     #[test]

@@ -23,6 +23,11 @@ impl Rows {
         Matrix::new(&self.tensor, self.rows, self.columns)
     }
 
+    /// The same rows, from the column `first` on. Only strips of it may be taken.
+    fn without_columns(&self, first: usize) -> Self {
+        Self { tensor: self.tensor.slice(first..usize::MAX), ..*self }
+    }
+
     /// `count` strips of `width` columns from the column `first` on, each `step` after the last.
     fn strips(&self, first: usize, width: usize, count: usize, step: usize) -> Result<Matrix, Error> {
         Matrix::strided(
@@ -67,7 +72,7 @@ impl Linear<'_> {
     ) -> Result<(), Error> {
         let [count, inputs, outputs] = self.sizes();
         let product = Product::new(input.strips(0, inputs, count, 0)?, self.maps(weights)?);
-        gpu.multiply(&product.added(adds), &output.strips(0, outputs, count, outputs)?)
+        gpu.multiply(&product.added(adds), &output.strips(self.spec.outputs.start, outputs, count, outputs)?)
     }
 
     pub fn backward(
@@ -76,10 +81,15 @@ impl Linear<'_> {
         weights: &Tensor,
         d_output: &Rows,
         d_input: &Rows,
+        adds: bool,
     ) -> Result<(), Error> {
         let [count, _, outputs] = self.sizes();
         gpu.multiply(
-            &Product::new(d_output.strips(0, outputs, count, outputs)?, self.maps(weights)?.transposed()),
+            &Product::new(
+                d_output.strips(self.spec.outputs.start, outputs, count, outputs)?,
+                self.maps(weights)?.transposed(),
+            )
+            .added(adds),
             &d_input.matrix()?,
         )
     }
@@ -93,9 +103,14 @@ impl Linear<'_> {
         rows: Range<usize>,
         block: &Tensor,
     ) -> Result<(), Error> {
-        let (left, right) =
-            if self.spec.storage == Storage::OutIn { (d_output, input) } else { (input, d_output) };
-        let (height, columns, mut row) = (left.columns, self.spec.shape.columns(), rows.start);
+        let (d_output, [_, inputs, outputs]) =
+            (&d_output.without_columns(self.spec.outputs.start), self.sizes());
+        let (left, right, height) = if self.spec.storage == Storage::OutIn {
+            (d_output, input, outputs)
+        } else {
+            (input, d_output, inputs)
+        };
+        let (columns, mut row) = (self.spec.shape.columns(), rows.start);
         while row < rows.end {
             // Whole matrices go together, and a part of one alone.
             let (matrix, within) = (row / height, row % height);

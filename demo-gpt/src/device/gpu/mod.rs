@@ -1,5 +1,7 @@
 //! The model's kernels in compute shaders. Token ids go up, losses come down, and a step is one submission.
 
+mod attention;
+mod launch;
 mod linear;
 mod losses;
 mod shaders;
@@ -10,18 +12,17 @@ use anyhow::{Result, ensure};
 use linear::{Linear, Rows};
 use losses::Losses;
 use optim_core::{Step, bf16};
-use optim_wgpu::{Dtype, Gpu, Gradient, Kernel, Product, Tensor, Word, words};
+use optim_wgpu::{Dtype, Gpu, Gradient, Product, Tensor, words};
 pub use shaders::KERNELS;
 
 use super::{
-    Device, FILL_CHUNK, Fill, NORM_EPSILON, Sequences, Training, Updater, WeightGradient, rotation_table,
+    Attending, Device, FILL_CHUNK, Fill, NORM_EPSILON, Sequences, Training, Turn, Updater, WeightGradient,
 };
-use crate::model::{ModelConfig, Normed, Span, WeightId, WeightSpec, Workspace};
+use crate::model::{ModelConfig, Normed, Reach, Role, Span, WeightId, WeightSpec, Workspace};
 use crate::settings::WeightType;
 
 /// A gradient is made, and weights cross to or from the host, this many elements at a time.
 const BLOCK: usize = 64 * FILL_CHUNK;
-const ATTENTION_TILE: usize = 16;
 
 pub struct GpuDevice {
     config: ModelConfig,
@@ -51,15 +52,7 @@ impl GpuDevice {
         weights: WeightType,
         training: Option<Training>,
     ) -> Result<Self> {
-        ensure!(config.head_size <= 256, "on the GPU, --head-size can be at most 256");
-        // Beyond these a shader would loop more often than Mesa's software driver allows.
-        let attention_loops =
-            config.context.div_ceil(ATTENTION_TILE) * (3 * config.head_size.div_ceil(ATTENTION_TILE) + 4);
-        ensure!(
-            attention_loops <= 60_000,
-            "--context {} is too long for the GPU's attention at this head size",
-            config.context
-        );
+        attention::check(&config)?;
         ensure!(config.vocabulary <= 1 << 20, "on the GPU, --vocab can be at most 1048576");
         let (specs, dtype) =
             (config.weights()?, if weights == WeightType::Bf16 { Dtype::Bf16 } else { Dtype::F32 });
@@ -68,10 +61,12 @@ impl GpuDevice {
             config,
             weights: specs
                 .iter()
-                .map(|spec| gpu.tensor(spec.shape.len(), dtype))
+                .map(|spec| {
+                    gpu.tensor(spec.shape.len(), if spec.role == Role::Adapter { Dtype::F32 } else { dtype })
+                })
                 .collect::<Result<_, _>>()?,
             buffers: Vec::new(),
-            rotations: gpu.upload(&rotation_table(config.context, config.head_size))?,
+            rotations: gpu.upload(&config.rotation_table())?,
             tokens: [nothing.clone(), nothing.clone()],
             by_head: nothing,
             losses: Losses::new(&mut gpu)?,
@@ -83,74 +78,6 @@ impl GpuDevice {
 
     pub fn gpu(&mut self) -> &mut Gpu {
         &mut self.updater.backend
-    }
-
-    fn rows(&self, span: Span) -> Rows {
-        Rows {
-            tensor: self.buffers[span.buffer].slice(span.elements()),
-            rows: span.rows,
-            columns: span.columns,
-        }
-    }
-
-    /// The rows of `spans`, in ranges that fit a binding and hold a multiple of `unit` rows.
-    fn row_ranges(&mut self, spans: &[Span], unit: usize) -> impl Iterator<Item = Range<usize>> + use<> {
-        let widest = spans.iter().map(|span| span.columns).max().unwrap_or(1);
-        slices(spans[0].rows, (self.gpu().most_bound() / widest / unit).max(1) * unit)
-    }
-
-    fn slices_of(&self, spans: &[Span], rows: &Range<usize>) -> Vec<Tensor> {
-        spans.iter().map(|span| self.rows(*span).slice(rows.clone())).collect()
-    }
-
-    fn dispatch(
-        &mut self,
-        kernel: &'static Kernel,
-        parameters: &[Word],
-        tensors: &[Tensor],
-        groups: usize,
-    ) -> Result<()> {
-        Ok(self.gpu().dispatch(kernel, parameters, &tensors.iter().collect::<Vec<_>>(), groups)?)
-    }
-
-    /// A kernel whose workgroups each take a row.
-    fn for_rows(&mut self, kernel: &'static Kernel, parameters: &[Word], spans: &[Span]) -> Result<()> {
-        self.row_ranges(spans, 1)
-            .try_for_each(|rows| self.dispatch(kernel, parameters, &self.slices_of(spans, &rows), rows.len()))
-    }
-
-    fn rotate(&mut self, kernel: &'static Kernel, spans: &[Span], sequences: Sequences) -> Result<()> {
-        let ModelConfig { heads, head_size, .. } = self.config;
-        self.row_ranges(spans, 1).try_for_each(|rows| {
-            let parameters =
-                words![heads, head_size, sequences.first_new + rows.start, sequences.length, NORM_EPSILON];
-            let tensors = [self.slices_of(spans, &rows), vec![self.rotations.clone()]].concat();
-            self.dispatch(kernel, &parameters, &tensors, rows.len() * 2 * heads)
-        })
-    }
-
-    fn attention(&mut self, kernel: &'static Kernel, tensors: &[Tensor], sequences: Sequences) -> Result<()> {
-        let (ModelConfig { heads, head_size, .. }, Sequences { count, length, first_new }) =
-            (self.config, sequences);
-        let parameters = words![heads, head_size, length, first_new, 1.0 / (head_size as f32).sqrt()];
-        self.dispatch(
-            kernel,
-            &parameters,
-            tensors,
-            count * heads * (length - first_new).div_ceil(ATTENTION_TILE),
-        )
-    }
-
-    fn gelu_either_way(&mut self, input: Span, output: Span, is_backward: bool) -> Result<()> {
-        let tensors = [input, output].map(|span| self.rows(span).tensor);
-        slices(tensors[0].len(), self.gpu().most_bound()).try_for_each(|run| {
-            self.dispatch(
-                &shaders::GELU,
-                &words![is_backward],
-                &tensors.each_ref().map(|tensor| tensor.slice(run.clone())),
-                run.len().div_ceil(1024),
-            )
-        })
     }
 }
 
@@ -211,31 +138,39 @@ impl Device for GpuDevice {
     }
 
     fn apply(&mut self, weight: WeightId, gradient: WeightGradient) -> Result<()> {
-        match gradient {
+        let sparse = |span: Span| (self.tokens[0].slice(0..span.rows), self.rows(span).tensor);
+        let (input, d_output, token_rows) = match gradient {
             WeightGradient::Dense(span) => {
                 let values = self.rows(span).tensor;
-                self.updater.apply(weight, &mut self.weights[weight], &values)
+                return self.updater.apply(weight, &mut self.weights[weight], &values);
             }
             WeightGradient::TokenRows(span) => {
-                let (indices, values) = (self.tokens[0].slice(0..span.rows), self.rows(span).tensor);
-                self.updater.apply(weight, &mut self.weights[weight], &Gradient::rows(&indices, &values))
-            }
-            WeightGradient::Product { input, d_output } => {
-                let (input, d_output, spec) = (self.rows(input), self.rows(d_output), &self.specs[weight]);
-                let fill = |gpu: &mut Gpu, rows, block: &Tensor| {
-                    Linear { spec }.fill_gradient(gpu, &input, &d_output, rows, block)
-                };
-                self.updater.apply(
+                let (indices, values) = sparse(span);
+                return self.updater.apply(
                     weight,
                     &mut self.weights[weight],
-                    &Gradient::blocks(BLOCK / spec.shape.columns(), &fill),
-                )
+                    &Gradient::rows(&indices, &values),
+                );
             }
-        }
+            WeightGradient::Product { input, d_output } => (input, d_output, None),
+            WeightGradient::Tied { input, d_logits, token_rows } => {
+                (input, d_logits.first(input.rows), Some(sparse(token_rows)))
+            }
+        };
+        let (input, d_output, spec) = (self.rows(input), self.rows(d_output), &self.specs[weight]);
+        let fill = |gpu: &mut Gpu, rows: Range<usize>, block: &Tensor| {
+            Linear { spec }.fill_gradient(gpu, &input, &d_output, rows.clone(), block)?;
+            token_rows.as_ref().map_or(Ok(()), |(indices, values)| gpu.add_rows(block, rows, indices, values))
+        };
+        self.updater.apply(
+            weight,
+            &mut self.weights[weight],
+            &Gradient::blocks(BLOCK / spec.shape.columns(), &fill),
+        )
     }
 
     fn end_step(&mut self) -> Result<()> {
-        self.updater.end_step(&mut self.weights)?;
+        self.updater.end_step(0, &mut self.weights)?;
         self.has_open_batch = false;
         Ok(self.gpu().submit()?)
     }
@@ -262,7 +197,7 @@ impl Device for GpuDevice {
             .iter()
             .zip([inputs, targets])
             .try_for_each(|(tensor, ids)| gpu.write(&tensor.slice(0..ids.len()), ids))?;
-        self.updater.begin_micro_batch(inputs.len())
+        self.updater.begin_micro_batch(targets.len())
     }
 
     fn read(&mut self, span: Span) -> Result<Vec<f32>> {
@@ -280,6 +215,16 @@ impl Device for GpuDevice {
             4 * source.len() as u64,
         );
         Ok(())
+    }
+
+    fn clear(&mut self, span: Span) -> Result<()> {
+        let values = self.rows(span).tensor;
+        self.gpu().clear(&values);
+        Ok(())
+    }
+
+    fn scale(&mut self, span: Span, factor: f32) -> Result<()> {
+        self.for_rows(&shaders::SCALE, &words![span.columns, factor], &[span])
     }
 
     fn embed(&mut self, weight: WeightId, output: Span) -> Result<()> {
@@ -322,6 +267,27 @@ impl Device for GpuDevice {
         )
     }
 
+    fn gain(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+        let columns = &self.specs[weight].outputs;
+        let parameters = words![input.columns, output.columns, columns.start, columns.len(), adds];
+        self.row_ranges(&[input, output], 1).try_for_each(|rows| {
+            let tensors =
+                [self.slices_of(&[input, output], &rows), vec![self.weights[weight].clone()]].concat();
+            self.dispatch(&shaders::GAIN, &parameters, &tensors, rows.len())
+        })
+    }
+
+    fn gain_gradient(&mut self, input: Span, weight: WeightId, d_output: Span, gradient: Span) -> Result<()> {
+        let columns = self.specs[weight].outputs.clone();
+        self.row_ranges(&[input, d_output], 1).try_for_each(|rows| {
+            let parameters =
+                words![input.columns, d_output.columns, columns.start, columns.len(), rows.start > 0];
+            let tensors =
+                [self.slices_of(&[input, d_output], &rows), vec![self.rows(gradient).tensor]].concat();
+            self.dispatch(&shaders::GAIN_GRADIENT, &parameters, &tensors, gradient.rows.div_ceil(4))
+        })
+    }
+
     fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
         let (input, output) = (self.rows(input), self.rows(output));
         Ok(Linear { spec: &self.specs[weight] }.forward(
@@ -333,13 +299,14 @@ impl Device for GpuDevice {
         )?)
     }
 
-    fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span) -> Result<()> {
+    fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()> {
         let (d_output, d_input) = (self.rows(d_output), self.rows(d_input));
         Ok(Linear { spec: &self.specs[weight] }.backward(
             &mut self.updater.backend,
             &self.weights[weight],
             &d_output,
             &d_input,
+            adds,
         )?)
     }
 
@@ -349,57 +316,29 @@ impl Device for GpuDevice {
     }
 
     fn norm_and_rotate(&mut self, qkv: Normed, sequences: Sequences) -> Result<()> {
-        self.rotate(&shaders::NORM_AND_ROTATE, &[qkv.values, qkv.scales], sequences)
+        self.for_heads(&shaders::NORM_AND_ROTATE, &[qkv.values, qkv.scales], sequences, Reach::Global, 1.0)
     }
 
     fn norm_and_rotate_backward(&mut self, qkv: Normed, d_qkv: Span, sequences: Sequences) -> Result<()> {
-        self.rotate(&shaders::NORM_AND_ROTATE_BACKWARD, &[qkv.values, qkv.scales, d_qkv], sequences)
+        self.for_heads(
+            &shaders::NORM_AND_ROTATE_BACKWARD,
+            &[qkv.values, qkv.scales, d_qkv],
+            sequences,
+            Reach::Global,
+            -1.0,
+        )
     }
 
-    fn attend(&mut self, qkv: Span, mixed: Span, log_sums: Span, sequences: Sequences) -> Result<()> {
-        // Outputs have fewer rows only when there is one sequence, and a slice stops at its tensor's end.
-        self.row_ranges(&[qkv], sequences.length).try_for_each(|rows| {
-            self.attention(
-                &shaders::ATTEND,
-                &self.slices_of(&[qkv, mixed, log_sums], &rows),
-                Sequences { count: rows.len() / sequences.length, ..sequences },
-            )
-        })
+    fn rotate(&mut self, qkv: Span, sequences: Sequences, reach: Reach, turn: Turn) -> Result<()> {
+        self.for_heads(&shaders::ROTATE, &[qkv], sequences, reach, turn as i32 as f32)
     }
 
-    fn attend_backward(
-        &mut self,
-        qkv: Span,
-        mixed: Span,
-        log_sums: Span,
-        d_mixed: Span,
-        d_qkv: Span,
-        sequences: Sequences,
-    ) -> Result<()> {
-        for rows in self.row_ranges(&[qkv], sequences.length) {
-            let expected = self.by_head.slice(0..rows.len() * self.config.heads);
-            let tensors = [self.slices_of(&[mixed, d_mixed], &rows), vec![expected.clone()]].concat();
-            self.dispatch(
-                &shaders::ATTENTION_EXPECTED,
-                &words![self.config.head_size],
-                &tensors,
-                expected.len().div_ceil(256),
-            )?;
-            let tensors = [
-                self.slices_of(&[qkv, log_sums, d_mixed], &rows),
-                vec![expected],
-                self.slices_of(&[d_qkv], &rows),
-            ]
-            .concat();
-            for kernel in [&shaders::ATTEND_BACKWARD_QUERIES, &shaders::ATTEND_BACKWARD_KEYS] {
-                self.attention(
-                    kernel,
-                    &tensors,
-                    Sequences { count: rows.len() / sequences.length, ..sequences },
-                )?;
-            }
-        }
-        Ok(())
+    fn attend(&mut self, attending: Attending) -> Result<()> {
+        self.record_attention(attending)
+    }
+
+    fn attend_backward(&mut self, attending: Attending, d_mixed: Span, d_qkv: Span) -> Result<()> {
+        self.record_attention_backward(attending, d_mixed, d_qkv)
     }
 
     fn gelu(&mut self, input: Span, output: Span) -> Result<()> {
@@ -408,6 +347,14 @@ impl Device for GpuDevice {
 
     fn gelu_backward(&mut self, input: Span, gradient: Span) -> Result<()> {
         self.gelu_either_way(input, gradient, true)
+    }
+
+    fn gated_gelu(&mut self, input: Span, output: Span) -> Result<()> {
+        self.for_rows(&shaders::GATED_GELU, &words![output.columns, false], &[input, output])
+    }
+
+    fn gated_gelu_backward(&mut self, input: Span, d_output: Span) -> Result<()> {
+        self.for_rows(&shaders::GATED_GELU, &words![d_output.columns, true], &[input, d_output])
     }
 
     fn cross_entropy(&mut self, logits: Span, first_target: usize, scale: f32) -> Result<()> {

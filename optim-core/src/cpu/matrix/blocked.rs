@@ -76,7 +76,7 @@ fn in_blocks<E: Element>(
     mut out: MatrixMut<'_, E::Real>,
     room: &mut [MaybeUninit<E::Real>],
 ) {
-    let Product { left, right, scale, adds, diagonal } = product;
+    let Product { left, right, scale, adds, diagonal, .. } = product;
     let lanes = E::Real::LANES;
     let needed_columns = diagonal.map_or(out.columns, |diagonal| out.columns.min(out.rows + diagonal));
     // Even blocks, whose depth depends on the inner dimension alone: that fixes the order of every sum.

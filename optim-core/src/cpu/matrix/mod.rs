@@ -4,6 +4,8 @@
 //! operand without an f32 copy, half-cost symmetric products, and the same bits on any number of
 //! threads.
 
+#[cfg(all(feature = "std", target_arch = "x86_64"))]
+mod bf16_dot;
 mod blocked;
 mod pack;
 mod tile;
@@ -27,6 +29,8 @@ pub struct Product<'a, E: Element> {
     right: Matrix<'a, E>,
     scale: E::Real,
     adds: bool,
+    #[cfg_attr(not(all(feature = "std", target_arch = "x86_64")), allow(dead_code))]
+    allows_bf16: bool,
     /// If set, only the elements with `column ≤ row + this` are needed.
     diagonal: Option<usize>,
 }
@@ -34,7 +38,7 @@ pub struct Product<'a, E: Element> {
 impl<'a, E: Element> Product<'a, E> {
     /// `left·right`, which will overwrite the output.
     pub fn new(left: Matrix<'a, E::Real>, right: Matrix<'a, E>) -> Self {
-        Self { left, right, scale: E::Real::of(1.0), adds: false, diagonal: None }
+        Self { left, right, scale: E::Real::of(1.0), adds: false, allows_bf16: false, diagonal: None }
     }
 
     /// Multiplies the product by `scale`.
@@ -47,6 +51,15 @@ impl<'a, E: Element> Product<'a, E> {
     #[must_use]
     pub fn added(self, adds: bool) -> Self {
         Self { adds, ..self }
+    }
+
+    /// Chooses whether both factors may be rounded to bf16, for twice the multiply-adds. Sums stay f32.
+    ///
+    /// They are rounded only where that is faster: with `std`, on a processor with AVX-512 BF16, for a right
+    /// factor of f32 or bf16.
+    #[must_use]
+    pub fn allowing_bf16(self, allows_bf16: bool) -> Self {
+        Self { allows_bf16, ..self }
     }
 
     fn work(&self) -> usize {
@@ -110,6 +123,12 @@ impl Processor {
 
     fn multiply_on<E: Element>(self, threads: usize, product: Product<'_, E>, out: MatrixMut<'_, E::Real>) {
         if threads == 1 {
+            #[cfg(all(feature = "std", target_arch = "x86_64"))]
+            let Some(out) =
+                (if product.allows_bf16 { bf16_dot::multiply(self.level, product, out) } else { Some(out) })
+            else {
+                return;
+            };
             return blocked::multiply(self.level, product, out);
         }
         let first = threads / 2;

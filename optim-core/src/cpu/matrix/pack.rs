@@ -169,7 +169,7 @@ fn write<R: Copy>(source: &[R], target: &mut [MaybeUninit<R>]) {
 /// # Safety
 ///
 /// Every element of `room` must have been written.
-unsafe fn assume_written<R>(room: &[MaybeUninit<R>]) -> &[R] {
+pub(super) unsafe fn assume_written<R>(room: &[MaybeUninit<R>]) -> &[R] {
     // SAFETY: the layouts are the same, and the caller vouches for the contents.
     unsafe { core::slice::from_raw_parts(room.as_ptr().cast(), room.len()) }
 }

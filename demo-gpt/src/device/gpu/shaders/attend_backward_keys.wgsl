@@ -1,4 +1,5 @@
-// The gradients of 16 keys and their values, from every query that sees them.
+// The gradients of 16 keys and their values, from every query of one head that sees them. Any head but
+// the first of its group adds to them.
 
 @compute @workgroup_size(256)
 fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
@@ -7,7 +8,8 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     }
     let at = place_of(group_index(id), lane);
     var sums: array<vec2<f32>, MOST_SLICES>;
-    for (var queries = at.first; queries < frame.parameters.sequence_len; queries += 16u) {
+    let end = min(frame.parameters.sequence_len, at.first + 15u + frame.parameters.window);
+    for (var queries = at.first; queries < end; queries += 16u) {
         var d_share = 0.0;
         for (var slice = 0u; slice < slice_count(); slice++) {
             let element = 16u * slice + at.j;
@@ -21,7 +23,10 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         }
     }
     for (var slice = 0u; is_inside(at.own, 16u * slice + at.j); slice++) {
-        set_d_qkv(qkv_index(at, KEY, at.own, 16u * slice + at.j), sums[slice].x);
-        set_d_qkv(qkv_index(at, VALUE, at.own, 16u * slice + at.j), sums[slice].y);
+        let key = qkv_index(at, KEY, at.own, 16u * slice + at.j);
+        let value = qkv_index(at, VALUE, at.own, 16u * slice + at.j);
+        let total = sums[slice] + select(vec2(0.0), vec2(at_d_qkv(key), at_d_qkv(value)), frame.parameters.first_head > 0u);
+        set_d_qkv(key, total.x);
+        set_d_qkv(value, total.y);
     }
 }

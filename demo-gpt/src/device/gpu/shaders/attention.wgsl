@@ -6,11 +6,17 @@
 
 struct Parameters {
     heads: u32,
+    kv_heads: u32,
     head_size: u32,
     sequence_len: u32,
     // Earlier positions have keys and values, but no query and no output.
     first_new: u32,
+    // The positions that a query sees, its own among them.
+    window: u32,
     scale: f32,
+    // The dispatch takes this many heads, evenly spaced from the first.
+    taken_heads: u32,
+    first_head: u32,
 }
 
 // Where a thread stands. `own` is the position that its row of the grid works for.
@@ -37,7 +43,8 @@ fn place_of(group: u32, lane: u32) -> Place {
     let p = frame.parameters;
     let tiles = ceil_div(p.sequence_len - p.first_new, 16u);
     let first = p.first_new + group % tiles * 16u;
-    return Place(group / tiles / p.heads, group / tiles % p.heads, first, first + lane / 16u, lane / 16u, lane % 16u);
+    let head = p.first_head + group / tiles % p.taken_heads * (p.heads / p.taken_heads);
+    return Place(group / tiles / p.taken_heads, head, first, first + lane / 16u, lane / 16u, lane % 16u);
 }
 
 fn slice_count() -> u32 {
@@ -48,9 +55,19 @@ fn is_inside(position: u32, element: u32) -> bool {
     return position < frame.parameters.sequence_len && element < frame.parameters.head_size;
 }
 
+fn sees(query: u32, key: u32) -> bool {
+    return key <= query && query - key < frame.parameters.window;
+}
+
+// The first key that any query of the workgroup sees.
+fn first_key(at: Place) -> u32 {
+    return at.first - min(at.first, frame.parameters.window - 1u);
+}
+
 fn qkv_index(at: Place, part: u32, position: u32, element: u32) -> u32 {
     let p = frame.parameters;
-    return (((at.sequence * p.sequence_len + position) * 3u + part) * p.heads + at.head) * p.head_size + element;
+    let head = select(p.heads + (part - KEY) * p.kv_heads + at.head / (p.heads / p.kv_heads), at.head, part == QUERY);
+    return ((at.sequence * p.sequence_len + position) * (p.heads + 2u * p.kv_heads) + head) * p.head_size + element;
 }
 
 // The index of a position's one number for this head, and, times the head size, of its output.

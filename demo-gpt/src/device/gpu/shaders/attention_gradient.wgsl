@@ -9,7 +9,7 @@ fn d_mixed_or_zero(at: Place, position: u32, element: u32) -> f32 {
 
 // A pair's probability and its score's gradient, given the score and the probability's gradient.
 fn through_softmax(at: Place, query: u32, key: u32, pair_score: f32, d_share: f32) -> vec2<f32> {
-    if key > query || !is_inside(query, 0u) {
+    if !sees(query, key) || !is_inside(query, 0u) {
         return vec2(0.0);
     }
     let share = exp(pair_score - at_log_sums(head_index(at, query)));

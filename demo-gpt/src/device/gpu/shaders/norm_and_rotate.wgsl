@@ -15,7 +15,7 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     }
     let scale = inverseSqrt(workgroup_sum(lane, vec4(sum)).x / f32(2u * pairs) + frame.parameters.epsilon);
     for (var pair = lane; pair < pairs; pair += 64u) {
-        let turned = rotate(group, pair, vec2(at_qkv(start + pair), at_qkv(start + pair + pairs)) * scale, 1.0);
+        let turned = rotate(group, pair, vec2(at_qkv(start + pair), at_qkv(start + pair + pairs)) * scale);
         set_qkv(start + pair, turned.x);
         set_qkv(start + pair + pairs, turned.y);
     }

@@ -22,7 +22,7 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     }
     let along = workgroup_sum(lane, vec4(sum)).x / f32(2u * pairs);
     for (var pair = lane; pair < pairs; pair += 64u) {
-        let turned = rotate(group, pair, (gradient_at(start + pair) - output_at(start + pair) * along) * at_scales(group), -1.0);
+        let turned = rotate(group, pair, (gradient_at(start + pair) - output_at(start + pair) * along) * at_scales(group));
         set_d_qkv(start + pair, turned.x);
         set_d_qkv(start + pair + pairs, turned.y);
     }

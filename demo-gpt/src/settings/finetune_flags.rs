@@ -1,0 +1,91 @@
+//! The flags of `finetune` that become [`Settings`](super::Settings). All are optional, as for `train`.
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+
+use super::{BatchSchedule, OptimizerFlags, RoundingKind, ScheduleKind, WeightType};
+use crate::data::pairs::Fields;
+use crate::units::parse_count;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Method {
+    /// Every weight, by default with Adafactor and stochastic rounding
+    Full,
+    /// f32 adapters beside the frozen hidden matrices, by default with Adam
+    Lora,
+}
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+#[command(next_help_heading = "Model")]
+pub struct FinetuneFlags {
+    /// Gemma 3 as a Hugging Face folder or a GGUF file, or a run of this program
+    #[arg(long, value_name = "PATH")]
+    pub model: Option<PathBuf>,
+    /// What is trained [default: full]
+    #[arg(long, value_enum)]
+    pub method: Option<Method>,
+    /// The rank of LoRA's adapters [default: 16]
+    #[arg(long)]
+    pub rank: Option<usize>,
+    /// The type of the weights [default: bf16]
+    #[arg(long, value_enum)]
+    pub weights: Option<WeightType>,
+    /// Longer examples are left out, and counted [default: 1024, or the model's if that is less]
+    #[arg(long, value_name = "TOKENS")]
+    pub context: Option<usize>,
+    /// Keep only each block's input, and run the block again for its backward pass [default]
+    #[arg(long, conflicts_with = "no_recompute")]
+    pub recompute: bool,
+    /// Keep every activation, which is faster and takes more memory
+    #[arg(long)]
+    pub no_recompute: bool,
+
+    /// Examples, as JSON Lines or a JSON array
+    #[arg(long, value_name = "PATH", num_args = 1.., help_heading = "Data")]
+    pub data: Vec<PathBuf>,
+    /// Held-out examples [default: the first tenth of --data, up to 200]
+    #[arg(long, value_name = "PATH", num_args = 1.., help_heading = "Data")]
+    pub val_data: Vec<PathBuf>,
+    /// Train on only the first N [default: all]
+    #[arg(long, value_name = "N", value_parser = parse_count, help_heading = "Data")]
+    pub examples: Option<u64>,
+    /// Validate on only the first N, or 0 for none [default: all]
+    #[arg(long, value_name = "N", value_parser = parse_count, help_heading = "Data")]
+    pub val_examples: Option<u64>,
+    /// Generate and mark the answers of the first N held-out examples, or 0 for none [default: 20]
+    #[arg(long, value_name = "N", value_parser = parse_count, help_heading = "Data")]
+    pub accuracy_examples: Option<u64>,
+    /// Passes over the examples. 0 only evaluates [default: 1]
+    #[arg(long, help_heading = "Data")]
+    pub epochs: Option<u32>,
+    /// Seeds the order of the examples, the adapters and the rounding [default: 0]
+    #[arg(long, help_heading = "Data")]
+    pub seed: Option<u64>,
+    /// The encoding of files that are neither UTF-8 nor UTF-16, such as windows-1252
+    #[arg(long, value_name = "NAME", help_heading = "Data")]
+    pub encoding: Option<String>,
+    #[command(flatten, next_help_heading = "Data")]
+    pub fields: Fields,
+
+    #[command(flatten)]
+    pub optimizer: OptimizerFlags,
+    /// Examples in a step, or a schedule over tokens. Above 1, gradients are accumulated [default: 1]
+    #[arg(long, value_name = "SIZE", help_heading = "Optimizer")]
+    pub batch_size: Option<BatchSchedule>,
+    /// Always 1, as examples differ in length
+    #[arg(long, value_name = "SIZE", help_heading = "Optimizer")]
+    pub micro_batch_size: Option<u64>,
+    /// Clip gradients to this global norm. The whole gradient then has to exist
+    #[arg(long, value_name = "NORM", help_heading = "Optimizer")]
+    pub clip: Option<f64>,
+    /// The learning rate's course [default: constant]
+    #[arg(long, value_enum, help_heading = "Optimizer")]
+    pub schedule: Option<ScheduleKind>,
+    /// How bf16 weights are rounded [default: stochastic]
+    #[arg(long, value_enum, help_heading = "Optimizer")]
+    pub rounding: Option<RoundingKind>,
+    /// Save a checkpoint after every so many tokens [default: every ten minutes]
+    #[arg(long, value_name = "TOKENS", value_parser = parse_count, help_heading = "Run")]
+    pub save_every: Option<u64>,
+}

@@ -1,0 +1,169 @@
+use std::io::Write;
+
+use serde_json::{Value, json};
+
+use crate::pretrained::{EVALUATE, gemma};
+use crate::sandbox::*;
+
+const TUNE: &str = "finetune --model gemma/folder --data gemma/examples.jsonl --val-data gemma/examples.jsonl --answer-tokens 24";
+
+#[test]
+fn the_papers_four_methods_learn_and_export_what_they_learnt() {
+    let sandbox = gemma();
+    let methods = [
+        ("--lr 0.03", 24),
+        ("--method lora --rank 4 --lr 0.01", 24),
+        ("--optimizer adam --weights f32 --lr 0.01", 24),
+        ("--optimizer adam --weights f32 --batch-size 5 --lr 0.03", 5),
+    ];
+    for (method, steps) in methods {
+        let result =
+            sandbox.json(&format!("{TUNE} {method} --epochs 2 --accuracy-examples 1 --out run --overwrite"));
+        let [before, after] = ["val_loss_before", "val_loss"].map(|key| result[key].as_f64().unwrap());
+        assert!(after < before - 0.5 && result["steps"] == steps, "{method}: {result}");
+        let from_checkpoint = sandbox.json(&format!("{EVALUATE} --model run"));
+        std::fs::remove_file(sandbox.path("run/checkpoint.safetensors")).unwrap();
+        assert_eq!(sandbox.json(&format!("{EVALUATE} --model run"))["val_loss"], from_checkpoint["val_loss"]);
+        // Merged or f32 weights are rounded to bf16 here.
+        assert_near(&from_checkpoint["val_loss"], after, 0.02);
+    }
+}
+
+#[test]
+fn answers_that_were_learnt_by_heart_are_marked_correct() {
+    let sandbox = gemma();
+    let flags = "--examples 1 --val-examples 2 --epochs 150 --lr 0.03 --schedule cosine --out run";
+    let result = sandbox.json(&format!("{TUNE} {flags}"));
+    assert_eq!((&result["accuracy"], &result["accuracy_examples"]), (&json!(0.5), &json!(2)));
+    assert_eq!(result["sample"], "<bos>Problem: What is 0 plus 0?\nSolution: It is 0 €.\n#### 0");
+    let mut sample = sandbox.launch("", "sample run --temperature 0 --json --prompt");
+    let sample = last_json(&sample.arg("Problem: What is 0 plus 0?\nSolution: ").output().unwrap());
+    assert!(sample["text"].as_str().unwrap().ends_with("It is 0 €.\n#### 0"));
+}
+
+#[test]
+fn a_run_of_train_can_be_fine_tuned() {
+    let sandbox = gemma();
+    sandbox.notes(&format!("train {SMALL} --data text.txt --tokens 4096 --out base"));
+    let tune = "finetune --model base --data gemma/examples.jsonl --epochs 3 --lr 0.01";
+    sandbox.refuses(tune, "every training example is longer than 16 tokens: raise --context");
+    for method in ["full", "lora"] {
+        let result =
+            sandbox.json(&format!("{tune} --context 99 --method {method} --weights f32 --out {method}"));
+        assert!(result["val_loss"].as_f64() < result["val_loss_before"].as_f64());
+        assert_eq!([&result["examples"], &result["val_examples"]], [11, 1]);
+        let again = sandbox.json(&format!("{EVALUATE} --model {method} --weights f32 --val-examples 1"));
+        assert_near(&again["val_loss"], result["val_loss"].as_f64().unwrap(), 1e-4);
+    }
+    sandbox.refuses("finetune --resume base", "is a run of `train`");
+    sandbox.refuses("train --resume lora", "is a run of `finetune`");
+}
+
+#[test]
+fn examples_read_the_same_in_every_form() {
+    let sandbox = gemma();
+    let lines = sandbox.text("gemma/examples.jsonl");
+    let renamed =
+        |prompt: &str, answer: &str| lines.replace("question", prompt).replace("answer", answer).into_bytes();
+    let array: Vec<Value> = lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let windows = format!("\u{feff}{}", lines.replace("}\n", "}\r\n\r\n"));
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
+    gzip.write_all(lines.as_bytes()).unwrap();
+    let forms = [
+        (renamed("problem", "solution"), ""),
+        (renamed("prompt", "completion"), ""),
+        (renamed("in", "out"), "--prompt-field in --answer-field out"),
+        (serde_json::to_vec_pretty(&array).unwrap(), ""),
+        (windows.encode_utf16().flat_map(u16::to_le_bytes).collect(), ""),
+        (encoding_rs::WINDOWS_1252.encode(&lines).0.into(), "--encoding windows-1252"),
+        (gzip.finish().unwrap(), ""),
+    ];
+    let loss = |flags: &str| {
+        sandbox.json(&format!(
+            "finetune --model gemma/folder --epochs 0 --val-examples 3 --accuracy-examples 0 {flags}"
+        ))["val_loss"]
+            .clone()
+    };
+    let expected = loss("--val-data gemma/examples.jsonl");
+    for (bytes, flags) in forms {
+        sandbox.write("form", bytes);
+        assert_eq!(loss(&format!("--val-data form {flags}")), expected);
+    }
+}
+
+#[test]
+fn over_long_examples_are_counted_and_half_lives_count_real_tokens() {
+    let sandbox = gemma();
+    let long = json!({ "question": "why? ".repeat(100), "answer": 7 });
+    sandbox.write("mixed.jsonl", format!("{long}\n{}", sandbox.text("gemma/examples.jsonl")));
+    let tune = "finetune --model gemma/folder --data mixed.jsonl --val-data gemma/examples.jsonl --examples 3 --val-examples 0";
+    assert!(sandbox.notes(tune).contains("1 of 3 training examples are longer than --context 256"));
+    let result = sandbox.json(&format!("{tune} --out run"));
+    assert_eq!([&result["too_long"], &result["examples"], &result["steps"]], [1, 2, 2]);
+    let stored: Value = serde_json::from_slice(&sandbox.read("run/settings.json")).unwrap();
+    let half_life = &stored["settings"]["optimizer"]["second_moment"]["half_life"];
+    assert_eq!(half_life.as_f64(), Some(216.0 * result["tokens"].as_f64().unwrap() / 2.0));
+}
+
+#[test]
+fn bad_examples_and_flags_are_refused() {
+    let sandbox = gemma();
+    let files = [
+        ("", "--data holds no examples"),
+        ("{\"question\":\"a\",\"answer\":\"b\"}", "leaves no example to train on"),
+        ("\n{\"input\":\"a\"}", "line 2: it does not have the fields problem/solution"),
+        ("{\"question\":\"a\",\"answer\":null}", "line 1: the field `answer` is not a string"),
+        ("[{\"question\":\"a\",\"answer\":\"b\"}, 3]", "item 2: it is not a JSON object"),
+        ("[{", "it is not a valid JSON array"),
+    ];
+    for (contents, cause) in files {
+        sandbox.write("bad.jsonl", contents);
+        sandbox.refuses("finetune --model gemma/folder --data bad.jsonl", cause);
+    }
+    let flags = [
+        ("--rank 4", "--rank needs --method lora"),
+        ("--method lora --rank 0", "--rank must be"),
+        ("--examples 0", "--examples must be"),
+        ("--batch-size 4 --micro-batch-size 2", "can only be 1"),
+        ("--weights f32 --rounding nearest", "--rounding needs"),
+        ("--out gemma/folder --overwrite", "holds the model to start from"),
+    ];
+    flags.iter().for_each(|(flags, cause)| sandbox.refuses(&format!("{TUNE} {flags}"), cause));
+    sandbox.refuses("finetune", "needs --model");
+    sandbox.refuses("finetune --model gemma/folder", "needs --data");
+    sandbox
+        .refuses(&format!("{EVALUATE} --model gemma/model.gguf --out gemma/folder"), "already holds a model");
+}
+
+#[cfg(unix)]
+#[test]
+fn a_killed_run_resumes_to_the_same_bits_without_the_original_model() {
+    for method in ["full", "lora"] {
+        let sandbox = gemma();
+        let tune = format!("{TUNE} --method {method} --epochs 20 --accuracy-examples 0 --save-every 700");
+        let unbroken = sandbox.json(&format!("{tune} --out unbroken"));
+        let mut child = sandbox
+            .launch("", &format!("{tune} --out killed"))
+            .stderr(std::process::Stdio::null())
+            .spawn()
+            .unwrap();
+        wait_until(|| sandbox.path("killed/checkpoint.safetensors").exists());
+        child.kill().and_then(|()| child.wait()).unwrap();
+        std::fs::remove_dir_all(sandbox.path("gemma/folder")).unwrap();
+
+        let resumed = sandbox.json("finetune --resume killed");
+        assert!(sandbox.read("killed/model.safetensors") == sandbox.read("unbroken/model.safetensors"));
+        assert!(["val_loss_before", "val_loss", "steps"].iter().all(|key| resumed[key] == unbroken[key]));
+        sandbox.write("gemma/examples.jsonl", sandbox.text("gemma/examples.jsonl").replace("is 3", "is 4"));
+        sandbox.refuses("finetune --resume killed", "has changed since the run began");
+    }
+}
+
+#[test]
+fn a_version_1_lora_run_resumes() {
+    let sandbox = gemma().with_fixture("finetune-v1");
+    let result = sandbox.json("finetune --resume finetune-v1 --data gemma/examples.jsonl --answer-tokens 1");
+    assert_eq!(result["steps"], 88);
+    assert_near(&result["val_loss_before"], 0.0, 1e-4);
+    assert_near(&result["val_loss"], 0.0, 1e-3);
+}

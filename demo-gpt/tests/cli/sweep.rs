@@ -1,0 +1,105 @@
+use serde_json::Value;
+
+use crate::sandbox::*;
+
+const GRID: &str =
+    "[grid]\nwidth = 16\nhead-size = 8\nlayers = 1\ncontext = 16\ntokens = 2048\nval-tokens = 256\n";
+const SWEEP: &str = "sweep grid.toml --data text.txt --out out";
+
+fn with_grid(rest: &str) -> Sandbox {
+    let sandbox = Sandbox::new();
+    sandbox.write("grid.toml", format!("{GRID}{rest}"));
+    sandbox
+}
+
+fn results(sandbox: &Sandbox) -> Vec<Value> {
+    sandbox.text("out/results.jsonl").lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+#[test]
+fn a_sweep_records_what_train_gives_and_a_diverged_run_too() {
+    let sandbox = with_grid("optimizer = 'sgd'\nlr = [0.1, 1e30]\n");
+    sandbox.notes(SWEEP);
+    let mut results = results(&sandbox);
+    results.sort_by_key(|result| result["val_loss"].is_null());
+    let alone =
+        format!("train {SMALL} --data text.txt --tokens 2048 --val-tokens 256 --optimizer sgd --lr 0.1");
+    assert_eq!(results[0]["val_loss"], sandbox.json(&alone)["val_loss"]);
+    assert!(results.len() == 2 && results[1]["diverged_at_step"].is_u64());
+    assert!(sandbox.text("out/report.md").contains("2 finished, of which 1 diverged"));
+}
+
+#[test]
+fn an_interrupted_sweep_runs_only_what_is_missing() {
+    let sandbox = with_grid("batch-size = [1, 2, 4]\n");
+    sandbox.notes(SWEEP);
+    let whole = sandbox.text("out/results.jsonl");
+    sandbox.write("out/results.jsonl", &whole[..whole.len() - 30]);
+    assert_eq!(sandbox.notes(SWEEP).lines().count(), 1);
+    assert!(sandbox.text("out/results.jsonl").lines().take(2).eq(whole.lines().take(2)));
+    assert_eq!((results(&sandbox).len(), sandbox.notes(SWEEP)), (3, String::new()));
+    sandbox.write("text.txt", text() + "more");
+    sandbox.refuses(SWEEP, "was measured on other data");
+}
+
+#[test]
+fn a_best_value_on_an_edge_widens_its_grid_and_gets_the_seeds() {
+    let sandbox = with_grid("lr = [0.0001, 0.001]\ntune = 'lr'\nseeds = 2\n");
+    sandbox.notes(SWEEP);
+    let flags = |result: &Value| ["lr", "seed"].map(|flag| result["flags"][flag].as_f64().unwrap());
+    let runs: Vec<_> = results(&sandbox).iter().map(flags).collect();
+    let (&[best, seed], ladder) = runs.split_last().unwrap();
+    assert!(seed == 1.0 && best > 0.001 && ladder.iter().any(|[lr, _]| *lr > best), "{runs:?}");
+}
+
+#[test]
+fn a_bad_grid_is_refused_before_anything_runs() {
+    let cases = [
+        ("learning-rate = 0.1", "--learning-rate"),
+        ("lr = []", "empty list"),
+        ("lr = [0.1, -1]", "--lr"),
+        ("batch-size = [1, 4096]", "less than one step"),
+        ("optimizer = ['adam', 'sgd']\nbeta2 = 0.9", "sgd has no second moment"),
+        ("out = 'x'", "cannot be set in a grid"),
+        ("[[figures]]", "unknown field `figures`"),
+        ("[[figure]]\nname = '../up'\nx = 'lr'", "only letters"),
+        ("[[figure]]\nname = 'a'\nx = 'lr'", "`lr` is not a flag"),
+        ("lr = ", "line 8"),
+    ];
+    for (rest, cause) in cases {
+        let sandbox = with_grid(rest);
+        sandbox.refuses(SWEEP, cause);
+        assert!(!sandbox.path("out").exists());
+    }
+}
+
+#[test]
+fn a_sweep_can_fine_tune() {
+    let sandbox = crate::pretrained::gemma();
+    sandbox
+        .write("grid.toml", "command = 'finetune'\n[grid]\nmethod = ['full', 'lora']\naccuracy-examples = 0");
+    sandbox.notes("sweep grid.toml --model gemma/folder --data gemma/examples.jsonl --out out");
+    assert_eq!(results(&sandbox).iter().filter(|result| result["val_loss"].is_f64()).count(), 2);
+}
+
+#[test]
+fn version_1_results_give_every_kind_of_figure_with_user_text_escaped() {
+    let sandbox = Sandbox::new().with_fixture("sweep-v1");
+    sandbox.notes("report sweep-v1 --out figures");
+    assert!(sandbox.text("figures/report.md").contains("0 missing"));
+    for kind in ["lines", "heat-map", "curves", "bars"] {
+        let svg = sandbox.text(&format!("figures/{kind}.svg"));
+        assert!(svg.contains("&lt;b&gt;R&amp;D") && !svg.contains("<b>"), "{kind}");
+    }
+    let newer = sandbox.text("sweep-v1/results.jsonl").replace("\"version\":1", "\"version\":2");
+    sandbox.write("sweep-v1/results.jsonl", newer);
+    sandbox.refuses("report sweep-v1", "upgrade demo-gpt");
+}
+
+#[test]
+fn the_committed_report_is_what_the_committed_results_give() {
+    let (sandbox, folder) = (Sandbox::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/experiments/micro"));
+    assert!(sandbox.launch("", "report --out figures").arg(folder).output().unwrap().status.success());
+    let committed = std::fs::read_to_string(format!("{folder}/report.md")).unwrap();
+    assert!(sandbox.text("figures/report.md").lines().eq(committed.lines()));
+}

@@ -1,0 +1,197 @@
+//! One thread's share of a product on AVX-512's bf16 dot product, which does twice the multiply-adds.
+//!
+//! The instruction takes two neighbours along the inner dimension in each 32-bit lane, so both factors
+//! are rounded and packed as such pairs. The blocking is otherwise that of `blocked.rs`.
+
+mod pairs;
+
+use core::any::TypeId;
+use core::arch::x86_64::*;
+use core::mem::{MaybeUninit, transmute};
+
+use fearless_simd::Level;
+use pairs::{Source, first_lanes};
+
+use super::{Matrix, MatrixMut, Product};
+use crate::bf16;
+use crate::cpu::Element;
+use crate::cpu::element::sealed::Arithmetic;
+use crate::cpu::gradient::split;
+
+const LANES: usize = 16;
+/// The most pairs of the inner dimension in one block.
+const MOST_PAIRS: usize = 256;
+const TILE_ROWS: usize = 6;
+/// A panel of the right factor is this many vectors wide, and so is a whole tile.
+const PANEL: usize = 4;
+const RIGHT_VECTORS: usize = 3072;
+/// The rows of the left factor that are packed together: whole tiles and whole vectors.
+const LEFT_ROWS: usize = 48;
+
+/// Hands `out` back if the processor or the element type rules this path out.
+pub(super) fn multiply<'o, E: Element>(
+    level: Level,
+    product: Product<'_, E>,
+    out: MatrixMut<'o, E::Real>,
+) -> Option<MatrixMut<'o, E::Real>> {
+    let is = |kind: TypeId| TypeId::of::<E>() == kind;
+    let is_supported = level.as_avx512().is_some() && std::is_x86_feature_detected!("avx512bf16");
+    if !is_supported || !(is(TypeId::of::<f32>()) || is(TypeId::of::<bf16>())) || product.work() == 0 {
+        return Some(out);
+    }
+    let (left, scale) = (product.left.cast(), product.scale.get() as f32);
+    // SAFETY: both types' `Real` is f32, so the view's type stays the same.
+    let out = unsafe { transmute::<MatrixMut<'_, E::Real>, MatrixMut<'_, f32>>(out) };
+    // SAFETY: the instructions have been detected.
+    unsafe {
+        if is(TypeId::of::<f32>()) {
+            in_blocks::<f32>(left, product.right.cast(), scale, product.adds, out);
+        } else {
+            in_blocks::<bf16>(left, product.right.cast(), scale, product.adds, out);
+        }
+    }
+    None
+}
+
+impl<'a, T: bytemuck::Pod> Matrix<'a, T> {
+    /// The same matrix under another name for its own element type.
+    fn cast<U: bytemuck::Pod>(self) -> Matrix<'a, U> {
+        let Self { data, rows, columns, row_stride, column_stride } = self;
+        Matrix { data: bytemuck::cast_slice(data), rows, columns, row_stride, column_stride }
+    }
+}
+
+#[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
+#[inline(never)]
+fn in_blocks<T: Source>(
+    left: Matrix<'_, f32>,
+    right: Matrix<'_, T>,
+    scale: f32,
+    adds: bool,
+    mut out: MatrixMut<'_, f32>,
+) {
+    let mut right_room = [const { MaybeUninit::uninit() }; RIGHT_VECTORS];
+    let mut left_room = [const { MaybeUninit::uninit() }; LEFT_ROWS * MOST_PAIRS / LANES];
+    // As in `blocked.rs`, the depth depends on the inner dimension alone.
+    let depth = left.columns.div_ceil(left.columns.div_ceil(2 * MOST_PAIRS)).next_multiple_of(2 * LANES);
+    let most_width = RIGHT_VECTORS / (depth / 2) / PANEL * PANEL * LANES;
+    let width = out.columns.div_ceil(out.columns.div_ceil(most_width)).next_multiple_of(PANEL * LANES);
+    let (down, across) = (left.columns.div_ceil(depth), out.columns.div_ceil(width));
+    // The longer side goes outermost, so that what is visited again is still in cache.
+    let block_at = |index: usize| {
+        let (i, j) =
+            if down > across { (index / across, index % across) } else { (index % down, index / down) };
+        (i * depth..(i + 1) * depth, j * width..(j + 1) * width)
+    };
+    for index in 0..down * across {
+        let ((inner, columns), next) = (block_at(index), block_at(index + 1));
+        let block = right.block(inner.clone(), columns.clone());
+        let (pair_count, adds) = (block.rows.div_ceil(2), adds || inner.start > 0);
+        let panels = pairs::panels::<T, PANEL>(block, &mut right_room);
+        let tiles = out.rows.div_ceil(TILE_ROWS) * block.columns.div_ceil(PANEL * LANES);
+        let mut ahead = Prefetch::new(right.block(next.0, next.1), tiles);
+        for rows in split(0..out.rows, LEFT_ROWS) {
+            let factor = left.block(rows.clone(), inner.clone());
+            let (packed, steps) = if factor.column_stride == 1 {
+                (pairs::rows(factor, &mut left_room), [pair_count.next_multiple_of(LANES), 1])
+            } else {
+                (
+                    pairs::panels::<f32, { LEFT_ROWS / LANES }>(factor.transposed(), &mut left_room),
+                    [1, LEFT_ROWS],
+                )
+            };
+            // SAFETY: a vector is sixteen lanes of 32 bits, and more strictly aligned than they are.
+            let packed: &[u32] =
+                unsafe { core::slice::from_raw_parts(packed.as_ptr().cast(), packed.len() * LANES) };
+            for tile_rows in split(rows.clone(), TILE_ROWS) {
+                // Rows past the edge repeat the last one. Their sums are never written.
+                let starts = core::array::from_fn(|row| {
+                    &packed[((tile_rows.start + row).min(rows.end - 1) - rows.start) * steps[0]..]
+                });
+                let starts_of_panels = columns.clone().step_by(PANEL * LANES);
+                for (start, panel) in starts_of_panels.zip(panels.chunks_exact(PANEL * pair_count)) {
+                    ahead.advance();
+                    let target = out.block(tile_rows.clone(), start..start + PANEL * LANES);
+                    if target.columns > 2 * LANES {
+                        write(&sums::<PANEL>(starts, steps[1], panel), scale, adds, target);
+                    } else {
+                        write(&sums::<2>(starts, steps[1], panel), scale, adds, target);
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// A tile, from its rows of pairs, each `step` apart, and the first `VECTORS` of each row of `panel`.
+#[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
+#[inline]
+fn sums<const VECTORS: usize>(
+    rows: [&[u32]; TILE_ROWS],
+    step: usize,
+    panel: &[__m512i],
+) -> [[__m512; VECTORS]; TILE_ROWS] {
+    let panel = panel.as_chunks::<PANEL>().0;
+    assert!(rows.iter().all(|row| row.len() > (panel.len() - 1) * step));
+    let mut sums = [[_mm512_setzero_ps(); VECTORS]; TILE_ROWS];
+    for (pair, right) in panel.iter().enumerate() {
+        for (row, sums) in rows.iter().zip(&mut sums) {
+            // SAFETY: the assertion has put the last pair inside each row.
+            let left = _mm512_set1_epi32(unsafe { *row.get_unchecked(pair * step) } as i32);
+            for (sum, &right) in sums.iter_mut().zip(right) {
+                // SAFETY: any 64 bytes are a valid value of both types.
+                let [left, right] = unsafe { transmute::<[__m512i; 2], [__m512bh; 2]>([left, right]) };
+                *sum = _mm512_dpbf16_ps(*sum, left, right);
+            }
+        }
+    }
+    sums
+}
+
+#[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
+#[inline]
+fn write<const VECTORS: usize>(
+    sums: &[[__m512; VECTORS]; TILE_ROWS],
+    scale: f32,
+    adds: bool,
+    mut target: MatrixMut<'_, f32>,
+) {
+    for (sums, row) in sums.iter().zip(target.rows_mut()) {
+        for (&sum, place) in sums.iter().zip(row.chunks_mut(LANES)) {
+            let (inside, value) =
+                (first_lanes(place.len()) as u16, _mm512_mul_ps(sum, _mm512_set1_ps(scale)));
+            // SAFETY: the mask keeps both accesses within `place`.
+            unsafe {
+                let old = _mm512_maskz_loadu_ps(if adds { inside } else { 0 }, place.as_ptr());
+                _mm512_mask_storeu_ps(place.as_mut_ptr(), inside, _mm512_add_ps(old, value));
+            }
+        }
+    }
+}
+
+/// Fetches the right factor's next block a little with each tile. Weights come from main memory, and
+/// packing would otherwise wait for them with nothing to compute.
+struct Prefetch<'a, T> {
+    /// Its rows are contiguous.
+    block: Matrix<'a, T>,
+    rows_at_a_time: usize,
+}
+
+impl<'a, T: Copy> Prefetch<'a, T> {
+    fn new(block: Matrix<'a, T>, steps: usize) -> Self {
+        let block = if block.column_stride == 1 { block } else { block.transposed() };
+        Self { block, rows_at_a_time: block.rows.div_ceil(steps) }
+    }
+
+    #[target_feature(enable = "avx512f")]
+    #[inline]
+    fn advance(&mut self) {
+        for row in 0..self.rows_at_a_time.min(self.block.rows) {
+            for column in (0..self.block.columns).step_by(64 / size_of::<T>()) {
+                let place = self.block.data.as_ptr().wrapping_add(row * self.block.row_stride + column);
+                _mm_prefetch::<_MM_HINT_T1>(place.cast());
+            }
+        }
+        self.block = self.block.block(self.rows_at_a_time..usize::MAX, 0..usize::MAX);
+    }
+}
