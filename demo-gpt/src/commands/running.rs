@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use serde_json::json;
@@ -13,6 +14,9 @@ use crate::run::{self, Checkpoint, Description, Metric, Position};
 use crate::settings::{Settings, flag_value};
 use crate::trainer::{Diverged, Outcome, Trainer};
 use crate::units::{Bytes, Count};
+
+/// A second Ctrl-C ends the process at once, but not this soon: `timeout` sends its one signal twice.
+const ECHO: Duration = Duration::from_millis(500);
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
@@ -119,8 +123,11 @@ impl RunFlags {
     /// Runs `trainer` until it ends, or until Ctrl-C has made it save.
     pub fn train(&self, mut trainer: Trainer<'_>, start: Option<Position>) -> Result<Outcome> {
         if self.out.is_some() || self.resume.is_some() {
-            ctrlc::set_handler(|| {
-                if INTERRUPTED.swap(true, Ordering::Relaxed) {
+            let mut first = None;
+            ctrlc::set_handler(move || {
+                if !INTERRUPTED.swap(true, Ordering::Relaxed) {
+                    first = Some(Instant::now());
+                } else if first.is_none_or(|first| first.elapsed() > ECHO) {
                     std::process::exit(INTERRUPTED_STATUS.into());
                 }
             })?;

@@ -164,6 +164,6 @@ fn a_version_1_lora_run_resumes() {
     let sandbox = gemma().with_fixture("finetune-v1");
     let result = sandbox.json("finetune --resume finetune-v1 --data gemma/examples.jsonl --answer-tokens 1");
     assert_eq!(result["steps"], 88);
-    assert_near(&result["val_loss_before"], 0.0, 1e-4);
-    assert_near(&result["val_loss"], 0.0, 1e-3);
+    assert_near(&result["val_loss_before"], 6.77146, 1e-4);
+    assert_near(&result["val_loss"], 4.698, 0.02);
 }

@@ -4,9 +4,9 @@ use crate::sandbox::*;
 fn every_optimizer_learns_with_its_defaults_on_the_embedded_text() {
     let sandbox = Sandbox::new();
     for optimizer in ["sgd", "adam", "adafactor", "muon", "adafactor --weights bf16 --recompute"] {
-        let report = sandbox.json(&format!("train --optimizer {optimizer} --tokens 32k --val-tokens 2048"));
-        assert!(report["val_loss"].as_f64().unwrap() < 2.75, "{optimizer}: {report}");
-        assert_eq!([&report["steps"], &report["tokens"], &report["parameters"]], [500, 32_000, 131_072]);
+        let report = sandbox.json(&format!("train --optimizer {optimizer} --tokens 64k --val-tokens 4096"));
+        assert!(report["val_loss"].as_f64().unwrap() < 2.7, "{optimizer}: {report}");
+        assert_eq!([&report["steps"], &report["tokens"], &report["parameters"]], [1000, 64_000, 131_072]);
         assert!(
             report["tokens_per_second"].as_f64().unwrap() > 0.0
                 && report["sample"].as_str().unwrap().len() > 100

@@ -9,7 +9,7 @@ fn squares_of(value: f32) -> vec4<f32> {
         return vec4(0.0, 0.0, 0.0, 1.0);
     }
     let size = abs(value);
-    let is_in = vec3(size < 1e-15, size >= 1e-15 && size <= 1e12, size > 1e12);
+    let is_in = vec3((size < 1e-15), (size >= 1e-15 && size <= 1e12), (size > 1e12));
     let scaled = select(vec3(0.0), vec3(size), is_in) * vec3(RESCALE, 1.0, 1.0 / RESCALE);
     return vec4(scaled * scaled, 0.0);
 }
