@@ -16,6 +16,8 @@ const GPT2_TOKENIZER_BYTES: u64 = 20_000_000;
 /// A loaded `tokenizer.json` takes about this many times the file.
 const TOKENIZER_FILE_FACTOR: u64 = 12;
 
+type Change = fn(&mut Settings);
+
 /// In bytes.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Estimate {
@@ -127,7 +129,7 @@ pub fn check_fits(settings: &Settings, saves: bool, available: Option<u64>) -> R
         return Ok(());
     }
     // In order of how little each changes the result.
-    let savings: [(&str, fn(&mut Settings)); 6] = [
+    let savings: [(&str, Change); 6] = [
         ("--recompute", |settings| settings.recompute = true),
         ("--batch-size 1", |settings| settings.batch_size = BatchSchedule::fixed(1)),
         ("no --clip", |settings| settings.clip = None),

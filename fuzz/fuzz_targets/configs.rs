@@ -2,14 +2,12 @@
 
 #![no_main]
 
-use libfuzzer_sys::arbitrary::{self, Arbitrary};
 use optim_core::cpu::{GradientForm, Processor};
 use optim_core::{
     Adafactor, Adam, Beta, Cpu, Decay, Error, HalfLife, Layout, MomentumForm, Muon, Optimizer, Recipe,
     Schedule, Sgd, Shape, State, Step,
 };
 
-#[derive(Arbitrary, Debug)]
 struct Input {
     decays: [(bool, f64); 2],
     numbers: [f64; 3],
@@ -17,6 +15,8 @@ struct Input {
     sizes: [usize; 2],
     axes: Vec<usize>,
 }
+
+type Parts = ([(bool, f64); 2], [f64; 3], [u64; 4], [usize; 2], Vec<usize>);
 
 fn decay((is_rate, value): (bool, f64)) -> Result<Decay, Error> {
     Ok(if is_rate { Beta::new(value)?.into() } else { HalfLife::new(value)?.into() })
@@ -42,7 +42,9 @@ fn exercise(optimizer: Optimizer, input: &Input) -> Result<(), Error> {
     Ok(())
 }
 
-libfuzzer_sys::fuzz_target!(|input: Input| {
+libfuzzer_sys::fuzz_target!(|parts: Parts| {
+    let (decays, numbers, counts, sizes, axes) = parts;
+    let input = Input { decays, numbers, counts, sizes, axes };
     let Input { numbers: [rate, epsilon, power], counts: [warmup, cooldown, total, seen], .. } = input;
     let schedules = [
         Schedule::constant(rate),

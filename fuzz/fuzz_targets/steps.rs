@@ -5,23 +5,15 @@
 use conformance::case::{Case, CaseStep};
 use conformance::naive;
 use conformance::trial::{Delivery, Dtype, Runner, Trial};
-use libfuzzer_sys::arbitrary::{self, Arbitrary};
 use optim_core::cpu::{InstructionSet, Processor};
 use serde_json::json;
 
-#[derive(Arbitrary, Debug)]
-struct Input {
-    choices: [u8; 6],
-    flags: [bool; 3],
-    axes: [u8; 3],
-    /// Each step's learning rate, tokens, gradient's power of two, and place in `values`.
-    steps: Vec<(u8, u16, i8, u8)>,
-    values: Vec<i8>,
-}
+/// Its learning rate, tokens, gradient's power of two, and place among the values.
+type Step = (u8, u16, i8, u8);
+type Input = ([u8; 6], [bool; 3], [u8; 3], Vec<Step>, Vec<i8>);
 
 libfuzzer_sys::fuzz_target!(|input: Input| {
-    let Input { choices: [kind, first, second, rank, block_rows, variant], flags, axes, steps, values } =
-        input;
+    let ([kind, first, second, rank, block_rows, variant], flags, axes, steps, values) = input;
     let (beta, half_life, decay) =
         (f64::from(first) / 256.0, f64::from(second).powi(3), if flags[0] { 0.1 } else { 0.0 });
     let mut config = match kind % 5 {
@@ -43,7 +35,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         let endless = values.iter().chain(&[0]).cycle().skip(start.into());
         endless.take(shape.iter().product()).map(|&value| f64::from(value) / 128.0 * scale).collect()
     };
-    let step = |&(lr, tokens, power, start): &(u8, u16, i8, u8)| CaseStep {
+    let step = |&(lr, tokens, power, start): &Step| CaseStep {
         lr: f64::from(lr) / 1024.0,
         tokens: u64::from(tokens) + 1,
         gradient: tensor(start, 2_f64.powi(i32::from(power / 16))),

@@ -81,7 +81,8 @@ def write_gguf(model: Gemma3ForCausalLM, path: Path) -> None:
 
 def quantised_blocks() -> dict[str, np.ndarray]:
     """Random bytes, which use every bit of each layout, and the gguf package's reading of them."""
-    rng, tensors = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    tensors: dict[str, np.ndarray] = {}
     for kind in (gguf.GGMLQuantizationType[name] for name in QUANTISED):
         elements, size = gguf.GGML_QUANT_SIZES[kind]
         values = np.array([np.nan])

@@ -5,3 +5,10 @@ pub mod cpu;
 pub mod gpu;
 pub mod naive;
 pub mod trial;
+
+/// The manual's Rust examples, run as doctests.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../optim-core/README.md")]
+#[doc = include_str!("../../docs/integrating.md")]
+struct Manual;

@@ -34,7 +34,7 @@ pub struct FinetuneFlags {
     /// Longer examples are left out, and counted [default: 1024, or the model's if that is less]
     #[arg(long, value_name = "TOKENS")]
     pub context: Option<usize>,
-    /// Keep only each block's input, and run the block again for its backward pass [default]
+    /// Keep only each block's input, and run the block again for its backward pass, as by default
     #[arg(long, conflicts_with = "no_recompute")]
     pub recompute: bool,
     /// Keep every activation, which is faster and takes more memory

@@ -79,11 +79,13 @@ impl Record {
     }
 }
 
+type Fill<'a> = dyn Fn(&mut [u8]) + 'a;
+
 /// A flat tensor whose bytes are fetched when their turn comes, so that only one is copied at a time.
 struct Lazy<'a> {
     dtype: Dtype,
     len: [usize; 1],
-    fill: alloc::boxed::Box<dyn Fn(&mut [u8]) + 'a>,
+    fill: alloc::boxed::Box<Fill<'a>>,
 }
 
 impl Lazy<'_> {

@@ -93,7 +93,7 @@ pub fn norm_and_rotate_backward<S: Simd>(
 }
 
 /// tanh-GELU is `x·σ(z)`, where `z = LINEAR·x + CUBIC·x³`.
-const GELU_LINEAR: f32 = 1.595_769_1;
+const GELU_LINEAR: f32 = 1.595_769;
 const GELU_CUBIC: f32 = GELU_LINEAR * 0.044_715;
 
 #[inline(always)]
