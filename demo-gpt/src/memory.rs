@@ -11,10 +11,10 @@ use crate::settings::{BatchSchedule, Forgetting, OptimizerKind, Settings, Weight
 use crate::units::Bytes;
 
 // Measured as the peak resident size of runs with a model of a few kilobytes.
-const PROGRAM_BYTES: u64 = 7_500_000;
-const GPT2_TOKENIZER_BYTES: u64 = 20_000_000;
-/// A loaded `tokenizer.json` takes about this many times the file.
-const TOKENIZER_FILE_FACTOR: u64 = 12;
+const PROGRAM_BYTES: u64 = 10_500_000;
+const GPT2_TOKENIZER_BYTES: u64 = 15_500_000;
+/// Gemma's `tokenizer.json`, without indentation, takes this many times the file once it is loaded.
+const TOKENIZER_FILE_FACTOR: u64 = 27;
 
 type Change = fn(&mut Settings);
 

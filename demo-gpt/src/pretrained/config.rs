@@ -109,7 +109,8 @@ fn number<const N: usize>(places: [&Value; N], default: f64) -> Result<f64> {
 
 fn rope_factor(rope: &Value) -> Result<f64> {
     match rope["rope_type"].as_str().or(rope["type"].as_str()).unwrap_or("default") {
-        "default" => Ok(1.0),
+        "default" if number([&rope["factor"]], 1.0)? == 1.0 => Ok(1.0),
+        "default" => bail!("a rope `factor` is given without the `rope_type` linear"),
         "linear" => number([&rope["factor"]], 1.0),
         other => bail!("the rope type `{}` is not supported", other.escape_debug()),
     }

@@ -65,6 +65,7 @@ fn a_config_that_is_not_supported_or_does_not_fit_is_named() {
         ("num_key_value_heads", json!(3), "cannot share"),
         ("num_hidden_layers", json!(7), "`layer_types`"),
         ("rope_scaling", json!({ "rope_type": "yarn" }), "`yarn`"),
+        ("rope_scaling", json!({ "factor": 8 }), "without the `rope_type`"),
     ];
     for (key, value, cause) in cases {
         let mut changed = original.clone();

@@ -34,10 +34,11 @@ pub struct Table {
 impl Table {
     pub fn new(flags: &ModelFlags, batch_size: u64) -> Result<Self> {
         let model = flags.config(0)?;
+        let tokenizer = default_tokenizer(&[], flags.model.unwrap_or_default().defaults().model.vocabulary)?;
         let settings = |optimizer| {
             let mut flags = TrainFlags { model: flags.clone(), ..TrainFlags::default() };
             flags.optimizer.optimizer = Some(optimizer);
-            let settings = Settings::from_flags(&flags, model, default_tokenizer(&[], model.vocabulary)?, 1)?;
+            let settings = Settings::from_flags(&flags, model, tokenizer.clone(), 1)?;
             anyhow::Ok(Settings { batch_size: BatchSchedule::fixed(batch_size), ..settings })
         };
         let row = |&optimizer: &OptimizerKind| {
