@@ -53,7 +53,7 @@ pub fn against_flag(view: &View<'_>) -> Result<String> {
 
 pub fn curves(view: &View<'_>) -> Result<String> {
     let line = |group: &Group<'_>| {
-        let curve = group.points.iter().flat_map(|point| &point.runs[0].curve);
+        let curve = group.points.iter().flat_map(|point| without_stub(&point.runs[0].curve));
         let exactly = |loss: f64| (loss.abs() < 1e30).then_some(Spread { mean: loss, low: loss, high: loss });
         let points = curve.map(|&(tokens, loss)| (tokens as f64, exactly(loss)));
         Line { label: group.label.clone(), points: points.collect() }
@@ -63,6 +63,18 @@ pub fn curves(view: &View<'_>) -> Result<String> {
         lines.iter().flat_map(|line| &line.points).fold(1.0_f64, |most, (tokens, _)| most.max(*tokens));
     let y = (value_axis(&lines, view.figure.y_max), "training loss (nats a token)".into());
     Chart { lines, x: (Axis::linear(0.0, tokens), "tokens".into()), y, marker_step: 7 }.draw(view.title)
+}
+
+/// A run's last stretch can be a step or two, and its mean is then noise.
+fn without_stub(curve: &[(u64, f64)]) -> &[(u64, f64)] {
+    match *curve {
+        [.., (first, _), (second, _), (last, _)]
+            if last.saturating_sub(second) < second.saturating_sub(first) / 4 =>
+        {
+            &curve[..curve.len() - 1]
+        }
+        _ => curve,
+    }
 }
 
 fn value_axis(lines: &[Line], most: Option<f64>) -> Axis {
