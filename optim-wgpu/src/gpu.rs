@@ -1,6 +1,7 @@
 //! The device, its encoder and its buffers.
 
 use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
 
 use pollster::block_on;
 
@@ -30,6 +31,9 @@ pub struct Counts {
     pub bytes_written: u64,
 }
 
+/// Set once the commands that it stands for have been submitted.
+pub(crate) type Submission = Arc<OnceLock<wgpu::SubmissionIndex>>;
+
 /// The backend for tensors in [`wgpu`] buffers. Keep one for all your tensors.
 ///
 /// Commands go to an encoder of its own until [`submit`](Self::submit), or inside
@@ -42,6 +46,7 @@ pub struct Gpu {
     pub(crate) pass: Option<wgpu::ComputePass<'static>>,
     encoder: Option<wgpu::CommandEncoder>,
     is_callers_encoder: bool,
+    next_submission: Submission,
     pub(crate) uniforms: Uniforms,
     pub(crate) pipelines: HashMap<(usize, Vec<Access>), (wgpu::ComputePipeline, wgpu::BindGroupLayout)>,
     pub(crate) scratch: Scratch,
@@ -58,6 +63,7 @@ impl Gpu {
             pass: None,
             encoder: None,
             is_callers_encoder: false,
+            next_submission: Submission::default(),
             uniforms: Uniforms::default(),
             pipelines: HashMap::new(),
             scratch: Scratch::default(),
@@ -153,16 +159,32 @@ impl Gpu {
         // The queue runs in order, so once these commands are in it their uniforms may be overwritten.
         let _lease = self.close_uniforms(false)?;
         self.counts.submissions += 1;
+        let submission = std::mem::take(&mut self.next_submission);
         self.checked(|gpu| {
             drop(pass);
-            gpu.queue.submit([encoder.finish()]);
+            if let Some(index) = gpu.queue.submit([encoder.finish()]) {
+                _ = submission.set(index);
+            }
         })
     }
 
     /// Submits, and waits until the device has finished.
     pub fn wait(&mut self) -> Result<()> {
         self.submit()?;
-        self.device.poll(wgpu::PollType::wait_indefinitely()).map(drop).map_err(|_| Error::DeviceLost)
+        self.wait_for(None)
+    }
+
+    /// With `None`, for every submission.
+    pub(crate) fn wait_for(&self, submission_index: Option<wgpu::SubmissionIndex>) -> Result<()> {
+        self.device
+            .poll(wgpu::PollType::Wait { submission_index, timeout: None })
+            .map(drop)
+            .map_err(|_| Error::DeviceLost)
+    }
+
+    /// The one that will carry what is recorded now. That of a caller's encoder is never set.
+    pub(crate) fn next_submission(&self) -> Submission {
+        if self.is_callers_encoder { Submission::default() } else { self.next_submission.clone() }
     }
 
     /// The encoder in use, for commands of your own between the backend's.

@@ -3,6 +3,7 @@
 use std::sync::mpsc::{Receiver, TryRecvError, channel};
 
 use crate::error::{Error, Result};
+use crate::gpu::Submission;
 use crate::gradient::slices;
 use crate::{Gpu, Scalar, Tensor};
 
@@ -15,6 +16,7 @@ pub struct Readback {
     buffer: wgpu::Buffer,
     /// Where the answer will come, and the bytes of `buffer` that are wanted.
     request: Option<(Receiver<bool>, std::ops::Range<usize>)>,
+    submission: Submission,
 }
 
 impl Readback {
@@ -25,7 +27,7 @@ impl Readback {
             (bytes / 4).saturating_add(2).saturating_mul(4),
             wgpu::BufferUsages::MAP_READ | wgpu::BufferUsages::COPY_DST,
         )?;
-        Ok(Self { buffer, request: None })
+        Ok(Self { buffer, request: None, submission: Submission::default() })
     }
 
     /// Records a copy of `tensor` as it will be at this point of the commands.
@@ -55,16 +57,18 @@ impl Readback {
         let (skipped, bytes) = ((tensor.offset() - words.start) as usize, tensor.len * tensor.dtype.bytes());
         gpu.counts.bytes_read += bytes as u64;
         self.request = Some((receiver, skipped..skipped + bytes));
+        self.submission = gpu.next_submission();
         Ok(())
     }
 
-    /// The requested bytes, if they have arrived. With `wait`, it submits and waits for them.
+    /// The requested bytes, if they have arrived. With `wait`, it waits for them and for no later
+    /// commands, and submits only if the request has not been submitted yet.
     pub fn take(&mut self, gpu: &mut Gpu, wait: bool) -> Result<Option<Vec<u8>>> {
         let Some((receiver, wanted)) = &self.request else { return Ok(None) };
-        if wait {
-            gpu.wait()?
-        } else {
-            _ = gpu.device.poll(wgpu::PollType::Poll)
+        match (wait, self.submission.get()) {
+            (true, Some(index)) => gpu.wait_for(Some(index.clone()))?,
+            (true, None) => gpu.wait()?,
+            (false, _) => _ = gpu.device.poll(wgpu::PollType::Poll),
         }
         // Another thread's poll may have taken the callback, and not yet have run it.
         let answer = if wait {

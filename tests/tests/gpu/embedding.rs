@@ -265,3 +265,14 @@ pub fn unusable_tensors_are_refused() {
     }
     assert_eq!(gpu.download(&floats), Ok(vec![1.0_f32; 4]));
 }
+
+pub fn waiting_for_a_readback_leaves_later_commands_unsubmitted() {
+    let mut gpu = default_gpu();
+    let (tensor, mut readback) =
+        (gpu.upload(&[2.0_f32]).unwrap(), optim_wgpu::Readback::new(&mut gpu, 4).unwrap());
+    readback.request(&mut gpu, &tensor).and_then(|()| gpu.submit()).unwrap();
+    gpu.clear(&tensor);
+    let before = gpu.counts().submissions;
+    assert_eq!(readback.take(&mut gpu, true), Ok(Some(2.0_f32.to_le_bytes().into())));
+    assert_eq!(gpu.counts().submissions, before);
+}

@@ -44,6 +44,7 @@ fn main() {
         embedding::state_moves_between_the_gpu_and_the_cpu,
         embedding::rounding_has_the_cpus_bits,
         embedding::clipping_and_accumulation_stay_on_the_device,
+        embedding::waiting_for_a_readback_leaves_later_commands_unsubmitted,
         embedding::unusable_tensors_are_refused,
         pitfalls::each_of_more_elements_than_a_dispatch_axis_holds_is_updated_once,
         pitfalls::a_tensor_larger_than_a_binding_steps,
