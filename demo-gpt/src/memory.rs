@@ -32,7 +32,7 @@ pub struct Estimate {
 
 impl Estimate {
     /// With `saves`, room for the copy of the optimizer's state that a checkpoint is written from.
-    pub fn of(settings: &Settings, data_bytes: u64, saves: bool) -> Result<Self> {
+    pub fn of(settings: &Settings, device: DeviceChoice, data_bytes: u64, saves: bool) -> Result<Self> {
         let (model, training) = (&settings.model, settings.training()?);
         let [optimizer_state, scratch] = working_bytes(model, &training, settings.machines > 1)?;
         let tokenizer = match &settings.tokenizer {
@@ -50,7 +50,7 @@ impl Estimate {
         let activations = if least >> 54 > 0 {
             1 << 60
         } else {
-            let shrinks_logits = settings.weights == WeightType::Bf16;
+            let shrinks_logits = device.shrinks_logits(settings.weights);
             4 * Workspace::new(model, settings.room(), settings.purpose(), shrinks_logits).elements() as u64
         };
         Ok(Self {
@@ -122,8 +122,14 @@ pub fn check_weights_fit(settings: &Settings, device: DeviceChoice) -> Result<()
 }
 
 /// Refuses a run that needs more than `available`, and names the flags that would make it fit.
-pub fn check_fits(settings: &Settings, saves: bool, available: Option<u64>) -> Result<()> {
-    let need = |settings: &Settings| Estimate::of(settings, 0, saves).map(|estimate| estimate.total());
+pub fn check_fits(
+    settings: &Settings,
+    device: DeviceChoice,
+    saves: bool,
+    available: Option<u64>,
+) -> Result<()> {
+    let need =
+        |settings: &Settings| Estimate::of(settings, device, 0, saves).map(|estimate| estimate.total());
     let (needed, available) = (need(settings)?, available.unwrap_or(u64::MAX));
     if needed <= available {
         return Ok(());
@@ -165,4 +171,28 @@ pub fn check_fits(settings: &Settings, saves: bool, available: Option<u64>) -> R
         format!("even with {} it would need {}, so ", flags.join(" "), Bytes(least))
     };
     bail!("{problem}; {even}choose a smaller --model")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::settings::FinetuneFlags;
+
+    #[test]
+    fn only_the_cpu_keeps_a_bf16_models_logits_in_half_the_room() {
+        let activations = |device, weights| {
+            let model = Some(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/gemma/folder").into());
+            let flags = FinetuneFlags {
+                model,
+                weights: Some(weights),
+                data: vec!["unread".into()],
+                ..Default::default()
+            };
+            let settings = flags.settings(&flags.open_model().unwrap()).unwrap();
+            Estimate::of(&settings, device, 0, false).unwrap().activations
+        };
+        let whole = activations(DeviceChoice::Cpu, WeightType::F32);
+        assert!(activations(DeviceChoice::Cpu, WeightType::Bf16) < whole);
+        assert_eq!(activations(DeviceChoice::Gpu(0), WeightType::Bf16), whole);
+    }
 }

@@ -23,5 +23,5 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
         None,
     )
     .unwrap();
-    _ = checkpoint.load_weights(device.as_mut()).and_then(|()| checkpoint.load_optimizer(device.as_mut()));
+    _ = checkpoint.restore(device.as_mut());
 });

@@ -37,7 +37,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let Arguments { flags, run, .. } = arguments;
     let (folder_path, cluster, choice) =
-        (run.folder(flags.save_every)?, Cluster::join()?, run.hardware.device);
+        (run.folder(flags.course.save_every)?, Cluster::join()?, run.hardware.device);
     ensure!(cluster.size == 1, "finetune runs on one machine");
     run.hardware.start_threads()?;
     arguments.refuse_to_replace()?;
@@ -62,9 +62,10 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let (trains, position) = (own.epochs > 0, stored.as_ref().and_then(|stored| stored.position));
     memory::release_freed();
     if trains {
-        memory::check_fits(settings, folder_path.is_some(), memory::available(choice)?)?;
+        memory::check_fits(settings, choice, folder_path.is_some(), memory::available(choice)?)?;
+    } else {
+        memory::check_weights_fit(settings, choice)?;
     }
-    memory::check_weights_fit(settings, choice)?;
     let claim = folder_path.map(|folder| Claim::take(folder)).transpose()?;
     // Again under the lock, in case another run began while the data was being read.
     arguments.refuse_to_replace()?;
@@ -90,7 +91,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         None,
     )?;
     if let Some(checkpoint) = checkpoint {
-        checkpoint.load_weights(device.as_mut()).and_then(|()| checkpoint.load_optimizer(device.as_mut()))?;
+        checkpoint.restore(device.as_mut())?;
     } else if let Some(pretrained) = pretrained {
         before = start_from(&pretrained, &inputs, device.as_mut())?;
         folder.iter_mut().for_each(|folder| folder.keep_val_loss_before(before));

@@ -75,7 +75,7 @@ impl RunFlags {
         position: Option<Position>,
     ) -> Result<()> {
         let (model, saves) = (settings.model, self.out.is_some() || self.resume.is_some());
-        let estimate = Estimate::of(settings, data_bytes, saves)?;
+        let estimate = Estimate::of(settings, self.hardware.device, data_bytes, saves)?;
         let trains = settings.tokens > 0;
         eprintln!(
             "model  {} parameters in {}: width {}, {} layers, context {}{}",

@@ -149,7 +149,7 @@ fn check_runs(experiments: &[Experiment], launcher: &Launcher, device: DeviceCho
     let (mut opened, mut largest, available) = (BTreeMap::new(), 1, memory::available(device)?);
     for experiment in experiments {
         for run in experiment.runs(&Results::default()) {
-            let needed = check_run(&run, launcher, &mut opened, available);
+            let needed = check_run(&run, launcher, &mut opened, device, available);
             largest = largest.max(needed.with_context(|| format!("{}: `{run}`", experiment.path.display()))?);
         }
     }
@@ -167,6 +167,7 @@ fn check_run(
     run: &Run,
     launcher: &Launcher,
     opened: &mut BTreeMap<Run, Opened>,
+    device: DeviceChoice,
     available: Option<u64>,
 ) -> Result<u64> {
     let words = ["demo-gpt".into()].into_iter().chain(run.arguments()).map(OsString::from);
@@ -217,6 +218,6 @@ fn check_run(
         }
         _ => bail!("a sweep cannot run this command"),
     };
-    memory::check_fits(&settings, true, available)?;
-    Ok(memory::Estimate::of(&settings, 0, true)?.total())
+    memory::check_fits(&settings, device, true, available)?;
+    Ok(memory::Estimate::of(&settings, device, 0, true)?.total())
 }

@@ -34,7 +34,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let Arguments { flags, run, .. } = arguments;
     let (folder_path, cluster, choice) =
-        (run.folder(flags.save_every)?, Cluster::join()?, run.hardware.device);
+        (run.folder(flags.course.save_every)?, Cluster::join()?, run.hardware.device);
     run.hardware.start_threads()?;
     let leads = cluster.is_leader();
     if leads {
@@ -50,7 +50,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         None => settings::resolve(flags, cluster.size, &choose)?,
     };
     let Inputs { settings, windows, notes, fingerprints, .. } = &mut inputs;
-    memory::check_fits(settings, folder_path.is_some(), memory::available(choice)?)?;
+    memory::check_fits(settings, choice, folder_path.is_some(), memory::available(choice)?)?;
     let claim = folder_path.filter(|_| leads).map(|folder| Claim::take(folder)).transpose()?;
     if leads {
         // Again under the lock, in case another run began while the data was being read.
@@ -79,9 +79,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         cluster.reducer(),
     )?;
     match checkpoint {
-        Some(checkpoint) => checkpoint
-            .load_weights(device.as_mut())
-            .and_then(|()| checkpoint.load_optimizer(device.as_mut()))?,
+        Some(checkpoint) => checkpoint.restore(device.as_mut())?,
         None => initialize(device.as_mut(), &settings.model, settings.seed)?,
     }
     let description = Description {

@@ -14,7 +14,7 @@ use crate::device::{Device, FILL_CHUNK};
 use crate::model::{Gemma, Role, WeightId, merge_adapter};
 use crate::run::write_atomically;
 use crate::settings::{Settings, WeightType};
-use crate::tensors::{Encoding, safetensors};
+use crate::tensors::safetensors;
 
 const TOKENIZER_CONFIG: &str = "tokenizer_config.json";
 pub const EXPORTED_FILES: [&str; 3] = [WEIGHTS, CONFIG, TOKENIZER_CONFIG];
@@ -66,10 +66,9 @@ fn write_weights(file: &mut dyn Write, settings: &Settings, device: &mut dyn Dev
 }
 
 fn read(device: &mut dyn Device, id: WeightId, weights: WeightType) -> Result<Vec<f32>> {
-    let (encoding, mut values) =
-        (if weights == WeightType::F32 { Encoding::F32 } else { Encoding::Bf16 }, Vec::new());
+    let mut values = Vec::new();
     device.read_weights(id, &mut |bytes| {
-        values.extend(encoding.decode(bytes));
+        values.extend(weights.encoding().decode(bytes));
         Ok(())
     })?;
     Ok(values)

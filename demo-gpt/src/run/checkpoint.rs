@@ -70,7 +70,9 @@ impl<R: Read + Seek + Send> Checkpoint<R> {
         })
     }
 
-    pub fn load_optimizer(&self, device: &mut dyn Device) -> Result<()> {
+    /// The weights and the optimizer's state, to go on training.
+    pub fn restore(&self, device: &mut dyn Device) -> Result<()> {
+        self.load_weights(device)?;
         let saved = self.file.read_bytes(OPTIMIZER)?;
         device
             .load_optimizer(&saved)

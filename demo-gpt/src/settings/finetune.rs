@@ -9,8 +9,8 @@ use super::batch_size::{keep_half_life, scale_defaults};
 use super::resolve::absolute;
 use super::resume::{check_unchanged, find_files, moved};
 use super::{
-    BatchSchedule, FinetuneFlags, Method, OptimizerDefaults, OptimizerKind, RoundingKind, ScheduleKind,
-    Settings, WeightType,
+    BatchSchedule, CourseFlags, FinetuneFlags, Method, OptimizerDefaults, OptimizerKind, RoundingKind,
+    ScheduleKind, Settings, WeightType,
 };
 use crate::data::pairs::{self, Fields};
 use crate::data::{self, Example, Examples, TextOptions, Tokenizer};
@@ -73,7 +73,7 @@ impl FinetuneFlags {
         let (method, epochs) = (self.method.unwrap_or(Method::Full), self.epochs.unwrap_or(1));
         ensure!(self.rank.is_none() || method == Method::Lora, "--rank needs --method lora");
         ensure!(
-            self.rounding.is_none() || method == Method::Full,
+            self.course.rounding.is_none() || method == Method::Full,
             "LoRA's adapters are f32, so --rounding does not apply"
         );
         ensure!(!self.data.is_empty() || (epochs == 0 && !self.val_data.is_empty()), "finetune needs --data");
@@ -108,9 +108,9 @@ impl FinetuneFlags {
             val_data: absolute(&self.val_data)?,
             text: TextOptions { text_field: None, encoding: self.encoding.clone() },
             optimizer: self.optimizer.settings(optimizer_defaults(method, 1))?,
-            schedule: self.schedule.unwrap_or(ScheduleKind::Constant),
-            rounding: RoundingKind::from_flag(self.rounding, weights)?,
-            clip: self.clip,
+            schedule: self.course.schedule.unwrap_or(ScheduleKind::Constant),
+            rounding: RoundingKind::from_flag(self.course.rounding, weights)?,
+            clip: self.course.clip,
             batch_size: self.batch_size.clone().unwrap_or(BatchSchedule::fixed(1)),
             machines: 1,
             micro_batch_size: self.micro_batch_size.or(Some(1)),
@@ -118,7 +118,7 @@ impl FinetuneFlags {
             tokens: 0,
             val_tokens: 0,
             seed: self.seed.unwrap_or(0),
-            save_every: self.save_every,
+            save_every: self.course.save_every,
             finetune: Some(finetune),
         };
         settings.check()?;
@@ -131,7 +131,7 @@ impl FinetuneFlags {
             data: vec![],
             val_data: vec![],
             batch_size: None,
-            save_every: None,
+            course: CourseFlags { save_every: None, ..self.course },
             recompute: false,
             no_recompute: false,
             ..self.clone()
@@ -145,7 +145,7 @@ impl FinetuneFlags {
             val_data: moved(&self.val_data, &old.val_data)?,
             batch_size: self.batch_size.clone().unwrap_or(old.batch_size.clone()),
             recompute: self.recompute || (old.recompute && !self.no_recompute),
-            save_every: self.save_every.or(old.save_every),
+            save_every: self.course.save_every.or(old.save_every),
             ..old.clone()
         };
         settings.check()?;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 
-use super::{BatchSchedule, OptimizerFlags, RoundingKind, ScheduleKind, WeightType};
+use super::{BatchSchedule, CourseFlags, OptimizerFlags, WeightType};
 use crate::data::pairs::Fields;
 use crate::units::parse_count;
 
@@ -76,16 +76,6 @@ pub struct FinetuneFlags {
     /// Always 1, as examples differ in length
     #[arg(long, value_name = "SIZE", help_heading = "Optimizer")]
     pub micro_batch_size: Option<u64>,
-    /// Clip gradients to this global norm. The whole gradient then has to exist
-    #[arg(long, value_name = "NORM", help_heading = "Optimizer")]
-    pub clip: Option<f64>,
-    /// The learning rate's course [default: constant]
-    #[arg(long, value_enum, help_heading = "Optimizer")]
-    pub schedule: Option<ScheduleKind>,
-    /// How bf16 weights are rounded [default: stochastic]
-    #[arg(long, value_enum, help_heading = "Optimizer")]
-    pub rounding: Option<RoundingKind>,
-    /// Save a checkpoint after every so many tokens [default: every ten minutes]
-    #[arg(long, value_name = "TOKENS", value_parser = parse_count, help_heading = "Run")]
-    pub save_every: Option<u64>,
+    #[command(flatten)]
+    pub course: CourseFlags,
 }

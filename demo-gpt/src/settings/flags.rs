@@ -195,10 +195,16 @@ pub struct TrainFlags {
     /// Accumulate gradients over micro-batches of this size, which the paper advises against
     #[arg(long, value_name = "SIZE", help_heading = "Optimizer")]
     pub micro_batch_size: Option<u64>,
+    #[command(flatten)]
+    pub course: CourseFlags,
+}
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+pub struct CourseFlags {
     /// Clip gradients to this global norm. The whole gradient then has to exist
     #[arg(long, value_name = "NORM", help_heading = "Optimizer")]
     pub clip: Option<f64>,
-    /// The learning rate's course [default: cosine]
+    /// The learning rate's course [default: cosine, but constant in fine-tuning]
     #[arg(long, value_enum, help_heading = "Optimizer")]
     pub schedule: Option<ScheduleKind>,
     /// How bf16 weights are rounded [default: stochastic]

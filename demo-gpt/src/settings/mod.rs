@@ -15,7 +15,7 @@ use anyhow::{Context, Result, ensure};
 pub use batch_schedule::{BatchSchedule, BatchSize};
 use clap::ValueEnum;
 pub use finetune_flags::{FinetuneFlags, Method};
-pub use flags::{ModelFlags, OptimizerDefaults, OptimizerFlags, TrainFlags};
+pub use flags::{CourseFlags, ModelFlags, OptimizerDefaults, OptimizerFlags, TrainFlags};
 use optim_core::{
     Adafactor, Adam, Beta, Decay, HalfLife, Layout, MomentumForm, Muon, Optimizer, Rounding, RoundingKey,
     Schedule, Sgd,
@@ -28,6 +28,7 @@ use serde::{Deserialize, Serialize};
 use crate::data::{TextOptions, TokenizerChoice};
 use crate::device::Training;
 use crate::model::{ModelConfig, Purpose, Role, Room, WeightSpec};
+use crate::tensors::Encoding;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -63,6 +64,13 @@ impl WeightType {
         match self {
             Self::F32 => safetensors::Dtype::F32,
             Self::Bf16 => safetensors::Dtype::BF16,
+        }
+    }
+
+    pub fn encoding(self) -> Encoding {
+        match self {
+            Self::F32 => Encoding::F32,
+            Self::Bf16 => Encoding::Bf16,
         }
     }
 }

@@ -45,9 +45,9 @@ impl Settings {
             val_data: absolute(&flags.val_data)?,
             text: flags.text.clone(),
             optimizer,
-            schedule: flags.schedule.unwrap_or(ScheduleKind::Cosine),
-            rounding: RoundingKind::from_flag(flags.rounding, weights)?,
-            clip: flags.clip,
+            schedule: flags.course.schedule.unwrap_or(ScheduleKind::Cosine),
+            rounding: RoundingKind::from_flag(flags.course.rounding, weights)?,
+            clip: flags.course.clip,
             batch_size: BatchSchedule::fixed(1),
             machines,
             micro_batch_size: flags.micro_batch_size,
@@ -55,7 +55,7 @@ impl Settings {
             tokens: flags.tokens.unwrap_or(0),
             val_tokens: flags.val_tokens.unwrap_or(0),
             seed: flags.seed.unwrap_or(0),
-            save_every: flags.save_every,
+            save_every: flags.course.save_every,
             finetune: None,
         };
         settings.check()?;

@@ -24,10 +24,10 @@ pub fn resume(
         val_data: vec![],
         batch_size: None,
         micro_batch_size: None,
-        save_every: None,
         ..flags.clone()
     };
     others.model.recompute = false;
+    others.course.save_every = None;
     if others != TrainFlags::default() {
         bail!(
             "a resumed run keeps its settings: only --device, --batch-size, --micro-batch-size, --recompute, --save-every and the data's place can change"
@@ -40,7 +40,7 @@ pub fn resume(
         machines,
         micro_batch_size: flags.micro_batch_size.or(old.micro_batch_size),
         recompute: flags.model.recompute || old.recompute,
-        save_every: flags.save_every.or(old.save_every),
+        save_every: flags.course.save_every.or(old.save_every),
         ..old.clone()
     };
     settings.check()?;

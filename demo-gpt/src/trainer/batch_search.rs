@@ -20,12 +20,12 @@ const TIME_FOR_EACH: Duration = Duration::from_millis(400);
 pub fn fastest_small_batch(settings: &Settings, choice: DeviceChoice) -> Result<u64> {
     let (available, mut rates) = (memory::available(choice)?, Vec::new());
     let at = |size: u64| Settings { batch_size: BatchSchedule::fixed(size), ..settings.clone() };
-    memory::check_fits(&at(1), false, available)?;
+    memory::check_fits(&at(1), choice, false, available)?;
     let mut device = device::open(choice, settings.model, settings.weights, Some(at(1).training()?), None)?;
     initialize(device.as_mut(), &settings.model, settings.seed)?;
     for size in (0..=LARGEST.ilog2()).map(|doublings| 1 << doublings) {
         let has_levelled = rates.len() >= 3 && choose(&rates) <= size / 8;
-        if has_levelled || memory::check_fits(&at(size), false, available).is_err() {
+        if has_levelled || memory::check_fits(&at(size), choice, false, available).is_err() {
             break;
         }
         let rate = tokens_per_second(&at(size), device.as_mut())?;

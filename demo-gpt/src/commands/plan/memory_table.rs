@@ -6,6 +6,7 @@ use anyhow::Result;
 use clap::ValueEnum;
 use serde::Serialize;
 
+use crate::device::DeviceChoice;
 use crate::memory::Estimate;
 use crate::settings::{
     BatchSchedule, ModelFlags, OptimizerKind, Settings, TrainFlags, WeightType, default_tokenizer, flag_value,
@@ -48,12 +49,12 @@ impl Table {
                 micro_batch_size: Some(batch_size),
                 ..fused.clone()
             };
-            let parts = Estimate::of(&fused, 0, false)?;
+            let parts = Estimate::of(&fused, DeviceChoice::Cpu, 0, false)?;
             Ok(Row {
                 optimizer,
                 parts,
                 total: parts.total(),
-                total_with_accumulation: Estimate::of(&accumulating, 0, false)?.total(),
+                total_with_accumulation: Estimate::of(&accumulating, DeviceChoice::Cpu, 0, false)?.total(),
             })
         };
         Ok(Self {
