@@ -97,9 +97,12 @@ fn version_1_results_give_every_kind_of_figure_with_user_text_escaped() {
 }
 
 #[test]
-fn the_committed_report_is_what_the_committed_results_give() {
-    let (sandbox, folder) = (Sandbox::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/experiments/micro"));
-    assert!(sandbox.launch("", "report --out figures").arg(folder).output().unwrap().status.success());
-    let committed = std::fs::read_to_string(format!("{folder}/report.md")).unwrap();
-    assert!(sandbox.text("figures/report.md").lines().eq(committed.lines()));
+fn the_committed_reports_are_what_the_committed_results_give() {
+    for name in ["micro", "finetune"] {
+        let (sandbox, folder) =
+            (Sandbox::new(), format!("{}/experiments/{name}", env!("CARGO_MANIFEST_DIR")));
+        assert!(sandbox.launch("", "report --out figures").arg(&folder).output().unwrap().status.success());
+        let committed = std::fs::read_to_string(format!("{folder}/report.md")).unwrap();
+        assert!(sandbox.text("figures/report.md").lines().eq(committed.lines()), "{name}");
+    }
 }
