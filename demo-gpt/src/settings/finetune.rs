@@ -49,8 +49,8 @@ pub struct Inputs {
 /// `docs/finetuning.md` says where the learning rates come from.
 fn optimizer_defaults(method: Method, example_tokens: u64) -> OptimizerDefaults {
     let (kind, learning_rates) = match method {
-        Method::Full => (OptimizerKind::Adafactor, [1e-3, 1e-5, 3e-4, 1e-4]),
-        Method::Lora => (OptimizerKind::Adam, [1e-2, 3e-4, 1e-2, 1e-3]),
+        Method::Full => (OptimizerKind::Adafactor, [1e-3, 6e-6, 1e-4, 1e-4]),
+        Method::Lora => (OptimizerKind::Adam, [1e-2, 2e-4, 1e-2, 1e-3]),
     };
     OptimizerDefaults {
         kind,
