@@ -23,7 +23,7 @@ type Change = fn(&mut Settings);
 pub struct Estimate {
     pub weights: u64,
     pub optimizer_state: u64,
-    /// The whole gradient, which only accumulation and clipping need.
+    /// The whole gradient, which only accumulation needs.
     pub gradients: u64,
     pub activations: u64,
     /// Scratch memory, the tokenizer, tokenized text and the program itself.
@@ -56,7 +56,7 @@ impl Estimate {
         Ok(Self {
             weights: weight_bytes(settings)?,
             optimizer_state,
-            gradients: if training.sums_gradients() { 4 * model.trained_parameters()? } else { 0 },
+            gradients: if training.accumulates { 4 * model.trained_parameters()? } else { 0 },
             activations,
             other: scratch + PROGRAM_BYTES + tokenizer + data_bytes + if saves { optimizer_state } else { 0 },
         })
@@ -135,10 +135,9 @@ pub fn check_fits(
         return Ok(());
     }
     // In order of how little each changes the result.
-    let savings: [(&str, Change); 6] = [
+    let savings: [(&str, Change); 5] = [
         ("--recompute", |settings| settings.recompute = true),
         ("--batch-size 1", |settings| settings.batch_size = BatchSchedule::fixed(1)),
-        ("no --clip", |settings| settings.clip = None),
         ("--optimizer adafactor", |settings| {
             settings.optimizer.kind = OptimizerKind::Adafactor;
             settings.optimizer.first_moment = Forgetting::Beta(0.0);

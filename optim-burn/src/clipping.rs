@@ -48,10 +48,20 @@ impl ModuleVisitor for Visitor<'_> {
         };
         self.seen.push(parameter.id);
         match self.scale {
-            Some(scale) => self.gradients.register(parameter.id, gradient * scale),
+            Some(scale) => {
+                // The scale may be too small for the gradient's own type, and even for f32.
+                let (dtype, root) = (gradient.dtype(), scale.sqrt());
+                let scaled =
+                    if scale < 1e-30 { widened(gradient) * root * root } else { widened(gradient) * scale };
+                self.gradients.register(parameter.id, scaled.cast(dtype));
+            }
             None => self.norm = self.norm.hypot(norm(gradient)),
         }
     }
+}
+
+fn widened<const D: usize>(gradient: Tensor<D>) -> Tensor<D> {
+    if gradient.dtype() == DType::F64 { gradient } else { gradient.cast(DType::F32) }
 }
 
 /// Divides by the largest element first, so that no square overflows.
@@ -59,7 +69,7 @@ fn norm<const D: usize>(gradient: Tensor<D>) -> f64 {
     if gradient.shape().num_elements() == 0 {
         return 0.0;
     }
-    let gradient = if gradient.dtype() == DType::F64 { gradient } else { gradient.cast(DType::F32) };
+    let gradient = widened(gradient);
     let largest = gradient.clone().abs().max().into_scalar::<f64>().max(1e-30);
     largest * (gradient / largest).square().sum().into_scalar::<f64>().sqrt()
 }

@@ -26,7 +26,8 @@
 //! - On the Flex backend a parameter is updated in place, unless something else still holds it.
 //! - On any other backend, each parameter and its gradient are copied to the host, stepped there, and
 //!   the parameter is copied back. The state stays in host memory.
-//! - A tensor with more than two axes is a convolution kernel: the matrix `[outputs, the rest]`.
+//! - A tensor with more than two axes is a convolution kernel, unless [`BurnOptimizer::with_axes`] says
+//!   otherwise.
 //! - burn's own clipping is by tensor. [`clip_by_global_norm`] clips them all together.
 
 #![deny(missing_docs)]
@@ -34,44 +35,60 @@
 mod clipping;
 mod error;
 mod state;
+mod step;
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use burn::optim::{LearningRate, ModuleOptimizer};
-use burn::tensor::{DType, Device, Tensor, TensorData};
+use burn::optim::ModuleOptimizer;
 pub use clipping::clip_by_global_norm;
 pub use error::Error;
 pub use optim_core;
-use optim_core::cpu::Element;
-use optim_core::model::{Group, Parameter};
-use optim_core::{Adam, Cpu, Layout, ModelOptimizer, Muon, Optimizer, Rounding, Shape, Step, bf16, f16};
+use optim_core::model::Group;
+use optim_core::{Adam, Axes, Cpu, Layout, Muon, Rounding};
 pub use state::ParameterState;
-use state::{Held, NAME, StateType};
+use state::Stamp;
 
 /// Muon for burn's `Linear`, which stores its weight as `[inputs, outputs]`.
 pub const MUON: Muon = Muon::new(Layout::InOut);
 
 /// One of optim-core's optimizers, for one tensor at a time.
 ///
-/// Clones share the token count and the last error, and so do those made by [`sibling`](Self::sibling).
-/// Keep one to reach them after [`init`](Self::init).
+/// Clones share the group, the token count, the gradient scale and the last error. Those made by
+/// [`sibling`](Self::sibling) share all but the group. Keep one to reach them after [`init`](Self::init).
 #[derive(Clone)]
 pub struct BurnOptimizer {
-    group: Group,
-    /// What takes the vectors when `group` is Muon.
+    orders: Arc<Mutex<Orders>>,
+    /// What takes the vectors when the group is Muon.
     for_vectors: Adam,
+    axes: Axes,
     rounding: Rounding,
     guarded: bool,
     shared: Arc<Shared>,
 }
 
+/// What may change in mid-run for one group of parameters.
+#[derive(Clone, Copy)]
+struct Orders {
+    group: Group,
+    is_frozen: bool,
+    reset_at: Option<Stamp>,
+}
+
+impl Orders {
+    fn new(group: Group) -> Arc<Mutex<Self>> {
+        Arc::new(Self { group, is_frozen: false, reset_at: None }.into())
+    }
+}
+
 #[derive(Default)]
 struct Shared {
-    tokens_per_step: AtomicU64,
+    tokens_per_step: Mutex<u64>,
+    gradient_scale: Mutex<Option<f64>>,
     error: Mutex<Option<Error>>,
-    single: Mutex<Cpu<'static, f32>>,
-    double: Mutex<Cpu<'static, f64>>,
+    /// Backends that no step is using. A step takes one out: holding a lock while it waits for rayon's
+    /// threads would hang when they run another step.
+    single: Mutex<Vec<Cpu<'static, f32>>>,
+    double: Mutex<Vec<Cpu<'static, f64>>>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -86,8 +103,9 @@ impl BurnOptimizer {
     pub fn new(group: impl Into<Group>, tokens_per_step: u64) -> Self {
         let shared = Arc::new(Shared { tokens_per_step: tokens_per_step.into(), ..Shared::default() });
         Self {
-            group: group.into(),
+            orders: Orders::new(group.into()),
             for_vectors: Adam::default(),
+            axes: Axes::Convolution,
             rounding: Rounding::default(),
             guarded: false,
             shared,
@@ -97,7 +115,14 @@ impl BurnOptimizer {
     /// Another optimizer with this one's settings, token count and errors, for `with_group`.
     #[must_use]
     pub fn sibling(&self, group: impl Into<Group>) -> Self {
-        Self { group: group.into(), ..self.clone() }
+        Self { orders: Orders::new(group.into()), ..self.clone() }
+    }
+
+    /// Says what parameters of three or more axes are. The default is convolution kernels. For a model that
+    /// has both kinds, give one of them a [`sibling`](Self::sibling).
+    #[must_use]
+    pub fn with_axes(self, axes: Axes) -> Self {
+        Self { axes, ..self }
     }
 
     /// Sets how bf16 and f16 parameters are rounded. The default is stochastic.
@@ -133,7 +158,14 @@ impl BurnOptimizer {
 
     /// Sets the tokens behind each gradient from now on, for batches of uneven size.
     pub fn set_tokens_per_step(&self, tokens: u64) {
-        self.shared.tokens_per_step.store(tokens, Ordering::Relaxed);
+        *lock(&self.shared.tokens_per_step) = tokens;
+    }
+
+    /// Multiplies every gradient by `scale` from now on. Under loss scaling, pass the inverse of the loss's
+    /// factor, and call [`clip_by_global_norm`] first, with the limit times that factor: it refuses a step
+    /// as a whole, where the guard takes each tensor alone.
+    pub fn set_gradient_scale(&self, scale: f64) {
+        *lock(&self.shared.gradient_scale) = Some(scale);
     }
 
     /// The first error since the last call.
@@ -144,103 +176,45 @@ impl BurnOptimizer {
         lock(&self.shared.error).take().map_or(Ok(()), Err)
     }
 
-    fn group_for(&self, shape: Shape, is_kernel: bool) -> Result<Group, Error> {
-        let optimizer: Optimizer = match self.group.optimizer() {
-            Some(Optimizer::Muon(_)) if shape.is_vector() => self.for_vectors.into(),
-            Some(Optimizer::Muon(muon)) if is_kernel => muon.with_layout(Layout::OutIn).into(),
-            _ => return Ok(self.group),
-        };
-        Ok(Group::new(optimizer).with_learning_rate_factor(self.group.learning_rate_factor())?)
+    /// Gives this optimizer's parameters another rate, decay or config from their next step on.
+    /// [`ModelOptimizer::regroup`](optim_core::ModelOptimizer::regroup) says what becomes of the state.
+    ///
+    /// ```
+    /// use optim_burn::BurnOptimizer;
+    /// use optim_burn::optim_core::Adam;
+    /// use burn::module::ParamGroup;
+    ///
+    /// let head = BurnOptimizer::new(Adam::default(), 512);
+    /// let body = head.sibling(Adam::default());
+    /// let optimizer = head.init().with_group(ParamGroup::from_any_predicates(vec!["body"]), body.clone(), None);
+    /// body.freeze();
+    /// // Some steps later:
+    /// body.unfreeze();
+    /// body.set_group(body.group().with_learning_rate_factor(0.1)?);
+    /// # Ok::<(), optim_burn::Error>(())
+    /// ```
+    pub fn set_group(&self, group: impl Into<Group>) {
+        lock(&self.orders).group = group.into();
     }
 
-    fn step_data(
-        &self,
-        rate: LearningRate,
-        weights: &mut TensorData,
-        gradient: &TensorData,
-        held: &mut Held,
-    ) -> Result<(), Error> {
-        let step = Step::new(rate, self.shared.tokens_per_step.load(Ordering::Relaxed))?;
-        let step = if self.guarded { step.guarded() } else { step };
-        let Shared { single, double, .. } = &*self.shared;
-        match weights.dtype() {
-            DType::F32 => self.step_as::<f32>(&mut lock(single), weights, gradient, held, step),
-            DType::BF16 => self.step_as::<bf16>(&mut lock(single), weights, gradient, held, step),
-            DType::F16 => self.step_as::<f16>(&mut lock(single), weights, gradient, held, step),
-            DType::F64 => self.step_as::<f64>(&mut lock(double), weights, gradient, held, step),
-            other => Err(Error::Unsupported(format!("a parameter of type {other:?}"))),
-        }
+    /// The present group.
+    pub fn group(&self) -> Group {
+        lock(&self.orders).group
     }
 
-    fn step_as<E: Element<Real: StateType> + burn::tensor::Element>(
-        &self,
-        cpu: &mut Cpu<'_, E::Real>,
-        weights: &mut TensorData,
-        gradient: &TensorData,
-        held: &mut Held,
-        step: Step,
-    ) -> Result<(), Error> {
-        if E::Real::live(held).is_none() {
-            let mut model = self.fresh_state(cpu, weights, gradient)?;
-            if let Some(saved) = held.saved()? {
-                model.load(cpu, &saved)?;
-            }
-            *held = E::Real::hold(model);
-        }
-        let unreadable = |error| Error::Unsupported(format!("a tensor that cannot be read ({error})"));
-        let (weights, gradient) =
-            (weights.as_mut_slice::<E>().map_err(unreadable)?, gradient.as_slice::<E>().map_err(unreadable)?);
-        E::Real::live(held).map_or(Ok(None), |model| model.step(cpu, &mut [(0, weights, gradient)], step))?;
-        Ok(())
+    /// Stops training this optimizer's parameters, and keeps their state.
+    pub fn freeze(&self) {
+        lock(&self.orders).is_frozen = true;
     }
 
-    fn fresh_state<R: StateType>(
-        &self,
-        cpu: &mut Cpu<'_, R>,
-        weights: &TensorData,
-        gradient: &TensorData,
-    ) -> Result<ModelOptimizer<Vec<R>>, Error> {
-        let axes = &weights.shape()[..];
-        let shape = if axes.len() > 2 {
-            Shape::matrix(axes[0], axes[1..].iter().product())
-        } else {
-            Shape::new(axes)
-        }?;
-        // burn does not say which parameter this is, so its first values tell it from the others.
-        let [weights, gradient] =
-            [weights, gradient].map(|data| &data.as_bytes()[..data.as_bytes().len().min(64)]);
-        let rounding = self.rounding.for_tensor(&format!("{axes:?}{weights:?}{gradient:?}"));
-        Ok(ModelOptimizer::new(cpu, [Parameter::new(NAME, shape)], self.group_for(shape, axes.len() > 2)?)?
-            .with_rounding(rounding))
-    }
-}
-
-impl burn::optim::Optimizer for BurnOptimizer {
-    type State<const D: usize> = ParameterState;
-
-    fn step<const D: usize>(
-        &self,
-        rate: LearningRate,
-        tensor: Tensor<D>,
-        gradient: Tensor<D>,
-        state: Option<ParameterState>,
-    ) -> (Tensor<D>, Option<ParameterState>) {
-        let (device, dtype) = (tensor.device(), tensor.dtype());
-        let gradient = if gradient.dtype() == dtype { gradient } else { gradient.cast(dtype) };
-        // Where the tensor is Flex's and nothing else holds it, these hand over its own memory.
-        let (mut weights, gradient, mut state) =
-            (tensor.into_data(), gradient.into_data(), state.unwrap_or_default());
-        if let Err(error) = self.step_data(rate, &mut weights, &gradient, &mut state.0) {
-            lock(&self.shared.error).get_or_insert_with(|| {
-                eprintln!("optim-burn left a tensor of shape {:?} alone: {error}", &weights.shape()[..]);
-                error
-            });
-        }
-        (Tensor::from_data(weights, (&device, dtype)), Some(state))
+    /// Undoes [`freeze`](Self::freeze).
+    pub fn unfreeze(&self) {
+        lock(&self.orders).is_frozen = false;
     }
 
-    /// The state stays in host memory.
-    fn to_device<const D: usize>(state: ParameterState, _: &Device) -> ParameterState {
-        state
+    /// Clears the state of each of this optimizer's parameters as it next steps. burn holds that state, so a
+    /// record that is saved before then still has it.
+    pub fn reset(&self) {
+        lock(&self.orders).reset_at = Some(Stamp::now());
     }
 }

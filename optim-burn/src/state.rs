@@ -1,5 +1,7 @@
 //! One parameter's state, and its place in burn's records.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use burn::optim::{RecordState, StateSink, StateSource};
 use burn::tensor::{Device, TensorData};
 use optim_core::cpu::Real;
@@ -13,8 +15,28 @@ pub(crate) const NAME: &str = "tensor";
 const LEAF: &str = "optim_core";
 
 /// The optimizer state of one parameter.
-#[derive(Clone, Debug, Default)]
-pub struct ParameterState(pub(crate) Held);
+#[derive(Clone, Debug)]
+pub struct ParameterState {
+    pub(crate) held: Held,
+    pub(crate) since: Stamp,
+}
+
+impl Default for ParameterState {
+    fn default() -> Self {
+        Self { held: Held::Nothing, since: Stamp::now() }
+    }
+}
+
+/// A place in the order of events, which tells whether a state is older than a reset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Stamp(usize);
+
+impl Stamp {
+    pub fn now() -> Self {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) enum Held {
@@ -62,18 +84,19 @@ state_type!(f64, Double);
 impl RecordState for ParameterState {
     fn state_flatten(&self, prefix: &str, out: &mut StateSink) {
         // No bytes at all are refused on loading, where a missing entry would restart the state in silence.
-        if let Some(bytes) = self.0.saved().unwrap_or(Some(Vec::new())) {
+        if let Some(bytes) = self.held.saved().unwrap_or(Some(Vec::new())) {
             let len = bytes.len();
             out.push_tensor(prefix, LEAF, TensorData::new(bytes, [len]));
         }
     }
 
     fn state_unflatten(prefix: &str, source: &mut StateSource, _: &Device) -> Option<Self> {
-        Some(Self(match source.take_tensor(prefix, LEAF) {
+        let held = match source.take_tensor(prefix, LEAF) {
             Some(data) => Held::Saved(data.as_bytes().into()),
             None if has_tensors_of_burn(prefix, source) => Held::Saved(b"another optimizer's record".into()),
             None => Held::Nothing,
-        }))
+        };
+        Some(Self { held, since: Stamp::now() })
     }
 }
 

@@ -4,7 +4,9 @@ use std::cell::Cell;
 use std::fmt;
 
 use candle_core::{CpuStorage, DType, Device, InplaceOp2, Layout, Storage, Tensor, Var};
-use optim_core::backend::{self, Allocate, Backend, Gradients, Operands, Precision, Transfer, Weights};
+use optim_core::backend::{
+    self, Allocate, Backend, Capability, Gradients, Operands, Precision, Transfer, Weights,
+};
 use optim_core::cpu::Real;
 use optim_core::{Cpu, Optimizer, Shape};
 
@@ -85,6 +87,12 @@ impl<R: Real> Backend for Host<R> {
     type Buffer = [R];
     type Error = HostError;
 
+    const LARGEST_NUMBER: f64 = Cpu::<R>::LARGEST_NUMBER;
+
+    fn has_capability(&self, capability: Capability) -> bool {
+        self.cpu.has_capability(capability)
+    }
+
     fn buffer_len(&self, buffer: &[R]) -> usize {
         buffer.len()
     }
@@ -152,19 +160,28 @@ macro_rules! host {
         host!(@kernel $real, AdafactorKernel::adafactor(AdafactorScalars), $own $(, $narrow)*);
         host!(@kernel $real, MuonKernel::muon(MuonScalars), $own $(, $narrow)*);
     };
-    (@kernel $real:ty, $kernel_trait:ident :: $kernel:ident ($scalars:ident), $($dtype:ident),*) => {
+    (@kernel $real:ty, $kernel_trait:ident :: $kernel:ident ($scalars:ident), $own:ident $(, $narrow:ident)*) => {
         impl backend::$kernel_trait<Var, Tensor> for Host<$real> {
             fn $kernel(&mut self, operands: Operands<'_, Var, Tensor, [$real]>, scalars: &backend::$scalars) -> Result<()> {
                 let Operands { shape, weights: variable, gradient, state } = operands;
                 let is_in_place = variable.device().is_cpu() && variable.is_contiguous() && !self.always_copies;
-                let (weights, gradient) = (self.on_host(variable)?, self.on_host(gradient)?.to_dtype(variable.dtype())?);
+                // A gradient of another type is widened: narrowed, it could overflow or vanish after the guard has passed it.
+                let gradient_type = if gradient.dtype() == variable.dtype() { gradient.dtype() } else { DType::$own };
+                let (weights, gradient) = (self.on_host(variable)?, self.on_host(gradient)?.to_dtype(gradient_type)?);
                 let mut result = None;
-                let visit = |weights: &mut CpuStorage, start: usize, gradient: &CpuStorage, gradient_start: usize| match (weights, gradient) {
-                    $((CpuStorage::$dtype(weights), CpuStorage::$dtype(gradient)) => {
-                        let (weights, gradient) = (&mut weights[start..][..shape.len()], &gradient[gradient_start..][..shape.len()]);
-                        result = Some(backend::$kernel_trait::$kernel(&mut self.cpu, Operands { shape, weights, gradient, state }, scalars));
-                    })*
-                    _ => {}
+                let visit = |weights: &mut CpuStorage, start: usize, gradient: &CpuStorage, gradient_start: usize| {
+                    macro_rules! step {
+                        ($weights:ident, $gradient:ident) => {{
+                            let (weights, gradient) = (&mut $weights[start..][..shape.len()], &$gradient[gradient_start..][..shape.len()]);
+                            Some(backend::$kernel_trait::$kernel(&mut self.cpu, Operands { shape, weights, gradient, state }, scalars))
+                        }};
+                    }
+                    result = match (weights, gradient) {
+                        (CpuStorage::$own(weights), CpuStorage::$own(gradient)) => step!(weights, gradient),
+                        $((CpuStorage::$narrow(weights), CpuStorage::$own(gradient)) => step!(weights, gradient),
+                        (CpuStorage::$narrow(weights), CpuStorage::$narrow(gradient)) => step!(weights, gradient),)*
+                        _ => None,
+                    };
                 };
                 weights.inplace_op2(&gradient, &Visit(Cell::new(Some(visit))))?;
                 result.map_or_else(|| unsupported(variable.dtype()), |stepped| Ok(stepped?))?;

@@ -1,12 +1,15 @@
 use optim_core::model::{Group, Parameter};
-use optim_core::{Adam, Layout, Muon, Rounding};
+use optim_core::{Adam, Axes, Layout, Muon, Rounding};
 
 /// Muon for candle's layers, which store their weights as `[outputs, inputs]`.
 pub const MUON: Muon = Muon::new(Layout::OutIn);
 
+pub(crate) type AxesOf = dyn Fn(&str) -> Axes + Send + Sync;
+
 /// How a [`CandleOptimizer`](crate::CandleOptimizer) trains. It is checked when the optimizer is built.
 pub struct Config {
     pub(crate) group_of: Box<dyn Fn(&Parameter) -> Group + Send + Sync>,
+    pub(crate) axes_of: Box<AxesOf>,
     pub(crate) learning_rate: f64,
     pub(crate) tokens_per_step: u64,
     pub(crate) rounding: Rounding,
@@ -31,6 +34,7 @@ impl Config {
         let (group_of, rounding) = (Box::new(group_of), Rounding::default());
         Self {
             group_of,
+            axes_of: Box::new(|_| Axes::Convolution),
             learning_rate,
             tokens_per_step,
             rounding,
@@ -55,6 +59,20 @@ impl Config {
             if parameter.is_hidden_matrix() && !is_embedding { muon.into() } else { adam.into() }
         };
         Self::with_groups(group_of, learning_rate, tokens_per_step)
+    }
+
+    /// Says, by its name, what each variable of three or more axes is. The default is a convolution kernel.
+    ///
+    /// ```
+    /// use optim_candle::optim_core::Axes;
+    /// use optim_candle::{Config, MUON};
+    ///
+    /// let config = Config::new(MUON, 0.02, 512)
+    ///     .with_axes(|name| if name.contains("experts") { Axes::Stack } else { Axes::Convolution });
+    /// ```
+    #[must_use]
+    pub fn with_axes(self, axes_of: impl Fn(&str) -> Axes + Send + Sync + 'static) -> Self {
+        Self { axes_of: Box::new(axes_of), ..self }
     }
 
     /// Sets how bf16 and f16 variables are rounded. The default is stochastic.

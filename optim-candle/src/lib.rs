@@ -22,22 +22,27 @@
 //! - On any other device, each variable and its gradient are copied to the host, stepped there, and
 //!   the variable is copied back. The state stays in host memory.
 //! - f32, bf16 and f16 variables may be mixed, and have f32 state. f64 variables must be all or none.
-//! - A tensor with more than two axes is a convolution kernel: the matrix `[first axis, the rest]`.
+//! - A tensor with more than two axes is a convolution kernel, unless [`Config::with_axes`] says otherwise.
 
 #![deny(missing_docs)]
 
 mod backend;
+mod changes;
 mod config;
+mod state;
+mod stepper;
 
-use backend::Host;
+use backend::HostError;
 use candle_core::backprop::GradStore;
 use candle_core::{DType, Error, Result, Tensor, Var};
 use candle_nn::VarMap;
+use config::AxesOf;
 pub use config::{Config, MUON};
 pub use optim_core;
-use optim_core::cpu::Real;
-use optim_core::model::Parameter;
-use optim_core::{ModelOptimizer, Shape, Step};
+use optim_core::Error::{NonFiniteGradient, Overflow};
+use optim_core::model::{ModelError, Parameter};
+use optim_core::{Shape, Step};
+use stepper::{Precision, Stepper, with_stepper};
 
 /// The optimizer of a set of variables.
 pub struct CandleOptimizer {
@@ -46,49 +51,16 @@ pub struct CandleOptimizer {
     precision: Precision,
     learning_rate: f64,
     tokens_per_step: u64,
+    gradient_scale: f64,
     guarded: bool,
+    axes_of: Box<AxesOf>,
     gradient_norm: Option<f64>,
+    refused_gradient: bool,
 }
 
-enum Precision {
-    Single(Stepper<f32>),
-    Double(Stepper<f64>),
-}
-
-struct Stepper<R: 'static> {
-    host: Host<R>,
-    model: ModelOptimizer<Vec<R>>,
-}
-
-macro_rules! with_stepper {
-    ($precision:expr, $stepper:ident => $body:expr) => {
-        match $precision {
-            Precision::Single($stepper) => $body,
-            Precision::Double($stepper) => $body,
-        }
-    };
-}
-
-impl<R: Real> Stepper<R> {
-    fn new(parameters: Vec<Parameter>, config: &Config) -> Result<Self> {
-        let mut host = Host::new(config.copies_to_host);
-        let model = ModelOptimizer::with_groups(&mut host, parameters, &config.group_of)
-            .map_err(Error::msg)?
-            .with_rounding(config.rounding);
-        let model = match config.clip {
-            Some(limit) => model.with_clipping(limit).map_err(Error::msg)?,
-            None => model,
-        };
-        Ok(Self { host, model })
-    }
-}
-
-fn matrix_shape(axes: &[usize]) -> Result<Shape> {
-    match axes {
-        [outputs, rest @ ..] if rest.len() > 1 => Shape::matrix(*outputs, rest.iter().product()),
-        _ => Shape::new(axes),
-    }
-    .map_err(Error::msg)
+fn parameter(name: String, variable: &Var, axes_of: &AxesOf) -> Result<Parameter> {
+    let shape = Shape::with_axes(variable.dims(), axes_of(&name)).map_err(Error::msg)?;
+    Ok(Parameter::new(name, shape))
 }
 
 impl CandleOptimizer {
@@ -110,7 +82,7 @@ impl CandleOptimizer {
         for (name, variable) in variables {
             // A tied weight is one variable under two names. candle sums its gradients, so it takes one step.
             if variable.dtype().is_float() && seen.insert(variable.id()) {
-                parameters.push(Parameter::new(name, matrix_shape(variable.dims())?));
+                parameters.push(parameter(name.into(), &variable, &config.axes_of)?);
                 kept.push(variable);
             }
         }
@@ -119,21 +91,35 @@ impl CandleOptimizer {
             wide if wide == kept.len() => Precision::Double(Stepper::new(parameters, &config)?),
             _ => candle_core::bail!("f64 variables cannot share an optimizer with narrower ones"),
         };
-        let Config { learning_rate, tokens_per_step, guarded, .. } = config;
+        let Config { learning_rate, tokens_per_step, guarded, axes_of, .. } = config;
         Ok(Self {
             variables: kept,
             has_names: true,
             precision,
             learning_rate,
             tokens_per_step,
+            gradient_scale: 1.0,
             guarded,
+            axes_of,
             gradient_norm: None,
+            refused_gradient: false,
         })
     }
 
     /// Sets the tokens behind each gradient from now on, for batches of uneven size.
     pub fn set_tokens_per_step(&mut self, tokens: u64) {
         self.tokens_per_step = tokens;
+    }
+
+    /// Multiplies every gradient by `scale` from now on, before any clipping. Under loss scaling, pass the
+    /// inverse of the loss's factor. A scale that is negative or NaN makes the next step an error.
+    pub fn set_gradient_scale(&mut self, scale: f64) {
+        self.gradient_scale = scale;
+    }
+
+    /// Whether the latest step's error was a gradient that is not finite, on which a loss scale is lowered.
+    pub fn refused_gradient(&self) -> bool {
+        self.refused_gradient
     }
 
     /// The tokens of all steps so far, which is where a [`Schedule`](optim_core::Schedule) stands.
@@ -153,28 +139,6 @@ impl CandleOptimizer {
     pub fn without_gradient(&self) -> Vec<&str> {
         with_stepper!(&self.precision, stepper => stepper.model.without_gradient().collect())
     }
-
-    /// The state as a safetensors file, as [`ModelOptimizer::save`] writes it.
-    pub fn save(&mut self) -> Result<Vec<u8>> {
-        self.require_names()?;
-        with_stepper!(&mut self.precision, stepper => stepper.model.save(&mut stepper.host).map_err(Error::msg))
-    }
-
-    /// Replaces the state by a saved one, or returns an error and changes nothing.
-    pub fn load(&mut self, saved: &[u8]) -> Result<()> {
-        self.require_names()?;
-        with_stepper!(&mut self.precision, stepper => stepper.model.load(&mut stepper.host, saved).map_err(Error::msg))
-    }
-
-    /// `VarMap::all_vars` has another order in every process, so a place in a list identifies nothing.
-    fn require_names(&self) -> Result<()> {
-        if !self.has_names {
-            candle_core::bail!(
-                "saved state is found by name: build the optimizer with `from_varmap` or `named`"
-            );
-        }
-        Ok(())
-    }
 }
 
 impl candle_nn::Optimizer for CandleOptimizer {
@@ -188,14 +152,31 @@ impl candle_nn::Optimizer for CandleOptimizer {
     }
 
     fn step(&mut self, gradients: &GradStore) -> Result<()> {
-        let step = Step::new(self.learning_rate, self.tokens_per_step).map_err(Error::msg)?;
+        self.refused_gradient = false;
+        let step = Step::new(self.learning_rate, self.tokens_per_step);
+        let step = step.and_then(|step| step.with_gradient_scale(self.gradient_scale)).map_err(Error::msg)?;
         let step = if self.guarded { step.guarded() } else { step };
         let with_gradients = self.variables.iter_mut().enumerate().filter_map(|(index, variable)| {
             let gradient: &Tensor = gradients.get(variable)?;
             Some((index, variable, gradient))
         });
         let mut tensors: Vec<_> = with_gradients.collect();
+        // The core sees only lengths, and a transposed gradient has the right one.
+        if let Some((index, variable, gradient)) =
+            tensors.iter().find(|(_, variable, gradient)| variable.dims() != gradient.dims())
+        {
+            let name = with_stepper!(&self.precision, stepper => stepper.model.parameters().nth(*index).map_or("", Parameter::name));
+            candle_core::bail!(
+                "parameter `{name}`: wrong shape for the gradient: expected {:?}, found {:?}",
+                variable.dims(),
+                gradient.dims()
+            );
+        }
         let norm = with_stepper!(&mut self.precision, stepper => stepper.model.step(&mut stepper.host, &mut tensors, step));
+        self.refused_gradient = matches!(
+            &norm,
+            Err(ModelError::Parameter { cause: HostError::Core(NonFiniteGradient | Overflow), .. })
+        );
         self.gradient_norm = norm.map_err(Error::msg)?;
         Ok(())
     }

@@ -17,6 +17,6 @@ fn main() -> Result<(), Error> {
     }
 
     println!("{weights:.3?}");
-    assert!(weights.iter().zip([2.0, -3.0, 1.0]).all(|(found, exact)| (found - exact).abs() < 1e-3));
+    approx::assert_abs_diff_eq!(weights[..], [2.0, -3.0, 1.0][..], epsilon = 1e-3);
     Ok(())
 }

@@ -7,15 +7,19 @@
 //! before it writes.
 //!
 //! Scalars are f64. Decay rates come as `1 − β`, which keeps its digits in f32 where β would not.
+//!
+//! An option that changes what a kernel must compute is a [`Capability`]. A step that needs one is refused
+//! unless the backend says that it has it, so no backend ignores an option that is newer than itself.
 
 use core::borrow::BorrowMut;
 
+use crate::rounding::Dice;
 pub use crate::rounding::Noise;
 pub use crate::rules::{
     AdafactorKernel, AdafactorScalars, AdamKernel, AdamScalars, MuonKernel, MuonScalars, SgdKernel,
     SgdScalars,
 };
-use crate::{Error, Optimizer, Shape};
+use crate::{DecayForm, Error, Optimizer, Shape};
 
 /// A place where optimizer state lives and kernels run.
 pub trait Backend {
@@ -28,6 +32,15 @@ pub trait Backend {
     /// [`Gradients::add_to_joint_norm`], so that no norm has to reach the host.
     const CLIPS_ON_DEVICE: bool = false;
 
+    /// The largest number that the kernels' arithmetic holds. A guarded step refuses a gradient that its
+    /// scale, or SGD's rate, would take past this.
+    const LARGEST_NUMBER: f64 = f64::MAX;
+
+    /// Whether the kernels implement `capability`. Match those that you know, and say no to the rest.
+    fn has_capability(&self, _capability: Capability) -> bool {
+        false
+    }
+
     /// The number of elements in `buffer`.
     fn buffer_len(&self, buffer: &Self::Buffer) -> usize;
 
@@ -35,6 +48,16 @@ pub trait Backend {
     fn clip(&mut self, _phase: Clipping) -> Result<(), Self::Error> {
         Ok(())
     }
+}
+
+/// Something beyond the plain rules that a backend's kernels may implement.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Capability {
+    /// [`DecayForm::Coupled`], in [`Update::decay_form`].
+    CoupledDecay,
+    /// [`DecayForm::Cautious`], in [`Update::decay_form`].
+    CautiousDecay,
 }
 
 /// The phases of a step that is clipped on the device, in order.
@@ -163,12 +186,17 @@ pub struct Operands<'a, W: ?Sized, G: ?Sized, Buffer: ?Sized> {
 pub struct Update {
     /// This step's rate.
     pub learning_rate: f64,
-    /// Decoupled weight decay.
+    /// The weight decay.
     pub weight_decay: f64,
+    /// Where the decay enters. It is [`DecayForm::Decoupled`] unless the backend has another [`Capability`].
+    pub decay_form: DecayForm,
     /// What to multiply the gradient by before any other use.
     pub gradient_scale: f64,
     /// The noise for rounding 16-bit weights, or `None` to round to nearest.
     pub noise: Option<Noise>,
+    /// Whether a weight or a moment that would overflow should stop at its type's largest finite value.
+    /// Guarded steps ask for it.
+    pub saturates: bool,
 }
 
 /// One step of a moving average: `average ← average − forget·average + gain·new`.
@@ -179,11 +207,19 @@ pub struct Average {
     pub forget: f64,
     /// The new value's weight. It equals `forget`, except for momentum in sum form, where it is 1.
     pub gain: f64,
+    /// Set when `forget` is so small that an f32 average would stall if it were rounded to nearest. Round
+    /// the new average stochastically, with [`Noise::fraction`] of the element's index in its buffer.
+    pub noise: Option<Noise>,
 }
 
+/// Rounded to nearest, an f32 average ignores values within `2⁻²⁴ / (1 − β)` of itself: 0.4% at this rate.
+const LEAST_RATE_TO_NEAREST: f64 = 1.0 / 65536.0;
+
 impl Average {
-    pub(crate) fn with_weight(weight: f64) -> Self {
-        Self { forget: weight, gain: weight }
+    /// The step of the average `moment`, 0 or 1, in which the new value has this weight.
+    pub(crate) fn of_moment(moment: usize, weight: f64, dice: Dice) -> Self {
+        let noise = (weight < LEAST_RATE_TO_NEAREST).then(|| dice.for_moment(moment));
+        Self { forget: weight, gain: weight, noise }
     }
 
     /// The average after `new` has entered it.

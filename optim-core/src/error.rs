@@ -46,6 +46,16 @@ pub enum Error {
     },
     /// The guard found NaN or infinity in the gradient.
     NonFiniteGradient,
+    /// The guard found a finite gradient that its scale, or SGD's rate, takes past the largest number.
+    Overflow,
+    /// The backend does not implement an option of the config.
+    #[non_exhaustive]
+    Unsupported {
+        /// The option.
+        option: &'static str,
+    },
+    /// State that was to be written holds NaN, infinity or a negative mean of squares.
+    InvalidMoment,
     /// The scratch memory lent to the backend is too small for this step.
     #[non_exhaustive]
     ScratchTooSmall {
@@ -89,6 +99,11 @@ impl fmt::Display for Error {
                 write!(f, "the state was made for {found}, not for {expected}")
             }
             Self::NonFiniteGradient => write!(f, "the gradient holds NaN or infinity"),
+            Self::Overflow => {
+                write!(f, "the gradient is finite, but its scale or the rate makes it overflow")
+            }
+            Self::Unsupported { option } => write!(f, "this backend does not implement {option}"),
+            Self::InvalidMoment => write!(f, "the state holds NaN, infinity or a negative mean of squares"),
             Self::ScratchTooSmall { needed, available } => {
                 write!(f, "the step needs {needed} elements of scratch memory, but {available} were lent")
             }

@@ -67,10 +67,10 @@ pub use half::{bf16, f16};
 #[cfg(feature = "alloc")]
 pub use model::ModelOptimizer;
 pub use optimizer::Optimizer;
-pub use recipe::Recipe;
+pub use recipe::{RateRule, Recipe};
 pub use rounding::{Rounding, RoundingKey};
-pub use rules::{Adafactor, Adam, Layout, MomentumForm, Muon, Sgd};
+pub use rules::{Adafactor, Adam, DecayForm, Layout, MomentumForm, Muon, MuonScale, Sgd};
 pub use schedule::Schedule;
-pub use shape::Shape;
+pub use shape::{Axes, Shape};
 pub use state::State;
 pub use step::Step;

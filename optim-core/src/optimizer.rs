@@ -1,7 +1,7 @@
 use core::borrow::BorrowMut;
 
-use crate::backend::Kernels;
-use crate::{Adafactor, Adam, Error, Muon, Sgd, Shape, State, Step};
+use crate::backend::{Backend, Kernels};
+use crate::{Adafactor, Adam, DecayForm, Error, Muon, Sgd, Shape, State, Step};
 
 /// Any of the four optimizers, for a choice made at run time. Each converts into this with `into`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -49,20 +49,46 @@ impl Optimizer {
         Ok(with_each!(self, config => config.buffer_lens(shape)))
     }
 
+    /// Refuses a gradient of this norm, before its scale, that `B` cannot take a finite step on.
+    pub(crate) fn check_norm<B: Backend>(&self, norm: f64, step: Step) -> Result<(), Error> {
+        // Only SGD's step grows with the gradient.
+        let rate = if matches!(self, Self::Sgd(_)) { step.learning_rate.max(1.0) } else { 1.0 };
+        let growth = step.gradient_scale * rate;
+        if !norm.is_finite() {
+            Err(Error::NonFiniteGradient)
+        } else if growth > 1.0 && norm * growth > B::LARGEST_NUMBER {
+            Err(Error::Overflow)
+        } else {
+            Ok(())
+        }
+    }
+
     /// The elements of state for `shape`, both buffers together.
     pub fn state_len(&self, shape: Shape) -> Result<usize, Error> {
         self.buffer_lens(shape).map(|[first, second]| first + second)
     }
 
-    /// The decoupled weight decay.
+    /// The weight decay.
     #[inline]
     pub fn weight_decay(&self) -> f64 {
         with_each!(self, config => config.weight_decay)
     }
 
-    /// Sets the decoupled weight decay.
+    /// Sets the weight decay.
     pub fn with_weight_decay(self, weight_decay: f64) -> Result<Self, Error> {
         with_each!(self, config => config.with_weight_decay(weight_decay).map(Self::from))
+    }
+
+    /// Where the weight decay enters.
+    #[inline]
+    pub fn decay_form(&self) -> DecayForm {
+        with_each!(self, config => config.decay_form)
+    }
+
+    /// Sets where the weight decay enters.
+    #[must_use]
+    pub fn with_decay_form(self, decay_form: DecayForm) -> Self {
+        with_each!(self, config => config.with_decay_form(decay_form).into())
     }
 
     /// Updates `weights` and `state` in place, or returns an error and writes nothing.

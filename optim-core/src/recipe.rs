@@ -1,9 +1,27 @@
 use crate::error::{at_least_one, non_negative, require};
 use crate::rules::SecondMoment;
-use crate::{Beta, Decay, Error, Optimizer};
+use crate::{Beta, Decay, DecayForm, Error, Optimizer};
 
-/// `ln 3 / ln 1024`: the paper's best rate grew about threefold from batch size 1 to 1024.
-const LEARNING_RATE_EXPONENT: f64 = 0.158_496_250_072_115_6;
+/// How a [`Recipe`]'s learning rate follows the batch size.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RateRule {
+    /// `batch size^0.158`, which is the threefold from 1 to 1024 that the paper measured for Adam.
+    #[default]
+    Paper,
+    /// `√batch size`, which many trainers use for Adam. The paper finds it far too steep.
+    SquareRoot,
+}
+
+impl RateRule {
+    fn growth(self, ratio: f64) -> f64 {
+        match self {
+            // ln 3 / ln 1024
+            Self::Paper => libm::pow(ratio, 0.158_496_250_072_115_6),
+            Self::SquareRoot => libm::sqrt(ratio),
+        }
+    }
+}
 
 /// An optimizer with the learning rate and the batch that it was tuned for.
 ///
@@ -49,20 +67,38 @@ impl Recipe {
     ///
     /// - The second moment keeps its half-life. Adafactor's power rule has none, and is unchanged.
     /// - β₁, or the momentum, keeps its rate.
-    /// - The learning rate follows `batch size^0.158`, which is threefold from 1 to 1024. The paper
-    ///   measured that for Adam, so for the others it is only a place to start.
+    /// - The learning rate follows [`RateRule::Paper`]. That was measured for Adam, so for the others it is
+    ///   only a place to start.
     /// - Weight decay is dropped on moving to batch size 1, as in the paper. At other sizes, where the
-    ///   paper gives no rule, the weights shrink as much for each token as before.
+    ///   paper gives no rule, the weights shrink as much for each token as before. Coupled decay is a part
+    ///   of the loss, and stays as it is.
     ///
     /// Scaling far up can take β₂ below β₁, where Adam is unstable: see
     /// [`beta2_is_below_beta1`](Self::beta2_is_below_beta1).
     pub fn rescale(&self, batch_size: u64) -> Result<Self, Error> {
+        self.rescale_by(RateRule::Paper, batch_size)
+    }
+
+    /// [`rescale`](Self::rescale), with the learning rate following `rule`.
+    ///
+    /// ```
+    /// use optim_core::{Adam, RateRule, Recipe};
+    ///
+    /// let recipe = Recipe::new(Adam::default(), 0.004, 64, 1024)?;
+    /// assert_eq!(recipe.rescale_by(RateRule::SquareRoot, 4)?.learning_rate(), 0.001);
+    /// # Ok::<(), optim_core::Error>(())
+    /// ```
+    pub fn rescale_by(&self, rule: RateRule, batch_size: u64) -> Result<Self, Error> {
         if batch_size == self.batch_size {
             return Ok(*self);
         }
         let ratio = at_least_one("the batch size", batch_size)? as f64 / self.batch_size as f64;
-        let growth = libm::pow(ratio, LEARNING_RATE_EXPONENT);
-        let weight_decay = if batch_size == 1 { 0.0 } else { self.optimizer.weight_decay() * ratio / growth };
+        let growth = rule.growth(ratio);
+        let weight_decay = match (batch_size, self.optimizer.decay_form()) {
+            (1, _) => 0.0,
+            (_, DecayForm::Coupled) => self.optimizer.weight_decay(),
+            _ => self.optimizer.weight_decay() * ratio / growth,
+        };
         let mut optimizer = self.optimizer.with_weight_decay(weight_decay)?;
         let [first, second] = moments(&mut optimizer);
         if let Some(decay) = first {

@@ -1,4 +1,4 @@
-//! How a new f32 weight becomes 16 bits, and where the noise for that comes from.
+//! How a new f32 weight becomes 16 bits, and where the noise for that and for slow averages comes from.
 
 use rand_core::{Rng, SeedableRng};
 
@@ -24,14 +24,42 @@ impl Rounding {
         }
     }
 
-    pub(crate) fn noise(self, step: u64) -> Option<Noise> {
+    /// The same rounding with other noise, for state that starts afresh after `steps` of a run. Its own
+    /// count is back at zero, and would draw the noise that the weights have already had.
+    #[cfg(feature = "alloc")]
+    pub(crate) fn restarted_after(self, steps: u64) -> Self {
         match self {
-            Self::Nearest => None,
-            Self::Stochastic(RoundingKey(key)) => {
-                let seed = mix(key ^ mix(step));
-                Some(Noise { seeds: [seed as u32, (seed >> 32) as u32] })
+            Self::Stochastic(RoundingKey(key)) if steps > 0 => {
+                Self::Stochastic(RoundingKey(mix(mix(key) ^ steps)))
             }
+            _ => self,
         }
+    }
+}
+
+/// All the noise of one step of one tensor.
+#[derive(Clone, Copy)]
+pub(crate) struct Dice {
+    pub rounding: Rounding,
+    pub step: u64,
+}
+
+impl Dice {
+    pub fn for_weights(self) -> Option<Noise> {
+        (self.rounding != Rounding::Nearest).then(|| Noise::from_seed(self.seed()))
+    }
+
+    /// A slow average needs noise however the weights are rounded.
+    pub fn for_moment(self, moment: usize) -> Noise {
+        Noise::from_seed(mix(self.seed().wrapping_add(moment as u64)))
+    }
+
+    fn seed(self) -> u64 {
+        let key = match self.rounding {
+            Rounding::Nearest => 0,
+            Rounding::Stochastic(RoundingKey(key)) => key,
+        };
+        mix(key ^ mix(self.step))
     }
 }
 
@@ -71,6 +99,10 @@ impl Noise {
     pub(crate) const STRIDE: u32 = 0x9E37_79B9;
     pub(crate) const MULTIPLIERS: [u32; 2] = [0x7FEB_352D, 0x846C_A68B];
 
+    fn from_seed(seed: u64) -> Self {
+        Self { seeds: [seed as u32, (seed >> 32) as u32] }
+    }
+
     /// The two words from which [`bits`](Self::bits) is computed.
     pub fn seeds(self) -> [u32; 2] {
         self.seeds
@@ -87,9 +119,18 @@ impl Noise {
     /// x = (x ^ x >> 15)·0x846CA68B >> 16
     /// ```
     pub fn bits(self, element: usize) -> u16 {
+        (self.word(element) >> 16) as u16
+    }
+
+    /// A uniform multiple of 2⁻²⁴ in `[0, 1)`: the same hash as [`bits`](Self::bits), shifted by 8 and not 16.
+    pub fn fraction(self, element: usize) -> f32 {
+        (self.word(element) >> 8) as f32 / (1 << 24) as f32
+    }
+
+    fn word(self, element: usize) -> u32 {
         let x = (element as u32).wrapping_mul(Self::STRIDE).wrapping_add(self.seeds[0]);
         let x = (x ^ (x >> 16)).wrapping_mul(Self::MULTIPLIERS[0]) ^ self.seeds[1];
-        ((x ^ (x >> 15)).wrapping_mul(Self::MULTIPLIERS[1]) >> 16) as u16
+        (x ^ (x >> 15)).wrapping_mul(Self::MULTIPLIERS[1])
     }
 }
 

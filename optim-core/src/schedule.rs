@@ -69,15 +69,20 @@ impl Schedule {
 
     /// The rate once `tokens_seen` tokens have passed.
     pub fn at(&self, tokens_seen: u64) -> f64 {
-        if tokens_seen < self.warmup_end {
-            self.peak * (tokens_seen as f64 / self.warmup_end as f64)
-        } else if tokens_seen >= self.decay_end {
+        self.at_fraction(tokens_seen, 0.0)
+    }
+
+    /// The rate at `whole + fraction` tokens, where the fraction is below 1.
+    fn at_fraction(&self, whole: u64, fraction: f64) -> f64 {
+        if whole < self.warmup_end {
+            self.peak * ((whole as f64 + fraction) / self.warmup_end as f64)
+        } else if whole >= self.decay_end {
             self.last
-        } else if tokens_seen <= self.decay_start {
+        } else if whole < self.decay_start || (whole == self.decay_start && fraction == 0.0) {
             self.peak
         } else {
             let progress =
-                (tokens_seen - self.decay_start) as f64 / (self.decay_end - self.decay_start) as f64;
+                ((whole - self.decay_start) as f64 + fraction) / (self.decay_end - self.decay_start) as f64;
             let left = if self.cosine { 0.5 + 0.5 * libm::cos(PI * progress) } else { 1.0 - progress };
             (self.last + (self.peak - self.last) * left).min(self.peak)
         }
@@ -87,6 +92,7 @@ impl Schedule {
     ///
     /// It takes the rate at its middle, so neither the first step nor the last is spent at rate 0.
     pub fn step(&self, tokens_seen: u64, tokens: u64) -> Result<Step, Error> {
-        Step::new(self.at(tokens_seen.saturating_add(tokens / 2)), tokens)
+        let half = if tokens.is_multiple_of(2) { 0.0 } else { 0.5 };
+        Step::new(self.at_fraction(tokens_seen.saturating_add(tokens / 2), half), tokens)
     }
 }

@@ -15,23 +15,58 @@ pub struct Shape {
     rows: usize,
     columns: usize,
     is_vector: bool,
+    is_convolution: bool,
+}
+
+/// What a tensor of three or more axes is. Its sizes cannot tell, and Muon's and Adafactor's steps depend on it.
+///
+/// ```
+/// use optim_core::{Axes, Shape};
+///
+/// let experts = Shape::with_axes(&[4, 32, 32], Axes::Stack)?;
+/// assert_eq!((experts.matrices(), experts.rows(), experts.columns()), (4, 32, 32));
+/// let kernel = Shape::with_axes(&[256, 128, 3, 3], Axes::Convolution)?;
+/// assert_eq!((kernel.matrices(), kernel.rows(), kernel.columns()), (1, 256, 1152));
+/// # Ok::<(), optim_core::Error>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Axes {
+    /// Matrices in the last two axes, such as experts or heads.
+    Stack,
+    /// A kernel `[outputs, inputs, height, …]`, which is the one matrix `[outputs, the rest]` whatever
+    /// Muon's [`Layout`](crate::Layout). For JAX's order, pass the matrix `[the rest, outputs]` yourself.
+    Convolution,
 }
 
 impl Shape {
     /// The last two axes are the matrix, and any before them are the stack. No axis is a scalar.
     ///
-    /// To treat a convolution kernel `[out, in, h, w]` as one matrix, pass `[out, in * h * w]`.
+    /// A convolution kernel needs [`with_axes`](Self::with_axes).
     pub fn new(axes: &[usize]) -> Result<Self, Error> {
+        Self::with_axes(axes, Axes::Stack)
+    }
+
+    /// A tensor of these sizes. With fewer than three, `axes` makes no difference.
+    pub fn with_axes(sizes: &[usize], axes: Axes) -> Result<Self, Error> {
         // Empty axes count as 1 here, so that no partial product can overflow later.
-        let bound = axes.iter().try_fold(1_usize, |count, &axis| count.checked_mul(axis.max(1)));
+        let bound = sizes.iter().try_fold(1_usize, |count, &axis| count.checked_mul(axis.max(1)));
         if bound.is_none_or(|count| count > MOST_ELEMENTS) {
             return Err(Error::ShapeTooLarge);
         }
-        Ok(match *axes {
-            [] => Self { matrices: 1, rows: 1, columns: 1, is_vector: true },
-            [rows] => Self { matrices: 1, rows, columns: 1, is_vector: true },
+        let scalar = Self { matrices: 1, rows: 1, columns: 1, is_vector: true, is_convolution: false };
+        Ok(match *sizes {
+            [] => scalar,
+            [rows] => Self { rows, ..scalar },
+            [rows, ref rest @ ..] if rest.len() > 1 && axes == Axes::Convolution => Self {
+                rows,
+                columns: rest.iter().product(),
+                is_vector: false,
+                is_convolution: true,
+                ..scalar
+            },
             [ref stack @ .., rows, columns] => {
-                Self { matrices: stack.iter().product(), rows, columns, is_vector: false }
+                Self { matrices: stack.iter().product(), rows, columns, is_vector: false, ..scalar }
             }
         })
     }
@@ -79,6 +114,16 @@ impl Shape {
     /// The length of a row.
     pub fn columns(self) -> usize {
         self.columns
+    }
+
+    pub(crate) fn is_convolution(self) -> bool {
+        self.is_convolution
+    }
+
+    /// The shape as saved state knows it, where a kernel is its matrix.
+    #[cfg(feature = "alloc")]
+    pub(crate) fn as_saved(self) -> Self {
+        Self { is_convolution: false, ..self }
     }
 
     pub(crate) fn one_matrix(self) -> Self {

@@ -1,6 +1,7 @@
 use core::borrow::BorrowMut;
 
 use crate::backend::{Allocate, Gradients, Operands, Update, Weights};
+use crate::rounding::Dice;
 use crate::{Error, Optimizer, Rounding, Shape, Step};
 
 /// One tensor's optimizer state: two flat buffers of type `S`, and a few counters.
@@ -28,6 +29,14 @@ pub(crate) struct Counters {
     pub steps: u64,
     /// `1 − Πβ` for the first and the second moment: the share of each average that data has filled.
     pub filled: [f64; 2],
+}
+
+/// What a rule works out its scalars from.
+pub(crate) struct RuleInputs<'a> {
+    pub update: Update,
+    pub tokens: u64,
+    pub dice: Dice,
+    pub counters: &'a mut Counters,
 }
 
 impl Counters {
@@ -93,6 +102,11 @@ impl<S> State<S> {
         if self.optimizer != optimizer.name() {
             return Err(Error::ForeignState { expected: optimizer.name(), found: self.optimizer }.into());
         }
+        if let Some((capability, option)) = optimizer.decay_form().needs()
+            && !backend.has_capability(capability)
+        {
+            return Err(Error::Unsupported { option }.into());
+        }
         for (buffer, expected) in self.buffers.iter().zip(optimizer.buffer_lens(self.shape)?) {
             Error::check_length("optimizer state", expected, backend.buffer_len(buffer.borrow()))?;
         }
@@ -109,7 +123,7 @@ impl<S> State<S> {
         weights: &mut W,
         gradient: &G,
         step: Step,
-        kernel: impl FnOnce(&mut B, Operands<'_, W, G, B::Buffer>, Update, &mut Counters) -> Result<(), B::Error>,
+        kernel: impl FnOnce(&mut B, Operands<'_, W, G, B::Buffer>, RuleInputs<'_>) -> Result<(), B::Error>,
     ) -> Result<(), B::Error>
     where
         B: Weights<W> + Gradients<G>,
@@ -118,18 +132,22 @@ impl<S> State<S> {
         self.check(backend, &optimizer, weights, gradient)?;
         let mut counters = Counters { steps: self.counters.steps.saturating_add(1), ..self.counters };
         if !self.shape.is_empty() {
-            if step.guarded && !backend.gradient_norm(self.shape, gradient)?.is_finite() {
-                return Err(Error::NonFiniteGradient.into());
+            if step.guarded {
+                optimizer.check_norm::<B>(backend.gradient_norm(self.shape, gradient)?, step)?;
             }
+            let dice = Dice { rounding: self.rounding, step: counters.steps };
             let update = Update {
                 learning_rate: step.learning_rate,
                 weight_decay: optimizer.weight_decay(),
+                decay_form: optimizer.decay_form(),
                 gradient_scale: step.gradient_scale,
-                noise: self.rounding.noise(counters.steps),
+                noise: dice.for_weights(),
+                saturates: step.saturates,
             };
             let [first, second] = &mut self.buffers;
             let state = [first.borrow_mut(), second.borrow_mut()];
-            kernel(backend, Operands { shape: self.shape, weights, gradient, state }, update, &mut counters)?;
+            let inputs = RuleInputs { update, tokens: step.tokens, dice, counters: &mut counters };
+            kernel(backend, Operands { shape: self.shape, weights, gradient, state }, inputs)?;
         }
         self.counters = counters;
         Ok(())

@@ -1,7 +1,10 @@
 //! The replay format: one JSON object for each trajectory. `docs/conformance.md` describes it.
 
 use anyhow::{Context, Result, bail};
-use optim_core::{Adafactor, Adam, Beta, Decay, HalfLife, Layout, MomentumForm, Muon, Optimizer, Sgd, Step};
+use optim_core::{
+    Adafactor, Adam, Axes, Beta, Decay, DecayForm, HalfLife, Layout, MomentumForm, Muon, MuonScale,
+    Optimizer, Sgd, Shape, Step,
+};
 use serde::Deserialize;
 
 #[derive(Clone, Debug, Deserialize)]
@@ -12,6 +15,17 @@ pub struct Case {
     pub steps: Vec<CaseStep>,
     #[serde(default)]
     pub expected: Vec<f64>,
+}
+
+impl Case {
+    pub fn shape(&self) -> Result<Shape> {
+        let axes = if self.optimizer.axes == Some(HigherAxes::Convolution) {
+            Axes::Convolution
+        } else {
+            Axes::Stack
+        };
+        Ok(Shape::with_axes(&self.shape, axes)?)
+    }
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -51,9 +65,31 @@ pub enum Form {
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
-pub enum Axes {
+pub enum MatrixLayout {
     InOut,
     OutIn,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum WeightDecay {
+    Decoupled,
+    Coupled,
+    Cautious,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum Scale {
+    Aspect,
+    MatchRms,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum HigherAxes {
+    Stack,
+    Convolution,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -73,7 +109,11 @@ pub struct Config {
     pub min_dim_to_factor: Option<usize>,
     pub update_clipping: Option<bool>,
     pub weight_scaling: Option<bool>,
-    pub layout: Option<Axes>,
+    pub layout: Option<MatrixLayout>,
+    pub decay_form: Option<WeightDecay>,
+    pub scale: Option<Scale>,
+    pub allow_bf16: Option<bool>,
+    pub axes: Option<HigherAxes>,
 }
 
 impl Config {
@@ -114,20 +154,28 @@ impl Config {
             Kind::Muon => {
                 let muon = Muon::new(
                     match self.layout.context("muon needs `layout`: \"in_out\" or \"out_in\"")? {
-                        Axes::InOut => Layout::InOut,
-                        Axes::OutIn => Layout::OutIn,
+                        MatrixLayout::InOut => Layout::InOut,
+                        MatrixLayout::OutIn => Layout::OutIn,
                     },
                 );
+                let scale =
+                    if self.scale == Some(Scale::MatchRms) { MuonScale::MatchRms } else { MuonScale::Aspect };
+                let muon = muon.with_scale(scale).allowing_bf16(self.allow_bf16.unwrap_or(false));
                 momentum()?.map_or(muon, |decay| muon.with_momentum(decay)).with_nesterov(nesterov).into()
             }
         };
-        Ok(optimizer.with_weight_decay(self.weight_decay.unwrap_or(0.0))?)
+        let decay_form = match self.decay_form {
+            None | Some(WeightDecay::Decoupled) => DecayForm::Decoupled,
+            Some(WeightDecay::Coupled) => DecayForm::Coupled,
+            Some(WeightDecay::Cautious) => DecayForm::Cautious,
+        };
+        Ok(optimizer.with_weight_decay(self.weight_decay.unwrap_or(0.0))?.with_decay_form(decay_form))
     }
 
     /// A key that was ignored in silence would make a wrong implementation look right, or a right one wrong.
     fn refuse_stray_keys(&self) -> Result<()> {
         use Kind::{Adafactor, Adam, Muon, Sgd};
-        let keys: [(&str, bool, &[Kind]); 13] = [
+        let keys: [(&str, bool, &[Kind]); 15] = [
             ("momentum", self.momentum.is_some(), &[Sgd, Muon]),
             ("momentum_form", self.momentum_form.is_some(), &[Sgd]),
             ("nesterov", self.nesterov.is_some(), &[Sgd, Muon]),
@@ -141,6 +189,8 @@ impl Config {
             ("update_clipping", self.update_clipping.is_some(), &[Adafactor]),
             ("weight_scaling", self.weight_scaling.is_some(), &[Adafactor]),
             ("layout", self.layout.is_some(), &[Muon]),
+            ("scale", self.scale.is_some(), &[Muon]),
+            ("allow_bf16", self.allow_bf16.is_some(), &[Muon]),
         ];
         match keys.iter().find(|(_, given, kinds)| *given && !kinds.contains(&self.kind)) {
             Some((key, ..)) => bail!("{:?} has no setting `{key}`", self.kind),

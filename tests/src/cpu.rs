@@ -2,35 +2,24 @@
 
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use num_traits::{AsPrimitive, Float, FromPrimitive};
 use optim_core::cpu::{Element, Gradient, Processor};
-use optim_core::{Cpu, Error, Shape, State, bf16, f16};
+use optim_core::{Cpu, Error, State, bf16, f16};
 
 use crate::trial::{Delivery, Dtype, Outcome, Runner, Trial};
 
-/// A state type's way to and from the f64 of a case.
-pub trait Number: Copy + Into<f64> {
-    fn nearest(value: f64) -> Self;
-}
+/// A state type, with its way to and from the f64 of a case.
+pub trait Number: Float + FromPrimitive + AsPrimitive<f64> {}
 
-impl Number for f64 {
-    fn nearest(value: f64) -> Self {
-        value
-    }
-}
-
-impl Number for f32 {
-    fn nearest(value: f64) -> Self {
-        value as f32
-    }
-}
+impl<T: Float + FromPrimitive + AsPrimitive<f64>> Number for T {}
 
 pub fn narrowed<E: Element<Real: Number>>(values: &[f64]) -> Vec<E> {
-    values.iter().map(|&value| E::from_real(Number::nearest(value))).collect()
+    values.iter().map(|&value| E::from_real(FromPrimitive::from_f64(value).unwrap_or(Float::nan()))).collect()
 }
 
 pub fn widened<E: Element<Real: Number>>(values: &[E]) -> Vec<f64> {
-    values.iter().map(|value| value.to_real().into()).collect()
+    values.iter().map(|value| value.to_real().as_()).collect()
 }
 
 impl Runner for Processor {
@@ -55,12 +44,13 @@ fn run<W: Element<Real: Number>, G: Element<Real = W::Real>>(
     trial: Trial<'_>,
 ) -> Result<Outcome> {
     let case = trial.case;
-    let (optimizer, shape) = (case.optimizer.build()?, Shape::new(&case.shape)?);
+    let (optimizer, shape) = (case.optimizer.build()?, case.shape()?);
     // Before the state is made, so that a wrong shape cannot ask for terabytes.
     Error::check_length("weights", shape.len(), case.weights.len())?;
     let (mut cpu, mut weights) = (Cpu::new().on(processor), narrowed::<W>(&case.weights));
     let mut state = State::new(&mut cpu, optimizer, shape)?.with_rounding(trial.rounding);
-    for (number, step) in (1..).zip(&case.steps) {
+    let mut refused = Vec::new();
+    for (index, step) in case.steps.iter().enumerate() {
         let dense = narrowed::<G>(&step.gradient);
         let fill = |rows: Range<usize>, block: &mut [G]| {
             block.copy_from_slice(&dense[rows.start * shape.columns()..rows.end * shape.columns()]);
@@ -78,10 +68,11 @@ fn run<W: Element<Real: Number>, G: Element<Real = W::Real>>(
         let stepped = trial
             .step(step)
             .and_then(|step| Ok(optimizer.step(&mut cpu, &mut state, &mut weights, &gradient, step)?));
-        stepped.with_context(|| format!("step {number}"))?;
+        trial.note(index, stepped, &mut refused)?;
     }
     Ok(Outcome {
         weights: widened(&weights),
         state: state.buffers().each_ref().map(|buffer| widened(buffer)),
+        refused,
     })
 }

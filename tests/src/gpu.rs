@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use libtest_mimic::Completion;
-use optim_core::{Error, Shape, State, bf16};
+use optim_core::{Error, State, bf16};
 use optim_wgpu::{Gpu, Gradient, Tensor, wgpu};
 
 use crate::cpu::{narrowed, widened};
@@ -85,11 +85,12 @@ impl Runner for Mutex<Gpu> {
 
     fn run(&self, trial: Trial<'_>) -> Result<Outcome> {
         let (gpu, case) = (&mut *self.lock().unwrap_or_else(PoisonError::into_inner), trial.case);
-        let (optimizer, shape) = (case.optimizer.build()?, Shape::new(&case.shape)?);
+        let (optimizer, shape) = (case.optimizer.build()?, case.shape()?);
         Error::check_length("weights", shape.len(), case.weights.len())?;
         let mut weights = upload(gpu, &case.weights, trial.dtype)?;
         let mut state = State::new(gpu, optimizer, shape)?.with_rounding(trial.rounding);
-        for (number, step) in (1..).zip(&case.steps) {
+        let mut refused = Vec::new();
+        for (index, step) in case.steps.iter().enumerate() {
             let dtype = if trial.narrow_gradient { trial.dtype } else { Dtype::F32 };
             let dense = upload(gpu, &step.gradient, dtype)?;
             let fill = |gpu: &mut Gpu, rows: Range<usize>, block: &Tensor| {
@@ -116,7 +117,7 @@ impl Runner for Mutex<Gpu> {
             let stepped = trial
                 .step(step)
                 .and_then(|step| Ok(optimizer.step(gpu, &mut state, &mut weights, &gradient, step)?));
-            stepped.with_context(|| format!("step {number}"))?;
+            trial.note(index, stepped, &mut refused)?;
         }
         let weights = if trial.dtype == Dtype::Bf16 {
             widened(&gpu.download::<bf16>(&weights)?)
@@ -124,6 +125,6 @@ impl Runner for Mutex<Gpu> {
             widened(&gpu.download::<f32>(&weights)?)
         };
         let [first, second] = state.buffers().each_ref().map(|buffer| gpu.download::<f32>(buffer));
-        Ok(Outcome { weights, state: [widened(&first?), widened(&second?)] })
+        Ok(Outcome { weights, state: [widened(&first?), widened(&second?)], refused })
     }
 }

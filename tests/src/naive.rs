@@ -1,10 +1,15 @@
 //! Every update rule, transcribed in f64 with plain loops. It shares no code with optim-core.
 
-use crate::case::{Axes, Case, Config, Form, Kind};
+use crate::case::{Case, Config, Form, HigherAxes, Kind, MatrixLayout, Scale, WeightDecay};
 
 /// The weights after all of a valid case's steps.
 pub fn run(case: &Case) -> Vec<f64> {
+    let mut config = case.optimizer;
     let (rows, columns) = match case.shape[..] {
+        [outputs, _, _, ..] if config.axes == Some(HigherAxes::Convolution) => {
+            config.layout = Some(MatrixLayout::OutIn);
+            (outputs, case.shape[1..].iter().product())
+        }
         [.., rows, columns] => (rows, columns),
         _ => (case.weights.len(), 1),
     };
@@ -13,7 +18,7 @@ pub fn run(case: &Case) -> Vec<f64> {
         return Vec::new();
     }
     let mut rule = Rule {
-        config: case.optimizer,
+        config,
         rows,
         columns,
         is_matrix: case.shape.len() > 1,
@@ -24,9 +29,18 @@ pub fn run(case: &Case) -> Vec<f64> {
     };
     let mut weights = case.weights.clone();
     for step in &case.steps {
-        let direction = rule.direction(&step.gradient, &weights, step.tokens as f64);
+        let (decay, mut gradient) = (config.weight_decay.unwrap_or(0.0), step.gradient.clone());
+        if config.decay_form == Some(WeightDecay::Coupled) {
+            gradient.iter_mut().zip(&weights).for_each(|(g, w)| *g += decay * w);
+        }
+        let direction = rule.direction(&gradient, &weights, step.tokens as f64);
         for (w, u) in weights.iter_mut().zip(direction) {
-            *w -= step.lr * (u + case.optimizer.weight_decay.unwrap_or(0.0) * *w);
+            let decays = match config.decay_form {
+                Some(WeightDecay::Coupled) => false,
+                Some(WeightDecay::Cautious) => u * *w >= 0.0,
+                _ => true,
+            };
+            *w -= step.lr * if decays { u + decay * *w } else { u };
         }
     }
     weights
@@ -77,10 +91,15 @@ impl Rule {
                 let correction = if c.nesterov == Some(true) { (1.0 - a1) * filled1 + a1 } else { filled1 };
                 let m: Vec<f64> = self.momentum(g, a1, a1).iter().map(|m| m / correction).collect();
                 let (rows, columns) = (self.rows as f64, self.columns as f64);
-                let growth = if c.layout == Some(Axes::InOut) { columns / rows } else { rows / columns };
+                let growth =
+                    if c.layout == Some(MatrixLayout::InOut) { columns / rows } else { rows / columns };
                 let matrices =
                     m.chunks(self.rows * self.columns).flat_map(|m| orthogonalize(m, self.columns));
-                matrices.map(|x| x * growth.max(1.0).sqrt()).collect()
+                let scale = match c.scale {
+                    Some(Scale::MatchRms) => 0.2 * rows.max(columns).sqrt(),
+                    _ => growth.max(1.0).sqrt(),
+                };
+                matrices.map(|x| x * scale).collect()
             }
         }
     }

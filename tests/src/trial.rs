@@ -1,6 +1,6 @@
 //! A case together with the way to run it, and what comes out.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use optim_core::{Rounding, Step};
 
 use crate::case::{Case, CaseStep};
@@ -21,6 +21,8 @@ pub enum Delivery {
     SortedRows,
     /// The same rows, last to first, and then each again as zeros.
     RepeatedRows,
+    /// Each row as this many equal parts.
+    RowsInParts(usize),
     Blocks(usize),
 }
 
@@ -33,6 +35,8 @@ pub struct Trial<'a> {
     pub delivery: Delivery,
     pub rounding: Rounding,
     pub guarded: bool,
+    /// Whether to go on after a step that is refused.
+    pub skips_refused: bool,
 }
 
 impl<'a> Trial<'a> {
@@ -44,16 +48,26 @@ impl<'a> Trial<'a> {
             delivery: Delivery::Dense,
             rounding: Rounding::default(),
             guarded: false,
+            skips_refused: false,
         }
     }
 
     pub fn step(&self, step: &CaseStep) -> Result<Step> {
         step.step().map(|step| if self.guarded { step.guarded() } else { step })
     }
+
+    /// Takes the result of the step at `index`.
+    pub fn note(&self, index: usize, stepped: Result<()>, refused: &mut Vec<usize>) -> Result<()> {
+        if self.skips_refused {
+            refused.extend(stepped.err().map(|_| index));
+            return Ok(());
+        }
+        stepped.with_context(|| format!("step {}", index + 1))
+    }
 }
 
 impl Delivery {
-    /// The row indices and values that stand for `dense`, under one of the two sparse deliveries.
+    /// The row indices and values that stand for `dense`, under one of the sparse deliveries.
     pub fn sparse(self, dense: &[f64], columns: usize) -> (Vec<u32>, Vec<f64>) {
         let mut rows: Vec<_> = (0..)
             .zip(dense.chunks(columns.max(1)))
@@ -64,9 +78,11 @@ impl Delivery {
             rows.reverse();
             rows.extend(rows.clone().into_iter().map(|(index, _)| (index, zeros.as_slice())));
         }
+        let parts = if let Self::RowsInParts(parts) = self { parts } else { 1 };
+        let rows = rows.repeat(parts);
         (
             rows.iter().map(|(index, _)| *index).collect(),
-            rows.iter().flat_map(|(_, row)| *row).copied().collect(),
+            rows.iter().flat_map(|(_, row)| *row).map(|value| value / parts as f64).collect(),
         )
     }
 }
@@ -75,6 +91,8 @@ impl Delivery {
 pub struct Outcome {
     pub weights: Vec<f64>,
     pub state: [Vec<f64>; 2],
+    /// The steps that were skipped.
+    pub refused: Vec<usize>,
 }
 
 /// A backend under test.

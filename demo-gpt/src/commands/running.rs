@@ -108,10 +108,11 @@ impl RunFlags {
         }
         notes.iter().for_each(|note| eprintln!("note: {note}"));
         if trains && estimate.gradients > 0 {
-            let cause = if settings.training()?.accumulates { "gradient accumulation" } else { "clipping" };
+            let more = Bytes(estimate.gradients);
+            eprintln!("note: gradient accumulation keeps the whole gradient, which costs {more} more memory");
+        } else if trains && settings.clip.is_some() {
             eprintln!(
-                "note: {cause} keeps the whole gradient, which costs {} more memory",
-                Bytes(estimate.gradients)
+                "note: clipping runs each batch twice, first for the norm alone, so that no whole gradient is kept"
             );
         }
         if let Some(position) = position {

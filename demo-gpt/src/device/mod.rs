@@ -76,8 +76,11 @@ pub trait Device: Send {
 
     /// Opens a step. `step` counts the tokens of all its micro-batches.
     fn begin_step(&mut self, step: Step) -> Result<()>;
-    /// Steps the weight now, or adds to its sum when the optimizer needs whole gradients.
+    /// Steps the weight now, measures its gradient, or adds that to its sum over micro-batches.
     fn apply(&mut self, weight: WeightId, gradient: WeightGradient) -> Result<()>;
+    /// Whether the gradients so far were only measured, for clipping. If so, their loss is dropped, and the
+    /// same batch must be trained on again.
+    fn finish_measuring(&mut self) -> Result<bool>;
     fn end_step(&mut self) -> Result<()>;
 
     /// The steps that clipping has skipped, where a gradient that is not finite cannot be an error at once.

@@ -35,11 +35,6 @@ impl Training {
             (_, hidden) => hidden,
         })
     }
-
-    /// Whether the model's whole gradient has to exist.
-    pub fn sums_gradients(&self) -> bool {
-        self.accumulates || self.clip.is_some()
-    }
 }
 
 pub struct Updater<B: Transfer> {
@@ -47,6 +42,9 @@ pub struct Updater<B: Transfer> {
     optimizer: ModelOptimizer<B::Owned>,
     sums: Option<Accumulator<B::Owned>>,
     step: Option<Step>,
+    /// Whether a step goes through the model twice, first for the norm alone.
+    measures_first: bool,
+    is_measuring: bool,
 }
 
 impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
@@ -65,18 +63,31 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
             if let Some(limit) = training.clip {
                 optimizer = optimizer.with_clipping(limit)?;
             }
-            sums =
-                training.sums_gradients().then(|| Accumulator::new(&mut backend, &optimizer)).transpose()?;
+            sums = training.accumulates.then(|| Accumulator::new(&mut backend, &optimizer)).transpose()?;
         }
-        Ok(Self { backend, optimizer, sums, step: None })
+        let measures_first =
+            training.is_some_and(|training| training.clip.is_some() && !training.accumulates);
+        Ok(Self { backend, optimizer, sums, step: None, measures_first, is_measuring: false })
     }
 
     pub fn begin_step(&mut self, step: Step) -> Result<()> {
         self.step = Some(step);
-        if self.sums.is_none() {
+        self.is_measuring = self.measures_first;
+        if self.measures_first {
+            self.optimizer.begin_measuring(&mut self.backend, step)?;
+        } else if self.sums.is_none() {
             self.optimizer.begin_step(step)?;
         }
         Ok(())
+    }
+
+    /// Whether the pass that has just ended only measured.
+    pub fn finish_measuring(&mut self) -> Result<bool> {
+        if !std::mem::take(&mut self.is_measuring) {
+            return Ok(false);
+        }
+        self.optimizer.begin_measured_step(&mut self.backend)?;
+        Ok(true)
     }
 
     /// Does nothing outside a step, where a batch is only evaluated.
@@ -93,6 +104,7 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
     {
         match &mut self.sums {
             Some(sums) => sums.add(&mut self.backend, &self.optimizer, id, gradient)?,
+            None if self.is_measuring => self.optimizer.measure(&mut self.backend, id, gradient)?,
             None => self.optimizer.update(&mut self.backend, id, weights, gradient)?,
         }
         Ok(())
@@ -113,7 +125,7 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
         if let Some(sums) = &mut self.sums {
             sums.step(&mut self.backend, &mut self.optimizer, (first..).zip(weights), step)?;
         }
-        Ok(())
+        Ok(self.optimizer.end_step(&mut self.backend)?)
     }
 
     pub fn save(&mut self) -> Result<Vec<u8>> {

@@ -73,6 +73,9 @@ fn step(
         fill(start..places.end.min(start + at_once), &mut batch)?;
         model.train(device, &batch)?;
     }
+    if device.finish_measuring()? {
+        model.train(device, &batch)?;
+    }
     device.close_loss()?;
     device.end_step()
 }

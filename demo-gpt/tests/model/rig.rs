@@ -141,6 +141,9 @@ impl Rig {
             {
                 model.train(device, &Batch { inputs: inputs.into(), targets: targets.into() }).unwrap();
             }
+            if device.finish_measuring().unwrap() {
+                model.train(device, &self.batch).unwrap();
+            }
             device.close_loss().unwrap();
             device.end_step().unwrap();
         }

@@ -41,6 +41,9 @@ pub(super) mod sealed {
     use super::*;
 
     pub trait Stored<R: Arithmetic>: bytemuck::Pod {
+        /// The largest finite value.
+        const LARGEST_STORED: R;
+
         /// Widens exactly `R::LANES` elements.
         fn load<S: Simd>(simd: S, source: &[Self]) -> Wide<R, S>;
 
@@ -55,20 +58,31 @@ pub(super) mod sealed {
         const PRECISION: Precision;
         const LEAST_NORMAL: Self;
         const GREATEST: Self;
+        /// The largest value whose square is finite.
+        const GREATEST_ROOT: Self;
         /// A power of two that brings the square of any very large or very small value into range.
         const RESCALE: f64;
 
         fn of(value: f64) -> Self;
         fn get(self) -> f64;
+        /// The next value up, or down.
+        fn neighbour(self, is_above: bool) -> Self;
         /// A square root for use inside a kernel. `libm`'s is legacy SSE, which stalls when it follows AVX.
         fn root<S: Simd>(self, simd: S) -> Self;
         /// `value`, but zero wherever `magnitude < limit`.
         fn zero_below<S: Simd>(value: Self::Wide<S>, magnitude: Self::Wide<S>, limit: Self) -> Self::Wide<S>;
+        /// `total + change`, right on average however small the change. The first lane is element `index`.
+        fn add_unbiased<S: Simd>(
+            total: Self::Wide<S>,
+            change: Self::Wide<S>,
+            noise: Noise,
+            index: usize,
+        ) -> Self::Wide<S>;
     }
 }
 
 macro_rules! real {
-    ($real:ident, $wide:ident, $precision:ident, $rescale:expr) => {
+    ($real:ident, $wide:ident, $precision:ident, $rescale:expr, $add_unbiased:expr) => {
         impl Element for $real {
             type Real = Self;
 
@@ -84,6 +98,8 @@ macro_rules! real {
         }
 
         impl sealed::Stored<$real> for $real {
+            const LARGEST_STORED: Self = Self::MAX;
+
             #[inline(always)]
             fn load<S: Simd>(simd: S, source: &[Self]) -> $wide<S> {
                 $wide::from_slice(simd, source)
@@ -102,6 +118,8 @@ macro_rules! real {
             const PRECISION: Precision = Precision::$precision;
             const LEAST_NORMAL: Self = Self::MIN_POSITIVE;
             const GREATEST: Self = Self::MAX;
+            const GREATEST_ROOT: Self =
+                (f64::from_bits((1023 + Self::MAX_EXP as u64 / 2) << 52) as Self).next_down();
             const RESCALE: f64 = f64::from_bits((1023 + $rescale) << 52);
 
             #[inline(always)]
@@ -115,6 +133,11 @@ macro_rules! real {
             }
 
             #[inline(always)]
+            fn neighbour(self, is_above: bool) -> Self {
+                if is_above { self.next_up() } else { self.next_down() }
+            }
+
+            #[inline(always)]
             fn root<S: Simd>(self, simd: S) -> Self {
                 Short::<Self, S>::splat(simd, self).sqrt()[0]
             }
@@ -124,9 +147,25 @@ macro_rules! real {
             fn zero_below<S: Simd>(value: $wide<S>, magnitude: $wide<S>, limit: Self) -> $wide<S> {
                 (!magnitude.simd_lt(limit).to_vector() & value.to_bits().cast_signed()).bitcast()
             }
+
+            #[inline(always)]
+            fn add_unbiased<S: Simd>(
+                total: $wide<S>,
+                change: $wide<S>,
+                noise: Noise,
+                index: usize,
+            ) -> $wide<S> {
+                $add_unbiased(total, change, noise, index)
+            }
         }
     };
 }
 
-real!(f32, f32x16, F32, 90);
-real!(f64, f64x8, F64, 600);
+real!(f32, f32x16, F32, 90, super::noise::add_stochastically);
+real!(f64, f64x8, F64, 600, add_to_nearest);
+
+/// An f64 average would take 10¹⁴ steps to stall.
+#[inline(always)]
+fn add_to_nearest<S: Simd>(total: f64x8<S>, change: f64x8<S>, _: Noise, _: usize) -> f64x8<S> {
+    total + change
+}

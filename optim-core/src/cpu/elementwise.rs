@@ -3,8 +3,12 @@
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 
-use super::lanes::{Blend, Writer, flush_subnormal, for_lanes};
+use super::blend::Blend;
+use super::element::Wide;
+use super::gradient::with_sums_widened;
+use super::lanes::{at_least, clip_finite, flush_subnormal, for_lanes};
 use super::runs::{Run, Runs};
+use super::writer::Writer;
 use super::{Cpu, CpuGradient, Element, Real};
 use crate::backend::{Accumulate, AdamScalars, SgdScalars};
 use crate::{Error, Shape};
@@ -16,7 +20,7 @@ impl<R: Real> Cpu<'_, R> {
         scalars: &SgdScalars,
     ) -> Result<(), Error> {
         let (level, writer) = (self.processor.level, Writer::new(&scalars.update));
-        let Some(momentum) = scalars.momentum.map(Blend::new) else {
+        let Some(momentum) = scalars.momentum.map(|average| Blend::new(average, &scalars.update)) else {
             runs.skip_zeros = writer.rests_at_zero();
             return self.run(runs, &|run| dispatch!(level, simd => plain_sgd(simd, run, writer)));
         };
@@ -57,7 +61,8 @@ fn plain_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let Run { offset, weights, gradient, .. } = run;
     let weights = &mut weights[..gradient.len()];
     for_lanes!(simd, R, gradient.len(), lanes => {
-        writer.apply(lanes, weights, offset, lanes.stream(gradient) * writer.gradient_scale);
+        let g = writer.gradient(lanes, lanes.stream(gradient), weights);
+        writer.apply(lanes, weights, offset, g);
     });
 }
 
@@ -72,10 +77,10 @@ fn momentum_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let Run { offset, weights, gradient, state: [momentum, _] } = run;
     let (weights, momentum) = (&mut weights[..gradient.len()], &mut momentum[..gradient.len()]);
     for_lanes!(simd, R, gradient.len(), lanes => {
-        let g = lanes.stream(gradient) * writer.gradient_scale;
-        let m = blend.blend::<S>(lanes.stream(momentum), g);
+        let g = writer.gradient(lanes, lanes.stream(gradient), weights);
+        let m = blend.blend::<S>(lanes.stream(momentum), g, offset + lanes.start);
         lanes.store(m, momentum);
-        writer.apply(lanes, weights, offset, if nesterov { blend.blend::<S>(m, g) } else { m });
+        writer.apply(lanes, weights, offset, if nesterov { blend.look_ahead::<S>(m, g) } else { m });
     });
 }
 
@@ -94,8 +99,8 @@ impl<R: Real> AdamConstants<R> {
     fn new(scalars: &AdamScalars) -> Self {
         Self {
             writer: Writer::new(&scalars.update),
-            first: scalars.first_moment.map(Blend::new),
-            second: Blend::new(scalars.second_moment),
+            first: scalars.first_moment.map(|average| Blend::new(average, &scalars.update)),
+            second: Blend::new(scalars.second_moment, &scalars.update),
             correction: R::of(scalars.first_correction / scalars.root_correction),
             // Never zero, so that a zero gradient does not give 0/0.
             epsilon: R::of((scalars.epsilon / scalars.root_correction).max(R::LEAST_NORMAL.get())),
@@ -113,14 +118,22 @@ fn adam<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let Run { offset, weights, gradient, state: [first_moment, second_moment] } = run;
     let (weights, second_moment) = (&mut weights[..gradient.len()], &mut second_moment[..gradient.len()]);
     for_lanes!(simd, R, gradient.len(), lanes => {
-        let g = lanes.stream(gradient) * writer.gradient_scale;
+        let (old_v, index) = (lanes.stream(second_moment), offset + lanes.start);
+        let mut g = writer.gradient(lanes, lanes.stream(gradient), weights);
+        let mut gained = g * second.gain * g;
+        // `AdamKernel` says why v is kept in step with m at both ends of its range.
+        let overflows = (old_v + gained).simd_gt(R::GREATEST);
+        if overflows.any_true() {
+            g = overflows.select(clip_finite::<R, S>(g, R::GREATEST_ROOT), g);
+            gained = g * second.gain * g;
+        }
         let mut m = g;
         if let Some(first) = first {
-            m = first.blend::<S>(lanes.stream(first_moment), g);
+            m = first.blend::<S>(lanes.stream(first_moment), g, index);
             lanes.store(m, first_moment);
         }
-        let v = second.add::<S>(lanes.stream(second_moment), g * second.gain * g);
-        // A square that overflows would turn into NaN at the next decay.
+        let least = flush_subnormal::<R, S>(Wide::<R, S>::splat(simd, R::LEAST_NORMAL), m.abs());
+        let v = second.add::<S>(old_v, at_least::<R, S>(gained, least), index);
         let v = flush_subnormal::<R, S>(v.min(R::GREATEST), v);
         lanes.store(v, second_moment);
         writer.apply(lanes, weights, offset, m / (v.sqrt() + epsilon) * correction);
@@ -142,11 +155,10 @@ impl<R: Real, G: CpuGradient<Element: Element<Real = R>> + ?Sized> Accumulate<G>
         if shape.is_empty() {
             return Ok(());
         }
-        let runs = Runs { shape, weights: sum, gradient, state: [&mut [], &mut []], skip_zeros: !overwrite };
-        self.run(
-            runs,
-            &|run| dispatch!(level, simd => add_scaled(simd, run.weights, run.gradient, scale, overwrite)),
-        )
+        with_sums_widened!(gradient => {
+            let runs = Runs { shape, weights: sum, gradient, state: [&mut [], &mut []], skip_zeros: !overwrite };
+            self.run(runs, &|run| dispatch!(level, simd => add_scaled(simd, run.weights, run.gradient, scale, overwrite)))
+        })
     }
 }
 

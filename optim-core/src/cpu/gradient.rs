@@ -19,9 +19,41 @@ pub struct Gradient<'a, G>(Source<'a, G>);
 #[derive(Clone, Copy)]
 enum Source<'a, G> {
     Dense(&'a [G]),
-    Rows { indices: &'a [u32], values: &'a [G], sorted: bool },
+    Rows { indices: &'a [u32], values: RowValues<'a, G>, sorted: bool },
     Blocks { rows: usize, fill: &'a (dyn Fn(Range<usize>, &mut [G]) + Sync) },
 }
+
+/// The values of sparse rows. Their own type is hidden, so that they can be summed in a wider one.
+#[derive(Clone, Copy)]
+struct RowValues<'a, G> {
+    bytes: &'a [u8],
+    len: usize,
+    add_row: fn(&[u8], usize, &mut [G]),
+}
+
+impl<'a, G: Element> RowValues<'a, G> {
+    fn of<Given: Element<Real = G::Real>>(values: &'a [Given]) -> Self {
+        let add_row = |bytes: &[u8], entry: usize, sums: &mut [G]| {
+            let values = &bytemuck::cast_slice::<u8, Given>(bytes)[entry * sums.len()..];
+            for (sum, value) in sums.iter_mut().zip(values) {
+                *sum = G::from_real(sum.to_real() + value.to_real());
+            }
+        };
+        Self { bytes: bytemuck::cast_slice(values), len: values.len(), add_row }
+    }
+}
+
+/// Runs the body with `$gradient` as it is, or read in the state's type if it is a sum of 16-bit rows.
+/// In bf16, a sum of ones would stop at 256.
+macro_rules! with_sums_widened {
+    ($gradient:ident => $body:expr) => {
+        match $gradient.widened() {
+            Some($gradient) => $body,
+            None => $body,
+        }
+    };
+}
+pub(super) use with_sums_widened;
 
 /// The form of a [`Gradient`] without its data, which is what scratch memory depends on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,10 +76,11 @@ impl<'a, G: Element> Gradient<'a, G> {
     /// Zero except in a few rows, as for an input embedding: row `k` of `values` belongs to row
     /// `indices[k]` of the tensor.
     ///
-    /// Indices may come in any order, and repeats are summed, so a batch's token ids do as they are.
-    /// This is not a lazy update: the other rows still decay and move as a zero gradient makes them.
+    /// Indices may come in any order, and repeats are summed in the state's type, so a batch's token ids do
+    /// as they are. This is not a lazy update: the other rows still decay and move as a zero gradient
+    /// makes them.
     pub fn rows(indices: &'a [u32], values: &'a [G]) -> Self {
-        Self(Source::Rows { indices, values, sorted: indices.is_sorted() })
+        Self(Source::Rows { indices, values: RowValues::of(values), sorted: indices.is_sorted() })
     }
 
     /// Made on demand, and consumed while still in cache: `fill(rows, block)` must write every
@@ -87,6 +120,18 @@ impl<'a, G: Element> Gradient<'a, G> {
         }
     }
 
+    /// For [`with_sums_widened`]. Every gradient comes through that, so `G` is still the rows' own type.
+    #[inline]
+    pub(super) fn widened(&self) -> Option<Gradient<'a, G::Real>> {
+        match self.0 {
+            Source::Rows { indices, values, sorted } if size_of::<G>() < size_of::<G::Real>() => {
+                let values = RowValues::of::<G>(bytemuck::cast_slice(values.bytes));
+                Some(Gradient(Source::Rows { indices, values, sorted }))
+            }
+            _ => None,
+        }
+    }
+
     pub(super) fn as_dense(&self) -> Option<&'a [G]> {
         if let Source::Dense(values) = self.0 { Some(values) } else { None }
     }
@@ -96,7 +141,7 @@ impl<'a, G: Element> Gradient<'a, G> {
             Source::Dense(values) => Error::check_length("gradient", shape.len(), values.len()),
             Source::Rows { indices, values, .. } => {
                 let expected = indices.len().saturating_mul(shape.columns());
-                Error::check_length("sparse gradient's values", expected, values.len())?;
+                Error::check_length("sparse gradient's values", expected, values.len)?;
                 let rows = shape.total_rows();
                 let stray = indices.iter().map(|&row| row as usize).find(|&row| row >= rows);
                 stray.map_or(Ok(()), |row| Err(Error::RowOutOfRange { row, rows }))
@@ -138,11 +183,7 @@ impl<'a, G: Element> Gradient<'a, G> {
                     let mut touched = false;
                     for (entry, row) in entries_within(indices, sorted, block.clone()) {
                         touched = true;
-                        for (sum, value) in
-                            dense[row * columns..][..columns].iter_mut().zip(&values[entry * columns..])
-                        {
-                            *sum = G::from_real(sum.to_real() + value.to_real());
-                        }
+                        (values.add_row)(values.bytes, entry, &mut dense[row * columns..][..columns]);
                     }
                     if touched || !skip_zeros {
                         visit(block.start, dense);

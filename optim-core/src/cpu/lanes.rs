@@ -1,4 +1,4 @@
-//! What every kernel is built from: a loop over vectors, moving averages, and the write to a weight.
+//! What every kernel is built from: a loop over vectors, their loads and stores, and limits on their values.
 //!
 //! All of it is `inline(always)`, so that it is compiled for the instruction set of its caller. None
 //! of it fuses a multiply with an add, which would make the bits depend on the processor.
@@ -6,7 +6,7 @@
 use fearless_simd::prelude::*;
 
 use super::element::{Element, MOST_LANES, Real, Wide, sealed::Arithmetic};
-use crate::backend::{Average, Noise, Update};
+use crate::backend::Noise;
 
 /// Far enough to hide main memory's latency. Processors' own prefetchers stop at the edge of each page.
 const PREFETCH_BYTES: usize = 1536;
@@ -73,7 +73,7 @@ impl<S: Simd> Lanes<S> {
 
     /// `offset` is the index of `target[0]` in its tensor.
     #[inline(always)]
-    fn round<E: Element>(
+    pub fn round<E: Element>(
         self,
         value: Wide<E::Real, S>,
         target: &mut [E],
@@ -102,82 +102,26 @@ pub(super) fn zero<R: Real, S: Simd>(simd: S) -> Wide<R, S> {
     Wide::<R, S>::splat(simd, R::default())
 }
 
-/// An [`Average`] in the precision of the state.
-#[derive(Clone, Copy)]
-pub(super) struct Blend<R> {
-    /// Whichever of β and `1 − β` is smaller, since that has the more digits.
-    rate: R,
-    rate_is_beta: bool,
-    pub gain: R,
+/// `value`, held within `±limit`. NaN stays NaN.
+#[inline(always)]
+pub(super) fn clip<R: Real, S: Simd>(value: Wide<R, S>, limit: R) -> Wide<R, S> {
+    value.abs().simd_gt(limit).select(Wide::<R, S>::splat(value.token(), limit).copysign(value), value)
 }
 
-impl<R: Real> Blend<R> {
-    #[inline]
-    pub fn new(average: Average) -> Self {
-        let rate_is_beta = average.forget >= 0.5;
-        let rate = R::of(if rate_is_beta { 1.0 - average.forget } else { average.forget });
-        Self { rate, rate_is_beta, gain: R::of(average.gain) }
-    }
+/// The same, but infinity stays too: an unguarded step must not hide it.
+#[inline(always)]
+pub(super) fn clip_finite<R: Real, S: Simd>(value: Wide<R, S>, limit: R) -> Wide<R, S> {
+    value.abs().simd_gt(R::GREATEST).select(value, clip::<R, S>(value, limit))
+}
 
-    /// The new average, given the new value already multiplied by the gain.
-    #[inline(always)]
-    pub fn add<S: Simd>(self, average: Wide<R, S>, gained: Wide<R, S>) -> Wide<R, S> {
-        let part = average * self.rate;
-        if self.rate_is_beta { part + gained } else { average + (gained - part) }
-    }
-
-    #[inline(always)]
-    pub fn blend<S: Simd>(self, average: Wide<R, S>, new: Wide<R, S>) -> Wide<R, S> {
-        let next = self.add::<S>(average, new * self.gain);
-        flush_subnormal::<R, S>(next, next.abs())
-    }
+/// `value`, but no less than `least`. NaN stays NaN, which `max` does not promise.
+#[inline(always)]
+pub(super) fn at_least<R: Real, S: Simd>(value: Wide<R, S>, least: Wide<R, S>) -> Wide<R, S> {
+    value.simd_lt(least).select(least, value)
 }
 
 /// Zero in place of a subnormal, which left in the state would slow every later step.
 #[inline(always)]
 pub(super) fn flush_subnormal<R: Real, S: Simd>(value: Wide<R, S>, magnitude: Wide<R, S>) -> Wide<R, S> {
     R::zero_below::<S>(value, magnitude, R::LEAST_NORMAL)
-}
-
-/// An [`Update`] in the precision of the state.
-#[derive(Clone, Copy)]
-pub(super) struct Writer<R> {
-    learning_rate: R,
-    weight_decay: Option<R>,
-    noise: Option<Noise>,
-    pub gradient_scale: R,
-}
-
-impl<R: Real> Writer<R> {
-    #[inline]
-    pub fn new(update: &Update) -> Self {
-        Self {
-            learning_rate: R::of(update.learning_rate),
-            weight_decay: (update.weight_decay != 0.0).then(|| R::of(update.weight_decay)),
-            noise: update.noise,
-            gradient_scale: R::of(update.gradient_scale),
-        }
-    }
-
-    /// Whether a zero direction leaves a weight as it is.
-    pub fn rests_at_zero(self) -> bool {
-        self.weight_decay.is_none()
-    }
-
-    /// `w ← w − lr·(direction + weight_decay·w)`. `offset` is the index of `weights[0]` in its tensor.
-    #[inline(always)]
-    pub fn apply<S: Simd, W: Element<Real = R>>(
-        self,
-        lanes: Lanes<S>,
-        weights: &mut [W],
-        offset: usize,
-        direction: Wide<R, S>,
-    ) {
-        let old = lanes.stream(weights);
-        let direction = match self.weight_decay {
-            Some(decay) => direction + old * decay,
-            None => direction,
-        };
-        lanes.round(old - direction * self.learning_rate, weights, self.noise, offset);
-    }
 }

@@ -9,6 +9,7 @@
 //! multiply-add where the processor has it.
 
 mod adafactor;
+mod blend;
 mod element;
 mod elementwise;
 mod gradient;
@@ -17,11 +18,13 @@ mod matrix;
 mod memory;
 mod muon;
 mod newton_schulz;
+mod noise;
 mod norm;
 mod processor;
 mod runs;
 mod sixteen_bit;
 mod tensors;
+mod writer;
 
 #[cfg(feature = "alloc")]
 use alloc::vec::Vec;
@@ -30,6 +33,8 @@ pub use element::{Element, Real};
 pub use gradient::{Gradient, GradientForm};
 pub use matrix::{Matrix, MatrixMut, Product};
 pub use memory::Footprint;
+#[cfg(feature = "alloc")]
+pub(crate) use memory::zeros;
 pub use processor::{InstructionSet, Processor};
 pub use tensors::{CpuGradient, CpuWeights};
 

@@ -3,10 +3,12 @@
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 
+use super::blend::Blend;
 use super::gradient::split;
-use super::lanes::{Blend, Writer, for_lanes};
+use super::lanes::for_lanes;
 use super::norm::{Norm, SUM_CHUNK};
 use super::runs::{Run, Runs, take};
+use super::writer::Writer;
 use super::{Cpu, Element, Gradient, GradientForm, Processor, Real, newton_schulz};
 use crate::backend::MuonScalars;
 use crate::{Error, Shape};
@@ -46,7 +48,7 @@ impl<R: Real> Cpu<'_, R> {
         Processor::share(workers, scratch, matrices, |(index, (weights, momentum)), scratch| {
             let (x, scratch) = scratch.split_at_mut(matrix_len);
             let matrix = OneMatrix { processor, scalars, shape, index };
-            matrix.read_gradient(gradient, momentum, x, scratch);
+            matrix.read_gradient(gradient, weights, momentum, x, scratch);
             matrix.write(weights, orthogonalize(processor, scalars, shape, x, scratch));
         });
         Ok(())
@@ -62,7 +64,15 @@ fn orthogonalize<'a, R: Real>(
 ) -> &'a [R] {
     let mut norm = Norm::default();
     norm.add(processor.level, x, SUM_CHUNK);
-    let inverse = R::of(1.0 / (norm.get() + scalars.epsilon));
+    let mut divisor = norm.get() + scalars.epsilon;
+    // The inverse of so large a norm would be subnormal, and in f64 the norm itself may be infinite.
+    if divisor > 1.0 / R::LEAST_NORMAL.get() {
+        x.iter_mut().for_each(|value| *value *= R::of(1.0 / R::RESCALE));
+        norm = Norm::default();
+        norm.add(processor.level, x, SUM_CHUNK);
+        divisor = norm.get();
+    }
+    let inverse = R::of(1.0 / divisor);
     x.iter_mut().for_each(|value| *value *= inverse);
     newton_schulz::iterate(processor, scalars, x, shape.columns(), scratch)
 }
@@ -77,9 +87,10 @@ struct OneMatrix<'a> {
 
 impl OneMatrix<'_> {
     /// Updates the momentum, and leaves what is to be orthogonalised in `x`.
-    fn read_gradient<R: Real, G: Element<Real = R>>(
+    fn read_gradient<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
         &self,
         gradient: Gradient<'_, G>,
+        weights: &[W],
         mut momentum: &mut [R],
         mut x: &mut [R],
         scratch: &mut [R],
@@ -93,9 +104,10 @@ impl OneMatrix<'_> {
         });
         let reading = &mut scratch[..workers * form.block_len(shape)];
         Processor::share(workers, reading, tasks, |(rows, mut momentum, mut x), reading| {
-            gradient.visit(shape, rows, reading, false, &mut |_, gradient| {
+            gradient.visit(shape, rows, reading, false, &mut |row, gradient| {
+                let (offset, weights) = (row * shape.columns(), &weights[row % shape.rows() * shape.columns()..]);
                 let (momentum, x) = (take(&mut momentum, gradient.len()), take(&mut x, gradient.len()));
-                dispatch!(processor.level, simd => blend_momentum(simd, scalars, gradient, momentum, x));
+                dispatch!(processor.level, simd => blend_momentum(simd, scalars, offset, gradient, weights, momentum, x));
             });
         });
     }
@@ -120,19 +132,21 @@ impl OneMatrix<'_> {
 }
 
 #[inline(always)]
-fn blend_momentum<S: Simd, R: Real, G: Element<Real = R>>(
+fn blend_momentum<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     simd: S,
     scalars: &MuonScalars,
+    offset: usize,
     gradient: &[G],
+    weights: &[W],
     momentum: &mut [R],
     x: &mut [R],
 ) {
-    let (blend, scale) = (Blend::<R>::new(scalars.momentum), R::of(scalars.update.gradient_scale));
+    let (blend, writer) = (Blend::<R>::new(scalars.momentum, &scalars.update), Writer::new(&scalars.update));
     for_lanes!(simd, R, gradient.len(), lanes => {
-        let g = lanes.stream(gradient) * scale;
-        let m = blend.blend::<S>(lanes.stream(momentum), g);
+        let g = writer.gradient(lanes, lanes.stream(gradient), weights);
+        let m = blend.blend::<S>(lanes.stream(momentum), g, offset + lanes.start);
         lanes.store(m, momentum);
-        lanes.store(if scalars.nesterov { blend.blend::<S>(m, g) } else { m }, x);
+        lanes.store(if scalars.nesterov { blend.look_ahead::<S>(m, g) } else { m }, x);
     });
 }
 

@@ -64,6 +64,11 @@ impl Norm {
     pub fn get(self) -> f64 {
         libm::hypot(libm::sqrt(self.sum_of_squares), self.extreme)
     }
+
+    /// The root mean square of `count` values, which is finite if they are.
+    pub fn rms(self, count: usize) -> f64 {
+        (self.get() / libm::sqrt(count as f64)).min(f64::MAX)
+    }
 }
 
 fn scaled_squares<E: Element>(level: Level, values: &[E], scale: f64) -> f64 {

@@ -6,6 +6,7 @@ use fearless_simd::{f32x16, i32x16, u16x16, u32x16};
 use half::{bf16, f16};
 
 use super::element::{Element, sealed::Stored};
+use super::noise;
 use crate::backend::Noise;
 
 const SIGN: u32 = 0x8000_0000;
@@ -25,6 +26,8 @@ impl Element for bf16 {
 }
 
 impl Stored<f32> for bf16 {
+    const LARGEST_STORED: f32 = Self::MAX.to_f32_const();
+
     #[inline(always)]
     fn load<S: Simd>(simd: S, source: &[Self]) -> f32x16<S> {
         (widen(simd, cast_slice(source)) << 16).bitcast()
@@ -35,7 +38,7 @@ impl Stored<f32> for bf16 {
         let simd = value.token();
         let bits: u32x16<S> = value.bitcast();
         let nudge = match noise {
-            Some(noise) => noise_bits(simd, noise, index),
+            Some(noise) => noise::words(simd, noise, index) >> 16,
             None => ((bits >> 16) & 1) + 0x7FFF,
         };
         // A carry out of a NaN's payload would reach the sign and leave a zero.
@@ -64,6 +67,8 @@ impl Element for f16 {
 }
 
 impl Stored<f32> for f16 {
+    const LARGEST_STORED: f32 = Self::MAX.to_f32_const();
+
     #[inline(always)]
     fn load<S: Simd>(simd: S, source: &[Self]) -> f32x16<S> {
         let bits = widen(simd, cast_slice(source));
@@ -86,7 +91,7 @@ impl Stored<f32> for f16 {
         let rounded = match noise {
             Some(noise) => {
                 let subnormal = fixed_point.round_ties_even().to_int::<i32x16<S>>().bitcast();
-                (is_subnormal.select(subnormal, normal) + (noise_bits(simd, noise, index) >> 3)) >> 13
+                (is_subnormal.select(subnormal, normal) + (noise::words(simd, noise, index) >> 19)) >> 13
             }
             None => {
                 let subnormal = (fixed_point / 8192.0).round_ties_even().to_int::<i32x16<S>>().bitcast();
@@ -109,14 +114,4 @@ fn widen<S: Simd>(simd: S, source: &[u16]) -> u32x16<S> {
 fn narrow<S: Simd>(value: u32x16<S>, target: &mut [u16]) {
     let (low, high) = value.split();
     low.relaxed_narrow(high).store_slice(target);
-}
-
-/// [`Noise::bits`] for sixteen elements from `index` on.
-#[inline(always)]
-fn noise_bits<S: Simd>(simd: S, noise: Noise, index: usize) -> u32x16<S> {
-    let [offset, mask] = noise.seeds();
-    let strides = u32x16::from_fn(simd, |lane| (lane as u32).wrapping_mul(Noise::STRIDE));
-    let x = strides + (index as u32).wrapping_mul(Noise::STRIDE).wrapping_add(offset);
-    let x = ((x ^ (x >> 16)) * Noise::MULTIPLIERS[0]) ^ mask;
-    ((x ^ (x >> 15)) * Noise::MULTIPLIERS[1]) >> 16
 }

@@ -3,9 +3,10 @@
 #[cfg(feature = "alloc")]
 use alloc::vec::Vec;
 
+use super::gradient::with_sums_widened;
 use super::runs::Runs;
 use super::{Cpu, Element, Gradient, Real};
-use crate::backend::{Backend, Gradients, Operands, Weights};
+use crate::backend::{Backend, Capability, Gradients, Operands, Weights};
 use crate::{Error, Optimizer, Shape};
 
 /// Contiguous row-major weights in main memory.
@@ -70,6 +71,12 @@ impl<R: Real> Backend for Cpu<'_, R> {
     type Buffer = [R];
     type Error = Error;
 
+    const LARGEST_NUMBER: f64 = if size_of::<R>() == 4 { f32::MAX as f64 } else { f64::MAX };
+
+    fn has_capability(&self, capability: Capability) -> bool {
+        matches!(capability, Capability::CoupledDecay | Capability::CautiousDecay)
+    }
+
     fn buffer_len(&self, buffer: &[R]) -> usize {
         buffer.len()
     }
@@ -89,33 +96,11 @@ impl<R: Real, G: CpuGradient<Element: Element<Real = R>> + ?Sized> Gradients<G> 
     fn gradient_norm(&mut self, shape: Shape, gradient: &G) -> Result<f64, Error> {
         let gradient = gradient.as_gradient();
         gradient.check(shape)?;
-        self.norm(shape, gradient)
+        with_sums_widened!(gradient => self.norm(shape, gradient))
     }
 
     fn prepare(&mut self, optimizer: &Optimizer, shape: Shape, gradient: &G) -> Result<(), Error> {
         self.scratch(self.processor.scratch_len(*optimizer, shape, gradient.as_gradient().form())).map(drop)
-    }
-}
-
-impl<'a, W: Element, G: Element, R> Runs<'a, W, G, R> {
-    /// Drops the container types, so that a kernel is compiled once for each pair of elements.
-    #[inline]
-    pub(super) fn of(
-        operands: Operands<
-            'a,
-            impl CpuWeights<Element = W> + ?Sized,
-            impl CpuGradient<Element = G> + ?Sized,
-            [R],
-        >,
-    ) -> Self {
-        let Operands { shape, weights, gradient, state } = operands;
-        Self {
-            shape,
-            weights: weights.elements_mut(),
-            gradient: gradient.as_gradient(),
-            state,
-            skip_zeros: false,
-        }
     }
 }
 
@@ -133,7 +118,10 @@ macro_rules! kernel {
                 operands: Operands<'_, W, G, [R]>,
                 scalars: &crate::backend::$scalars,
             ) -> Result<(), Error> {
-                self.$method(Runs::of(operands), scalars)
+                // The container types are dropped, so that a kernel is compiled once for each pair of elements.
+                let Operands { shape, weights, gradient, state } = operands;
+                let (weights, gradient) = (weights.elements_mut(), gradient.as_gradient());
+                with_sums_widened!(gradient => self.$method(Runs { shape, weights, gradient, state, skip_zeros: false }, scalars))
             }
         }
     };

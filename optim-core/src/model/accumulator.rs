@@ -42,6 +42,8 @@ pub struct Accumulator<S = Vec<f32>> {
 
 impl<S> Accumulator<S> {
     /// Room for the gradient of each of `optimizer`'s trainable parameters.
+    ///
+    /// Make a new one after adding a parameter, or moving one out of [`Group::FROZEN`](super::Group::FROZEN).
     pub fn new<B: Allocate<Owned = S>>(
         backend: &mut B,
         optimizer: &ModelOptimizer<S>,
@@ -76,7 +78,7 @@ impl<S> Accumulator<S> {
         }
         let index = self.index_of(optimizer, &key)?;
         let (entry, (sum, started)) = (&optimizer.entries[index], &mut self.sums[index]);
-        if entry.training.is_some() {
+        if entry.active().is_some() {
             let added = backend.accumulate(
                 entry.parameter.shape,
                 sum.borrow_mut(),

@@ -27,8 +27,14 @@ pub enum ModelError<E = Error> {
     DuplicateGradient(String),
     /// A tensor was to be stepped alone, but clipping needs the norm of all gradients.
     ClippingNeedsAllGradients,
-    /// `update` came before `begin_step`, or `add` before `begin_micro_batch`.
+    /// `update` or `measure` came before its step was begun, or `add` before `begin_micro_batch`.
     NotBegun,
+    /// The device is still clipping for a measured step that has had no `end_step`.
+    NotEnded,
+    /// This parameter was to be stepped under a joint norm that its gradient is not a part of.
+    NotMeasured(String),
+    /// This parameter is in [`Group::FROZEN`](super::Group::FROZEN), and so has no optimizer and no state.
+    NoOptimizer(String),
     /// Saved state could not be loaded.
     File(FileError),
 }
@@ -92,9 +98,19 @@ impl<E: fmt::Display> fmt::Display for ModelError<E> {
                 )
             }
             Self::ClippingNeedsAllGradients => {
-                write!(f, "clipping by global norm needs all gradients at once: use `step`, not `begin_step`")
+                write!(
+                    f,
+                    "clipping by global norm needs all gradients at once: use `step` or `begin_measuring`, not `begin_step`"
+                )
             }
             Self::NotBegun => write!(f, "no step or micro-batch has been begun"),
+            Self::NotEnded => write!(f, "the last step is still open: call `end_step`"),
+            Self::NotMeasured(name) => {
+                write!(f, "the gradient of `{name}` was not measured in the first pass")
+            }
+            Self::NoOptimizer(name) => {
+                write!(f, "`{name}` is in `Group::FROZEN`: give it an optimizer with `set_group`")
+            }
             Self::File(error) => error.fmt(f),
         }
     }

@@ -2,7 +2,7 @@
 
 use alloc::borrow::Cow;
 use alloc::format;
-use alloc::string::{String, ToString};
+use alloc::string::ToString;
 use alloc::vec::Vec;
 use core::borrow::BorrowMut;
 use core::cell::RefCell;
@@ -20,18 +20,18 @@ pub(super) const VERSION: u64 = 1;
 /// The one metadata key. With a second, the order of a hash map would decide the file's bytes.
 const VERSION_KEY: &str = "optim-core.state.version";
 /// The model's steps and tokens. No parameter's tensors can have this name, as it has no colon.
-const PROGRESS: &str = "progress";
+pub(super) const PROGRESS: &str = "progress";
 /// A record's first word is a place in this list, which may only grow.
 const OPTIMIZERS: [&str; 4] = ["sgd", "adam", "adafactor", "muon"];
-const BUFFERS: [&str; 2] = ["first", "second"];
-const RECORD: &str = "record";
+pub(super) const BUFFERS: [&str; 2] = ["first", "second"];
+pub(super) const RECORD: &str = "record";
 
 /// All that a [`State`] holds beside its buffers.
-struct Record {
-    optimizer: &'static str,
-    shape: Shape,
-    counters: Counters,
-    rounding: Rounding,
+pub(super) struct Record {
+    pub optimizer: &'static str,
+    pub shape: Shape,
+    pub counters: Counters,
+    pub rounding: Rounding,
 }
 
 impl Record {
@@ -60,7 +60,7 @@ impl Record {
         ]
     }
 
-    fn from_words(words: [u64; 10]) -> Option<Self> {
+    pub fn from_words(words: [u64; 10]) -> Option<Self> {
         let [optimizer, is_vector, matrices, rows, columns, steps, first, second, is_stochastic, key] = words;
         let size = |word: u64| usize::try_from(word).ok();
         let shape = match (is_vector, matrices, columns) {
@@ -115,7 +115,7 @@ impl View for Lazy<'_> {
     }
 }
 
-fn dtype_of(precision: Precision) -> Dtype {
+pub(super) fn dtype_of(precision: Precision) -> Dtype {
     match precision {
         Precision::F32 => Dtype::F32,
         Precision::F64 => Dtype::F64,
@@ -160,55 +160,9 @@ impl<S> ModelOptimizer<S> {
             .map_err(|error| FileError::Damaged(error.to_string()))?;
         failure.take().map_or(Ok(file), Err)
     }
-
-    /// Replaces the state by what [`save`](Self::save) wrote, or returns an error and changes nothing.
-    ///
-    /// Parameters are matched by name, in any order. The file must hold exactly the trainable ones,
-    /// with the same shapes and kinds of optimizer. Rounding continues as it was saved. Hyperparameters
-    /// stay this optimizer's own, so half-lives carry over to another batch size as they are.
-    pub fn load<B: Transfer<Owned = S>>(
-        &mut self,
-        backend: &mut B,
-        file: &[u8],
-    ) -> Result<(), ModelError<B::Error>> {
-        let file = open(file)?;
-        let [steps, tokens_seen] =
-            words(&file, PROGRESS).ok_or(FileError::Damaged("it has no step count".into()))?;
-        let trains = |name: &str| self.state(name).is_some();
-        let names = file.names();
-        if let Some(name) = names
-            .iter()
-            .filter_map(|name| name.rsplit_once(':'))
-            .map(|(name, _)| name)
-            .filter(|name| !trains(name))
-            .min()
-        {
-            return Err(mismatch(name, "state", "no trainable parameter of that name").into());
-        }
-        let mut states = Vec::new();
-        for Entry { parameter, training, .. } in &self.entries {
-            let Some(training) = training else { continue };
-            let Record { optimizer, shape, counters, rounding } =
-                matching_record(&file, &parameter.name, &training.state)?;
-            let lens = training.optimizer.buffer_lens(shape)?;
-            let mut read = |slot: usize| {
-                let bytes =
-                    matching_buffer(&file, &parameter.name, slot, dtype_of(B::PRECISION), lens[slot])?;
-                backend.buffer_from(bytes).map_err(|cause| parameter.error(cause))
-            };
-            states.push(State { optimizer, shape, counters, rounding, buffers: [read(0)?, read(1)?] });
-        }
-        for (training, state) in
-            self.entries.iter_mut().filter_map(|entry| entry.training.as_mut()).zip(states)
-        {
-            training.state = state;
-        }
-        (self.steps, self.tokens_seen, self.open_step) = (steps, tokens_seen, None);
-        Ok(())
-    }
 }
 
-fn open(bytes: &[u8]) -> Result<SafeTensors<'_>, FileError> {
+pub(super) fn open(bytes: &[u8]) -> Result<SafeTensors<'_>, FileError> {
     if bytes.get(8).is_some_and(|&byte| byte != b'{') {
         return Err(FileError::Foreign("it is not a safetensors file".into()));
     }
@@ -236,44 +190,8 @@ fn open(bytes: &[u8]) -> Result<SafeTensors<'_>, FileError> {
     }
 }
 
-fn words<const N: usize>(file: &SafeTensors<'_>, name: &str) -> Option<[u64; N]> {
+pub(super) fn words<const N: usize>(file: &SafeTensors<'_>, name: &str) -> Option<[u64; N]> {
     let tensor = file.tensor(name).ok().filter(|tensor| tensor.dtype() == Dtype::U64)?;
     let words: [[u8; 8]; N] = tensor.data().as_chunks().0.try_into().ok()?;
     Some(words.map(u64::from_le_bytes))
-}
-
-fn mismatch(name: &str, saved: impl Into<String>, expected: impl Into<String>) -> FileError {
-    FileError::Mismatch { name: name.into(), saved: saved.into(), expected: expected.into() }
-}
-
-fn matching_record<S>(file: &SafeTensors<'_>, name: &str, state: &State<S>) -> Result<Record, FileError> {
-    let (key, expected) = (format!("{name}:{RECORD}"), || format!("{} on {}", state.optimizer, state.shape));
-    if file.tensor(&key).is_err() {
-        return Err(mismatch(name, "nothing", expected()));
-    }
-    let record = words(file, &key)
-        .and_then(Record::from_words)
-        .ok_or_else(|| FileError::Damaged(format!("`{key}` is not valid")))?;
-    if (record.optimizer, record.shape) != (state.optimizer, state.shape) {
-        return Err(mismatch(name, format!("{} on {}", record.optimizer, record.shape), expected()));
-    }
-    Ok(record)
-}
-
-fn matching_buffer<'a>(
-    file: &SafeTensors<'a>,
-    name: &str,
-    slot: usize,
-    dtype: Dtype,
-    len: usize,
-) -> Result<&'a [u8], FileError> {
-    let tensor = file.tensor(&format!("{name}:{}", BUFFERS[slot])).ok();
-    let saved =
-        tensor.as_ref().map_or((0, dtype), |tensor| (tensor.shape().iter().product(), tensor.dtype()));
-    if saved != (len, dtype) {
-        let describe =
-            |(len, dtype): (usize, Dtype)| format!("a {} buffer of {len} {dtype:?}", BUFFERS[slot]);
-        return Err(mismatch(name, describe(saved), describe((len, dtype))));
-    }
-    Ok(tensor.map_or(&[], |tensor| tensor.data()))
 }

@@ -32,8 +32,13 @@
 //! ```
 
 mod accumulator;
+mod changes;
+mod entry;
 mod error;
 mod file;
+mod fused;
+mod loading;
+mod moments;
 mod parameter;
 mod stepping;
 
@@ -42,43 +47,37 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 pub use accumulator::Accumulator;
+use entry::Entry;
 pub use error::{FileError, ModelError};
+pub use fused::Handle;
+use fused::Phase;
+pub use loading::LoadReport;
+pub use moments::Moments;
 pub use parameter::{Group, Key, Parameter};
+pub use stepping::AnyTensor;
 
 use crate::backend::Allocate;
-use crate::error::{non_negative, require};
-use crate::{Adam, Error, Muon, Optimizer, Rounding, State, Step};
+use crate::{Adam, Error, Muon, Rounding, State};
 
 /// The optimizer state of every parameter of a model, in buffers of type `S`.
 ///
 /// It holds neither the weights nor the backend, which each call borrows.
+///
+/// Do not put it behind a lock that rayon jobs take. A thread that waits for its share of a large tensor
+/// runs other jobs meanwhile, and hangs if one of them wants the lock that it holds. [`handles`](Self::handles)
+/// steps tensors in parallel with no lock.
 #[derive(Clone, Debug)]
 pub struct ModelOptimizer<S = Vec<f32>> {
     entries: Vec<Entry<S>>,
     by_name: BTreeMap<String, usize>,
     clip: Option<f64>,
+    /// What new state derives its rounding from.
+    rounding: Rounding,
     steps: u64,
     tokens_seen: u64,
-    /// The step that `begin_step` opened.
-    open_step: Option<Step>,
+    phase: Phase,
     /// Counts steps begun or tried, so that marks on the entries never need clearing.
     round: u64,
-}
-
-#[derive(Clone, Debug)]
-struct Entry<S> {
-    parameter: Parameter,
-    /// `None` for a frozen parameter.
-    training: Option<Training<S>>,
-    /// The last round in which the parameter was given a gradient.
-    round: u64,
-}
-
-#[derive(Clone, Debug)]
-struct Training<S> {
-    optimizer: Optimizer,
-    learning_rate_factor: f64,
-    state: State<S>,
 }
 
 impl<S> ModelOptimizer<S> {
@@ -110,25 +109,26 @@ impl<S> ModelOptimizer<S> {
         parameters: impl IntoIterator<Item = Parameter>,
         mut group_of: impl FnMut(&Parameter) -> Group,
     ) -> Result<Self, ModelError<B::Error>> {
-        let (mut entries, mut by_name) = (Vec::new(), BTreeMap::new());
+        let mut optimizer = Self {
+            entries: Vec::new(),
+            by_name: BTreeMap::new(),
+            clip: None,
+            rounding: Rounding::default(),
+            steps: 0,
+            tokens_seen: 0,
+            phase: Phase::Closed,
+            round: 0,
+        };
         for parameter in parameters {
-            if by_name.insert(parameter.name.clone(), entries.len()).is_some() {
-                return Err(ModelError::DuplicateName(parameter.name));
-            }
-            let Group { optimizer, learning_rate_factor } = group_of(&parameter);
-            let training = optimizer.map(|optimizer| {
-                let state = State::new(backend, optimizer, parameter.shape)
-                    .map_err(|cause| parameter.error(cause))?;
-                Ok::<_, ModelError<_>>(Training { optimizer, learning_rate_factor, state })
-            });
-            entries.push(Entry { training: training.transpose()?, parameter, round: 0 });
+            let group = group_of(&parameter);
+            optimizer.add(backend, parameter, group)?;
         }
-        let optimizer =
-            Self { entries, by_name, clip: None, steps: 0, tokens_seen: 0, open_step: None, round: 0 };
-        Ok(optimizer.with_rounding(Rounding::default()))
+        Ok(optimizer)
     }
 
     /// Sets how 16-bit weights are rounded. Each parameter gets noise of its own, derived from its name.
+    ///
+    /// Rounding is a part of the state, so [`load`](Self::load) replaces it. To change it, call this afterwards.
     #[must_use]
     pub fn with_rounding(mut self, rounding: Rounding) -> Self {
         for Entry { parameter, training, .. } in &mut self.entries {
@@ -136,16 +136,15 @@ impl<S> ModelOptimizer<S> {
                 training.state.rounding = rounding.for_tensor(&parameter.name);
             }
         }
-        self
+        Self { rounding, ..self }
     }
 
     /// Scales all gradients down together whenever their joint norm exceeds `max_norm`.
     ///
-    /// That norm needs every gradient, so [`begin_step`](Self::begin_step) is then refused.
-    pub fn with_clipping(self, max_norm: f64) -> Result<Self, Error> {
-        let name = "the norm to clip at";
-        require(max_norm > 0.0, name, max_norm, "above zero")?;
-        Ok(Self { clip: Some(non_negative(name, max_norm)?), ..self })
+    /// That norm needs every gradient, so a step that is fused into the backward pass then starts with
+    /// [`begin_measuring`](Self::begin_measuring), and not with [`begin_step`](Self::begin_step).
+    pub fn with_clipping(mut self, max_norm: f64) -> Result<Self, Error> {
+        self.set_clipping(Some(max_norm)).map(|()| self)
     }
 
     /// The parameters, in the order given. A parameter's place here is also a [`Key`].
@@ -153,7 +152,7 @@ impl<S> ModelOptimizer<S> {
         self.entries.iter().map(|entry| &entry.parameter)
     }
 
-    /// A parameter's state, unless it is frozen or unknown.
+    /// A parameter's state, unless it is unknown or in [`Group::FROZEN`].
     pub fn state(&self, key: impl Key) -> Option<&State<S>> {
         let index = self.index_of::<Error>(&key).ok()?;
         self.entries[index].training.as_ref().map(|training| &training.state)
@@ -172,8 +171,12 @@ impl<S> ModelOptimizer<S> {
     /// The trainable parameters that have had no gradient in the latest step, and so were left alone.
     pub fn without_gradient(&self) -> impl Iterator<Item = &str> {
         let missed =
-            self.entries.iter().filter(|entry| entry.training.is_some() && entry.round != self.round);
+            self.entries.iter().filter(|entry| entry.active().is_some() && entry.round != self.round);
         missed.map(|entry| entry.parameter.name())
+    }
+
+    fn entry_mut<E>(&mut self, key: &impl Key) -> Result<&mut Entry<S>, ModelError<E>> {
+        self.index_of(key).map(|index| &mut self.entries[index])
     }
 
     fn index_of<E>(&self, key: &impl Key) -> Result<usize, ModelError<E>> {

@@ -95,7 +95,7 @@ pub trait Key: sealed::Find + Display {}
 
 impl<T: sealed::Find + Display> Key for T {}
 
-mod sealed {
+pub(super) mod sealed {
     use super::*;
 
     pub trait Find {

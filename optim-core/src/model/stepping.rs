@@ -1,11 +1,78 @@
-//! Stepping a whole model at once, or one tensor at a time.
+//! Stepping a whole model at once.
 
+use alloc::boxed::Box;
+use alloc::collections::BTreeMap;
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
 use core::borrow::BorrowMut;
+use core::fmt;
 
-use super::{Entry, Key, ModelError, ModelOptimizer};
-use crate::backend::{Clipping, Kernels};
-use crate::error::non_negative;
-use crate::{Error, Shape, Step};
+use super::{Entry, Key, ModelError, ModelOptimizer, Phase};
+use crate::backend::{Backend, Clipping, Kernels};
+use crate::{Error, Step};
+
+/// What a step does with each listed tensor, in this order.
+#[derive(Clone, Copy)]
+enum Task {
+    Check { round: u64, step: Step },
+    Measure { round: u64, on_device: bool },
+    Step(Step),
+}
+
+/// A parameter's key with its weights and gradient.
+trait Listed<B: Backend, S> {
+    fn find(&self, by_name: &BTreeMap<String, usize>) -> Result<usize, ModelError<B::Error>>;
+    fn run(&mut self, task: Task, entry: &mut Entry<S>, backend: &mut B) -> Result<(), ModelError<B::Error>>;
+}
+
+impl<B: Kernels<W, G>, S: BorrowMut<B::Buffer>, K: Key, W: ?Sized, G: ?Sized> Listed<B, S>
+    for (K, &mut W, &G)
+{
+    fn find(&self, by_name: &BTreeMap<String, usize>) -> Result<usize, ModelError<B::Error>> {
+        self.0.find_in(by_name).ok_or_else(|| ModelError::UnknownParameter(self.0.to_string()))
+    }
+
+    #[inline]
+    fn run(&mut self, task: Task, entry: &mut Entry<S>, backend: &mut B) -> Result<(), ModelError<B::Error>> {
+        let (weights, gradient) = (&mut *self.1, self.2);
+        match task {
+            Task::Check { round, step } => {
+                entry.check(backend, round, weights, gradient, step).map(|()| entry.round = round)
+            }
+            Task::Measure { round, on_device } => entry.measure(backend, round, gradient, on_device),
+            Task::Step(step) => entry.step(backend, weights, gradient, step),
+        }
+    }
+}
+
+/// A parameter's weights and gradient, of any types that `B` steps, for [`ModelOptimizer::step_mixed`].
+pub struct AnyTensor<'a, B: Backend, S = Vec<f32>>(Box<dyn Listed<B, S> + 'a>);
+
+impl<'a, B: Backend, S: BorrowMut<B::Buffer>> AnyTensor<'a, B, S> {
+    /// What `(key, weights, gradient)` is to [`ModelOptimizer::step`].
+    pub fn new<W: ?Sized, G: ?Sized>(key: impl Key + 'a, weights: &'a mut W, gradient: &'a G) -> Self
+    where
+        B: Kernels<W, G>,
+    {
+        Self(Box::new((key, weights, gradient)))
+    }
+}
+
+impl<B: Backend, S> Listed<B, S> for AnyTensor<'_, B, S> {
+    fn find(&self, by_name: &BTreeMap<String, usize>) -> Result<usize, ModelError<B::Error>> {
+        self.0.find(by_name)
+    }
+
+    fn run(&mut self, task: Task, entry: &mut Entry<S>, backend: &mut B) -> Result<(), ModelError<B::Error>> {
+        self.0.run(task, entry, backend)
+    }
+}
+
+impl<B: Backend, S> fmt::Debug for AnyTensor<'_, B, S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AnyTensor").finish_non_exhaustive()
+    }
+}
 
 impl<S> ModelOptimizer<S> {
     /// Steps every `(parameter, weights, gradient)` listed. Parameters that are not listed rest.
@@ -23,150 +90,118 @@ impl<S> ModelOptimizer<S> {
         B: Kernels<W, G>,
         S: BorrowMut<B::Buffer>,
     {
-        self.open_step = None;
+        self.step_listed(backend, tensors, step)
+    }
+
+    /// [`step`](Self::step) for tensors of several types, under one joint norm.
+    ///
+    /// ```
+    /// use optim_core::model::{AnyTensor, ModelOptimizer, Parameter};
+    /// use optim_core::{Cpu, Sgd, Shape, Step, bf16};
+    ///
+    /// let (mut cpu, one) = (Cpu::new(), Shape::vector(1)?);
+    /// let parameters = [Parameter::new("matrix", one), Parameter::new("gain", one)];
+    /// let mut optimizer = ModelOptimizer::new(&mut cpu, parameters, Sgd::new())?.with_clipping(2.5)?;
+    ///
+    /// let (mut matrix, mut gain, d_matrix) = ([bf16::ZERO], [0.0_f32], [bf16::from_f32(3.0)]);
+    /// let norm = optimizer.step_mixed(
+    ///     &mut cpu,
+    ///     [AnyTensor::new("matrix", &mut matrix, &d_matrix), AnyTensor::new("gain", &mut gain, &[4.0_f32])],
+    ///     Step::new(1.0, 1)?,
+    /// )?;
+    /// assert_eq!((norm, matrix[0].to_f32(), gain[0]), (Some(5.0), -1.5, -2.0));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn step_mixed<'a, B: Backend + 'a>(
+        &mut self,
+        backend: &mut B,
+        tensors: impl IntoIterator<Item = AnyTensor<'a, B, S>>,
+        step: Step,
+    ) -> Result<Option<f64>, ModelError<B::Error>> {
+        self.step_listed(backend, &mut tensors.into_iter().collect::<Vec<_>>(), step)
+    }
+
+    fn step_listed<B: Backend>(
+        &mut self,
+        backend: &mut B,
+        tensors: &mut [impl Listed<B, S>],
+        step: Step,
+    ) -> Result<Option<f64>, ModelError<B::Error>> {
+        self.end_step(backend)?;
         self.round += 1;
-        for (key, weights, gradient) in tensors.iter() {
-            let index = self.index_of(key)?;
-            self.entries[index].check(backend, self.round, &**weights, *gradient, step)?;
-            self.entries[index].round = self.round;
+        let round = self.round;
+        self.for_each(backend, tensors, Task::Check { round, step })?;
+        if self.clip.is_none() && !step.guarded {
+            self.for_each(backend, tensors, Task::Step(step))?;
+            self.count(step);
+            return Ok(None);
         }
-        let mut norm = None;
-        if let Some(limit) = self.clip.filter(|_| B::CLIPS_ON_DEVICE && !step.guarded) {
-            backend.clip(Clipping::Measure).map_err(ModelError::Backend)?;
-            self.for_each_gradient(tensors, |shape, gradient| backend.add_to_joint_norm(shape, gradient))?;
-            backend.clip(Clipping::Apply(limit / step.gradient_scale)).map_err(ModelError::Backend)?;
-            let stepped = self.step_each(backend, tensors, step);
-            stepped.and(backend.clip(Clipping::Done).map_err(ModelError::Backend))?;
-        } else {
-            if self.clip.is_some() || step.guarded {
-                let joint = norm.insert(0.0);
-                self.for_each_gradient::<B::Error, _, _>(tensors, |shape, gradient| {
-                    *joint =
-                        libm::hypot(*joint, backend.gradient_norm(shape, gradient)? * step.gradient_scale);
-                    if joint.is_finite() { Ok(()) } else { Err(Error::NonFiniteGradient.into()) }
-                })?;
-            }
-            let shrink = self.clip.zip(norm).map_or(1.0, |(limit, norm)| (limit / norm).min(1.0));
-            self.step_each(
-                backend,
-                tensors,
-                Step { gradient_scale: step.gradient_scale * shrink, guarded: false, ..step },
-            )?;
-        }
+        let on_device = self.start_measuring(backend, step)?;
+        self.for_each(backend, tensors, Task::Measure { round, on_device })?;
+        let (clipped, norm) = self.finish_measuring(backend, step, on_device)?;
+        self.phase = Phase::Stepping { step: clipped, was_measured: true, on_device };
+        let stepped = self.for_each(backend, tensors, Task::Step(clipped));
+        stepped.and(self.end_step(backend))?;
         self.count(step);
         Ok(norm)
     }
 
-    /// Visits the gradients of the parameters that are not frozen.
-    fn for_each_gradient<E, W: ?Sized, G: ?Sized>(
+    #[inline]
+    fn for_each<B: Backend>(
+        &mut self,
+        backend: &mut B,
+        tensors: &mut [impl Listed<B, S>],
+        task: Task,
+    ) -> Result<(), ModelError<B::Error>> {
+        tensors.iter_mut().try_for_each(|tensor| {
+            let index = tensor.find(&self.by_name)?;
+            tensor.run(task, &mut self.entries[index], backend)
+        })
+    }
+
+    /// Returns whether the norms stay on the device.
+    pub(super) fn start_measuring<B: Backend>(
         &self,
-        tensors: &[(impl Key, &mut W, &G)],
-        mut visit: impl FnMut(Shape, &G) -> Result<(), E>,
-    ) -> Result<(), ModelError<E>> {
-        tensors.iter().try_for_each(|(key, _, gradient)| match &self.entries[self.index_of(key)?] {
-            Entry { parameter, training: Some(_), .. } => {
-                visit(parameter.shape, gradient).map_err(|cause| parameter.error(cause))
-            }
-            _ => Ok(()),
-        })
-    }
-
-    fn step_each<B, W: ?Sized, G: ?Sized>(
-        &mut self,
         backend: &mut B,
-        tensors: &mut [(impl Key, &mut W, &G)],
         step: Step,
-    ) -> Result<(), ModelError<B::Error>>
-    where
-        B: Kernels<W, G>,
-        S: BorrowMut<B::Buffer>,
-    {
-        tensors.iter_mut().try_for_each(|(key, weights, gradient)| {
-            let index = self.index_of(key)?;
-            self.entries[index].step(backend, &mut **weights, *gradient, step)
-        })
-    }
-
-    /// Opens a step whose tensors will come one at a time, through [`update`](Self::update).
-    ///
-    /// That lets the backward pass drop each gradient at once, so the model's never exists whole.
-    pub fn begin_step(&mut self, step: Step) -> Result<(), ModelError> {
-        if self.clip.is_some() {
-            return Err(ModelError::ClippingNeedsAllGradients);
+    ) -> Result<bool, ModelError<B::Error>> {
+        let on_device = B::CLIPS_ON_DEVICE && self.clip.is_some() && !step.guarded;
+        if on_device {
+            backend.clip(Clipping::Measure).map_err(ModelError::Backend)?;
         }
-        self.round += 1;
-        self.open_step = Some(step);
-        self.count(step);
-        Ok(())
+        Ok(on_device)
     }
 
-    /// Steps one tensor of the open step, or returns an error and leaves that tensor as it was.
-    ///
-    /// The backward pass must have finished with these weights. A second gradient for the same
-    /// parameter is refused, since two half steps are not one whole step.
-    pub fn update<B, W: ?Sized, G: ?Sized>(
-        &mut self,
+    /// The step to take on this round's measured gradients, and their joint norm if the host knows it.
+    pub(super) fn finish_measuring<B: Backend>(
+        &self,
         backend: &mut B,
-        key: impl Key,
-        weights: &mut W,
-        gradient: &G,
-    ) -> Result<(), ModelError<B::Error>>
-    where
-        B: Kernels<W, G>,
-        S: BorrowMut<B::Buffer>,
-    {
-        let (step, index) = (self.open_step.ok_or(ModelError::NotBegun)?, self.index_of(&key)?);
-        let entry = &mut self.entries[index];
-        entry.check(backend, self.round, weights, gradient, step)?;
-        entry.step(backend, weights, gradient, step)?;
-        entry.round = self.round;
-        Ok(())
+        step: Step,
+        on_device: bool,
+    ) -> Result<(Step, Option<f64>), ModelError<B::Error>> {
+        let limit = self.clip.unwrap_or(f64::INFINITY);
+        if on_device {
+            backend.clip(Clipping::Apply(limit / step.gradient_scale)).map_err(ModelError::Backend)?;
+            return Ok((step, None));
+        }
+        // In the parameters' order, so that the order of the gradients changes no bit.
+        let mut joint = 0.0;
+        for entry in &self.entries {
+            joint = libm::hypot(joint, entry.norm(self.round) * step.gradient_scale);
+            if !joint.is_finite() {
+                return Err(entry.parameter.error(Error::NonFiniteGradient));
+            }
+        }
+        let clipped =
+            Step { gradient_scale: step.gradient_scale * (limit / joint).min(1.0), guarded: false, ..step };
+        if step.guarded {
+            self.entries.iter().try_for_each(|entry| entry.guard::<B>(self.round, clipped))?;
+        }
+        Ok((clipped, Some(joint)))
     }
 
-    fn count(&mut self, step: Step) {
+    pub(super) fn count(&mut self, step: Step) {
         self.steps = self.steps.saturating_add(1);
         self.tokens_seen = self.tokens_seen.saturating_add(step.tokens);
-    }
-}
-
-impl<S> Entry<S> {
-    fn check<B, W: ?Sized, G: ?Sized>(
-        &self,
-        backend: &mut B,
-        round: u64,
-        weights: &W,
-        gradient: &G,
-        step: Step,
-    ) -> Result<(), ModelError<B::Error>>
-    where
-        B: Kernels<W, G>,
-        S: BorrowMut<B::Buffer>,
-    {
-        if self.round == round {
-            return Err(ModelError::DuplicateGradient(self.parameter.name.clone()));
-        }
-        let Some(training) = &self.training else { return Ok(()) };
-        non_negative("the learning rate", step.learning_rate * training.learning_rate_factor)?;
-        let checked = training.state.check(backend, &training.optimizer, weights, gradient);
-        checked
-            .and_then(|()| backend.prepare(&training.optimizer, self.parameter.shape, gradient))
-            .map_err(|cause| self.parameter.error(cause))
-    }
-
-    fn step<B, W: ?Sized, G: ?Sized>(
-        &mut self,
-        backend: &mut B,
-        weights: &mut W,
-        gradient: &G,
-        step: Step,
-    ) -> Result<(), ModelError<B::Error>>
-    where
-        B: Kernels<W, G>,
-        S: BorrowMut<B::Buffer>,
-    {
-        let Some(training) = &mut self.training else { return Ok(()) };
-        let step = Step { learning_rate: step.learning_rate * training.learning_rate_factor, ..step };
-        let stepped = training.optimizer.step(backend, &mut training.state, weights, gradient, step);
-        stepped.map_err(|cause| self.parameter.error(cause))
     }
 }

@@ -1,7 +1,7 @@
 use crate::backend::{Average, Gradients, Operands, Update, Weights};
 use crate::error::require;
-use crate::state::Counters;
-use crate::{Decay, Error, HalfLife, Shape};
+use crate::state::RuleInputs;
+use crate::{Decay, DecayForm, Error, HalfLife, Shape};
 
 /// Adafactor (Shazeer and Stern, 2018): Adam's scaling from one number a row and one a column.
 ///
@@ -18,6 +18,9 @@ use crate::{Decay, Error, HalfLife, Shape};
 /// Each matrix of a stack has its own r and c, and each rms covers the whole tensor. Since the update
 /// is scaled by `rms w`, the learning rate is a relative step size. There are two rules for `a`:
 /// [`new`](Self::new) is the paper's, and [`with_power_decay`](Self::with_power_decay) is Optax's.
+///
+/// For the same reason a tensor that starts at zero, such as a bias or LoRA's second matrix, moves by only
+/// `lr / 1000` a step until it has grown. Give it [`with_weight_scaling(false)`](Self::with_weight_scaling).
 ///
 /// Optax factors a tensor's two longest axes, and does not multiply its weight decay by the learning
 /// rate. PyTorch factors every matrix, and caps the learning rate at `1/√t`.
@@ -36,6 +39,7 @@ pub struct Adafactor {
     clips_update: bool,
     scales_by_weights: bool,
     pub(crate) weight_decay: f64,
+    pub(crate) decay_form: DecayForm,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,6 +57,7 @@ impl Adafactor {
             clips_update: true,
             scales_by_weights: true,
             weight_decay: 0.0,
+            decay_form: DecayForm::Decoupled,
         }
     }
 
@@ -98,13 +103,8 @@ impl Adafactor {
         }
     }
 
-    fn scalars(
-        &self,
-        update: Update,
-        shape: Shape,
-        tokens: u64,
-        counters: &mut Counters,
-    ) -> AdafactorScalars {
+    fn scalars(&self, shape: Shape, inputs: RuleInputs<'_>) -> AdafactorScalars {
+        let RuleInputs { update, tokens, dice, counters } = inputs;
         let weight = match self.second_moment {
             SecondMoment::Decay(decay) => {
                 let complement = decay.complement(tokens);
@@ -119,7 +119,7 @@ impl Adafactor {
         };
         AdafactorScalars {
             update,
-            second_moment: Average::with_weight(weight),
+            second_moment: Average::of_moment(1, weight, dice),
             factored: self.factors(shape),
             epsilon: 1e-30,
             clips_update: self.clips_update,
@@ -154,6 +154,13 @@ pub struct AdafactorScalars {
 }
 
 impl AdafactorScalars {
+    /// The size to which a finite gradient's elements are clipped, so that no sum of their squares along a
+    /// row or a column passes `largest`, the largest number of the state's type.
+    pub fn gradient_limit(&self, shape: Shape, largest: f64) -> f64 {
+        let terms = if self.factored { shape.rows().max(shape.columns()) } else { 1 };
+        libm::sqrt(largest / (2 * terms) as f64)
+    }
+
     /// What to multiply u by, given the two root mean squares.
     pub fn direction_scale(&self, direction_rms: f64, weight_rms: f64) -> f64 {
         let clipping = if self.clips_update { direction_rms.max(1.0) } else { 1.0 };

@@ -1,7 +1,7 @@
 use crate::backend::{Average, Gradients, Operands, Update, Weights};
 use crate::error::non_negative;
-use crate::state::Counters;
-use crate::{Beta, Decay, Error, HalfLife, Shape};
+use crate::state::RuleInputs;
+use crate::{Beta, Decay, DecayForm, Error, HalfLife, Shape};
 
 /// Adam (Kingma and Ba, 2014), and with weight decay, AdamW (Loshchilov and Hutter, 2017).
 ///
@@ -29,6 +29,7 @@ pub struct Adam {
     pub(crate) second_moment: Decay,
     epsilon: f64,
     pub(crate) weight_decay: f64,
+    pub(crate) decay_form: DecayForm,
 }
 
 impl Adam {
@@ -39,6 +40,7 @@ impl Adam {
             second_moment: second_moment.into(),
             epsilon: 1e-8,
             weight_decay: 0.0,
+            decay_form: DecayForm::Decoupled,
         }
     }
 
@@ -55,12 +57,16 @@ impl Adam {
     }
 
     #[inline]
-    fn scalars(&self, update: Update, _: Shape, tokens: u64, counters: &mut Counters) -> AdamScalars {
+    fn scalars(
+        &self,
+        _: Shape,
+        RuleInputs { update, tokens, dice, counters }: RuleInputs<'_>,
+    ) -> AdamScalars {
         let (first, second) = (self.first_moment.complement(tokens), self.second_moment.complement(tokens));
         AdamScalars {
             update,
-            first_moment: (!self.first_moment.is_instant()).then(|| Average::with_weight(first)),
-            second_moment: Average::with_weight(second),
+            first_moment: (!self.first_moment.is_instant()).then(|| Average::of_moment(0, first, dice)),
+            second_moment: Average::of_moment(1, second, dice),
             first_correction: 1.0 / self.first_moment.correction(counters.fill(0, first)),
             root_correction: 1.0 / libm::sqrt(self.second_moment.correction(counters.fill(1, second))),
             epsilon: self.epsilon,
@@ -94,6 +100,10 @@ pub struct AdamScalars {
 }
 
 /// The kernel behind [`Adam`]. The state buffers are m and v.
+///
+/// A step is bounded only while v keeps up with m, and g² leaves the range of a float long before g does.
+/// So this project's kernels clip a finite g to the root of the largest number where v would overflow, and
+/// add at least the least normal number to v wherever m is not zero.
 pub trait AdamKernel<W: ?Sized, G: ?Sized>: Weights<W> + Gradients<G> {
     /// Takes one step.
     fn adam(

@@ -1,11 +1,17 @@
 //! The update rules. Each file has a config, the scalars that it works out, and its kernel's trait.
 
-/// The methods that read the same on every config, which supplies `weight_decay` and `scalars`.
+/// The methods that read the same on every config, which supplies the weight decay's fields and `scalars`.
 macro_rules! shared_methods {
     ($kernel_trait:ident :: $kernel:ident) => {
-        /// Sets the decoupled weight decay λ, which adds `λ·w` to the update. The default is 0.
+        /// Sets the weight decay λ. The default is 0.
         pub fn with_weight_decay(self, weight_decay: f64) -> Result<Self, $crate::Error> {
             Ok(Self { weight_decay: $crate::error::non_negative("the weight decay", weight_decay)?, ..self })
+        }
+
+        /// Sets where the weight decay enters. By default it is decoupled: `λ·w` is added to the update.
+        #[must_use]
+        pub fn with_decay_form(self, decay_form: $crate::DecayForm) -> Self {
+            Self { decay_form, ..self }
         }
 
         /// Updates `weights` and `state` in place, or returns an error and writes nothing.
@@ -17,17 +23,10 @@ macro_rules! shared_methods {
             gradient: &G,
             step: $crate::Step,
         ) -> Result<(), B::Error> {
-            state.advance(
-                backend,
-                (*self).into(),
-                weights,
-                gradient,
-                step,
-                |backend, operands, update, counters| {
-                    let scalars = self.scalars(update, operands.shape, step.tokens, counters);
-                    backend.$kernel(operands, &scalars)
-                },
-            )
+            state.advance(backend, (*self).into(), weights, gradient, step, |backend, operands, inputs| {
+                let scalars = self.scalars(operands.shape, inputs);
+                backend.$kernel(operands, &scalars)
+            })
         }
     };
 }
@@ -36,9 +35,11 @@ mod adafactor;
 mod adam;
 mod muon;
 mod sgd;
+mod weight_decay;
 
 pub(crate) use adafactor::SecondMoment;
 pub use adafactor::{Adafactor, AdafactorKernel, AdafactorScalars};
 pub use adam::{Adam, AdamKernel, AdamScalars};
-pub use muon::{Layout, Muon, MuonKernel, MuonScalars};
+pub use muon::{Layout, Muon, MuonKernel, MuonScalars, MuonScale};
 pub use sgd::{MomentumForm, Sgd, SgdKernel, SgdScalars};
+pub use weight_decay::DecayForm;

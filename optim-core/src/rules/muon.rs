@@ -1,6 +1,6 @@
 use crate::backend::{Average, Gradients, Operands, Update, Weights};
-use crate::state::Counters;
-use crate::{Beta, Decay, Shape};
+use crate::state::RuleInputs;
+use crate::{Beta, Decay, DecayForm, Shape};
 
 /// Muon (Jordan et al., 2024): momentum, made nearly orthogonal for each matrix.
 ///
@@ -13,13 +13,14 @@ use crate::{Beta, Decay, Shape};
 ///
 /// It is meant for hidden matrices: embeddings and vectors take [`Adam`](crate::Adam). The paper uses
 /// no Nesterov term, while PyTorch and Optax do by default. PyTorch iterates in bf16; this runs in the
-/// precision of the state.
+/// precision of the state, unless you [allow bf16](Self::allowing_bf16).
 ///
 /// ```
-/// use optim_core::{Beta, Layout, Muon};
+/// use optim_core::{Layout, Muon, MuonScale};
 ///
 /// let as_in_the_paper = Muon::new(Layout::InOut);
 /// let as_in_pytorch = Muon::new(Layout::OutIn).with_nesterov(true).with_weight_decay(0.1)?;
+/// let at_adamws_rate = as_in_pytorch.with_scale(MuonScale::MatchRms).allowing_bf16(true);
 /// # Ok::<(), optim_core::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,7 +28,10 @@ pub struct Muon {
     pub(crate) momentum: Decay,
     layout: Layout,
     nesterov: bool,
+    scale: MuonScale,
+    allows_bf16: bool,
     pub(crate) weight_decay: f64,
+    pub(crate) decay_form: DecayForm,
 }
 
 /// Which axis of a weight matrix is its input. A shape cannot tell, and [`Muon`]'s step depends on it.
@@ -40,10 +44,29 @@ pub enum Layout {
     OutIn,
 }
 
+/// What [`Muon`] multiplies its orthogonal matrix by.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MuonScale {
+    /// `√max(1, outputs / inputs)`: Jordan's, and PyTorch's `original`.
+    #[default]
+    Aspect,
+    /// `0.2·√max(outputs, inputs)`, at which AdamW's rate and decay serve: PyTorch's `match_rms_adamw`.
+    MatchRms,
+}
+
 impl Muon {
     /// Muon with β = 0.95 and no Nesterov term.
     pub const fn new(layout: Layout) -> Self {
-        Self { momentum: Decay::Beta(Beta::constant(0.95)), layout, nesterov: false, weight_decay: 0.0 }
+        Self {
+            momentum: Decay::Beta(Beta::constant(0.95)),
+            layout,
+            nesterov: false,
+            weight_decay: 0.0,
+            decay_form: DecayForm::Decoupled,
+            scale: MuonScale::Aspect,
+            allows_bf16: false,
+        }
     }
 
     /// Sets the momentum's decay.
@@ -64,6 +87,19 @@ impl Muon {
         Self { nesterov, ..self }
     }
 
+    /// Sets the factor on the orthogonal matrix.
+    #[must_use]
+    pub fn with_scale(self, scale: MuonScale) -> Self {
+        Self { scale, ..self }
+    }
+
+    /// Lets a backend round the factors of its products to bf16, where that is faster. The CPU does so with
+    /// AVX-512 BF16 and f32 state. The step then lies about as far from the exact one as PyTorch's does.
+    #[must_use]
+    pub fn allowing_bf16(self, allows_bf16: bool) -> Self {
+        Self { allows_bf16, ..self }
+    }
+
     shared_methods!(MuonKernel::muon);
 
     #[inline]
@@ -71,12 +107,13 @@ impl Muon {
         [shape.len(), 0]
     }
 
-    fn scalars(&self, update: Update, shape: Shape, tokens: u64, counters: &mut Counters) -> MuonScalars {
-        let momentum = Average::with_weight(self.momentum.complement(tokens));
+    fn scalars(&self, shape: Shape, inputs: RuleInputs<'_>) -> MuonScalars {
+        let RuleInputs { update, tokens, dice, counters } = inputs;
+        let momentum = Average::of_moment(0, self.momentum.complement(tokens), dice);
         let filled = counters.fill(0, momentum.forget);
         let (inputs, outputs) = match self.layout {
-            Layout::InOut => (shape.rows(), shape.columns()),
-            Layout::OutIn => (shape.columns(), shape.rows()),
+            Layout::InOut if !shape.is_convolution() => (shape.rows() as f64, shape.columns() as f64),
+            Layout::InOut | Layout::OutIn => (shape.columns() as f64, shape.rows() as f64),
         };
         MuonScalars {
             update,
@@ -86,7 +123,11 @@ impl Muon {
             epsilon: 1e-8 * if self.nesterov { momentum.blend(filled, 1.0) } else { filled },
             coefficients: [3.4445, -4.7750, 2.0315],
             iterations: 5,
-            direction_scale: libm::sqrt((outputs as f64 / inputs as f64).max(1.0)),
+            direction_scale: match self.scale {
+                MuonScale::Aspect => libm::sqrt((outputs / inputs).max(1.0)),
+                MuonScale::MatchRms => 0.2 * libm::sqrt(outputs.max(inputs)),
+            },
+            allows_bf16: self.allows_bf16,
         }
     }
 }
@@ -109,6 +150,8 @@ pub struct MuonScalars {
     pub iterations: usize,
     /// `u = X·direction_scale`.
     pub direction_scale: f64,
+    /// Whether the factors of the products may be rounded to bf16. A kernel need not do so.
+    pub allows_bf16: bool,
 }
 
 /// The kernel behind [`Muon`]. The first state buffer is m.

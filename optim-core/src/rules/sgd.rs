@@ -1,6 +1,6 @@
 use crate::backend::{Average, Gradients, Operands, Update, Weights};
-use crate::state::Counters;
-use crate::{Beta, Decay, Shape};
+use crate::state::RuleInputs;
+use crate::{Beta, Decay, DecayForm, Shape};
 
 /// Stochastic gradient descent. Without momentum it has no state at all.
 ///
@@ -13,7 +13,7 @@ use crate::{Beta, Decay, Shape};
 /// ```
 ///
 /// The paper finds plain SGD on a par with Adam at batch size 1. PyTorch's and Optax's momentum is
-/// the sum form. PyTorch adds its weight decay to the gradient, before momentum; here it is decoupled.
+/// the sum form. PyTorch adds its weight decay to the gradient, which here is [`DecayForm::Coupled`].
 ///
 /// ```
 /// use optim_core::{Cpu, Sgd, Shape, State, Step};
@@ -30,6 +30,7 @@ pub struct Sgd {
     form: MomentumForm,
     nesterov: bool,
     pub(crate) weight_decay: f64,
+    pub(crate) decay_form: DecayForm,
 }
 
 /// How a gradient enters [`Sgd`]'s momentum.
@@ -50,6 +51,7 @@ impl Sgd {
             form: MomentumForm::Sum,
             nesterov: false,
             weight_decay: 0.0,
+            decay_form: DecayForm::Decoupled,
         }
     }
 
@@ -72,10 +74,10 @@ impl Sgd {
         [if self.momentum.is_instant() { 0 } else { shape.len() }, 0]
     }
 
-    fn scalars(&self, update: Update, _: Shape, tokens: u64, _: &mut Counters) -> SgdScalars {
+    fn scalars(&self, _: Shape, RuleInputs { update, tokens, dice, .. }: RuleInputs<'_>) -> SgdScalars {
         let momentum = (!self.momentum.is_instant()).then(|| {
-            let forget = self.momentum.complement(tokens);
-            Average { forget, gain: if self.form == MomentumForm::Sum { 1.0 } else { forget } }
+            let average = Average::of_moment(0, self.momentum.complement(tokens), dice);
+            if self.form == MomentumForm::Sum { Average { gain: 1.0, ..average } } else { average }
         });
         SgdScalars { update, momentum, nesterov: self.nesterov }
     }

@@ -17,13 +17,13 @@ use crate::{Gpu, GpuGradient, Gradient, Tensor, words};
 const MOST_LOOPED: usize = 1 << 20;
 
 pub(super) struct Workspace {
-    /// A quad of `Σ u²` and `Σ w²` for each matrix, or for each piece of a tensor that is not factored.
+    /// The paired squares of u and w for each matrix, or for each piece of a tensor that is not factored.
     pieces: Tensor,
     totals: Tensor,
     /// By row, by band and column, and by column. Empty unless the tensor is factored.
-    weight_squares: Tensor,
+    weight_roots: Tensor,
     band_sums: Tensor,
-    relative_squares: Tensor,
+    relative_roots: Tensor,
     gate: Tensor,
 }
 
@@ -31,6 +31,10 @@ pub(super) struct Workspace {
 fn band_pieces(shape: Shape) -> (usize, usize) {
     let band_len = band_rows(shape).min(shape.total_rows().next_multiple_of(4)) * shape.columns();
     (band_len, band_len.div_ceil(PIECE))
+}
+
+fn limit_of(scalars: &AdafactorScalars, shape: Shape) -> f64 {
+    scalars.gradient_limit(shape, f32::MAX.into())
 }
 
 impl Workspace {
@@ -53,9 +57,9 @@ impl Workspace {
         Ok(Self {
             pieces: gpu.scratch(Slot::Pieces, 4 * pieces)?,
             totals: gpu.scratch(Slot::Totals, 4)?,
-            weight_squares: gpu.scratch(Slot::First, lens[0])?,
+            weight_roots: gpu.scratch(Slot::First, lens[0])?,
             band_sums: gpu.scratch(Slot::Second, lens[1])?,
-            relative_squares: gpu.scratch(Slot::Third, lens[2])?,
+            relative_roots: gpu.scratch(Slot::Third, lens[2])?,
             gate: gpu.gate()?,
         })
     }
@@ -68,31 +72,35 @@ impl Workspace {
     ) -> Result<()> {
         let Operands { shape, weights, gradient, state: [row_means, column_means] } = operands;
         let (rows, columns, band) = (shape.rows(), shape.columns(), band_rows(*shape));
-        let (average, scale) = (average_words(Some(scalars.second_moment)), scalars.update.gradient_scale);
+        let (average, limit) =
+            (average_words(Some(scalars.second_moment), &scalars.update), limit_of(scalars, *shape));
         gradient.visit(gpu, *shape, true, |gpu, run, gradient| {
-            let run_rows = run.start / columns..run.end / columns;
-            let (means, squares) =
-                (row_means.slice(run_rows.clone()), self.weight_squares.slice(run_rows.clone()));
-            let parameters = [&average[..], &words![scale, scalars.epsilon, columns]].concat();
+            let (run_rows, update) =
+                (run.start / columns..run.end / columns, update_words(&scalars.update, run.start));
+            let (means, roots) =
+                (row_means.slice(run_rows.clone()), self.weight_roots.slice(run_rows.clone()));
+            let weights = weights.slice(run);
+            let parameters = [&update[..], &average, &words![limit, scalars.epsilon, columns]].concat();
             gpu.dispatch(
                 &ADAFACTOR_ROWS,
                 &parameters,
-                &[&weights.slice(run), gradient, &means, &squares, &self.gate],
+                &[&weights, gradient, &means, &roots, &self.gate],
                 means.len,
             )?;
-            let (parameters, threads) =
-                (words![scale, rows, columns, band, run_rows.start], means.len.div_ceil(band) * columns);
+            let parameters = [&update[..], &words![limit, rows, columns, band, run_rows.start]].concat();
+            let tensors = [&weights, gradient, &means, &self.band_sums, &self.gate];
             gpu.dispatch(
                 &ADAFACTOR_BANDS,
                 &parameters,
-                &[gradient, &means, &self.band_sums, &self.gate],
-                threads.div_ceil(256),
+                &tensors,
+                (means.len.div_ceil(band) * columns).div_ceil(256),
             )
         })?;
-        let parameters = [average, words![scalars.epsilon, rows, columns, band]].concat();
-        let tensors = [&self.band_sums, column_means, &self.relative_squares, &self.gate];
+        let parameters =
+            [&average[..], &words![scalars.epsilon, rows, columns, band, shape.total_rows()]].concat();
+        let tensors = [&self.band_sums, column_means, &self.relative_roots, &self.gate];
         gpu.dispatch(&ADAFACTOR_COLUMNS, &parameters, &tensors, column_means.len.div_ceil(256))?;
-        let tensors = [row_means, &self.weight_squares, &self.relative_squares, &self.pieces];
+        let tensors = [row_means, &self.weight_roots, &self.relative_roots, &self.pieces];
         gpu.dispatch(&ADAFACTOR_MATRICES, &words![rows, columns], &tensors, shape.matrices())
     }
 
@@ -102,13 +110,12 @@ impl Workspace {
         operands: &Operands<'_, Tensor, Gradient<'_>, Tensor>,
         scalars: &AdafactorScalars,
     ) -> Result<()> {
-        let (Operands { shape, weights, gradient, state: [_, moment] }, scale) =
-            (operands, scalars.update.gradient_scale);
+        let Operands { shape, weights, gradient, state: [_, moment] } = operands;
         let (band_len, in_band) = band_pieces(*shape);
-        let parameters =
-            [average_words(Some(scalars.second_moment)), words![scale, scalars.epsilon, band_len, PIECE]]
-                .concat();
+        let average = average_words(Some(scalars.second_moment), &scalars.update);
+        let rest = words![limit_of(scalars, *shape), scalars.epsilon, band_len, PIECE];
         gradient.visit(gpu, *shape, true, |gpu, run, gradient| {
+            let parameters = [&update_words(&scalars.update, run.start)[..], &average, &rest].concat();
             let pieces = self
                 .pieces
                 .slice(4 * in_band * (run.start / band_len)..4 * in_band * run.end.div_ceil(band_len));
@@ -142,12 +149,21 @@ impl<G: GpuGradient + ?Sized> AdafactorKernel<Tensor, G> for Gpu {
         let Operands { weights, gradient, state: [row_means, second], .. } = operands;
         let (least_rms, columns) =
             (scalars.least_weight_rms.unwrap_or(0.0), if scalars.factored { shape.columns() } else { 0 });
-        let rest = words![1.0 / shape.len() as f64, scalars.clips_update, least_rms, shape.rows(), columns];
+        let to_rms = (if scalars.factored { shape.matrices() } else { shape.len() } as f64).sqrt().recip();
+        let rest =
+            words![limit_of(scalars, shape), to_rms, scalars.clips_update, least_rms, shape.rows(), columns];
         gradient.visit(self, shape, true, |gpu, run, gradient| {
             let parameters = [&update_words(&scalars.update, run.start)[..], &rest].concat();
             let second = if scalars.factored { second.clone() } else { second.slice(run.clone()) };
-            let tensors =
-                [&weights.slice(run), gradient, row_means, &second, &work.pieces, &work.totals, &work.gate];
+            let tensors = [
+                &weights.slice(run),
+                gradient,
+                row_means,
+                &second,
+                &work.relative_roots,
+                &work.totals,
+                &work.gate,
+            ];
             gpu.dispatch(&ADAFACTOR_APPLY, &parameters, &tensors, quad_groups(gradient.len))
         })
     }

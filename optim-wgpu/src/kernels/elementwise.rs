@@ -13,7 +13,7 @@ impl<G: GpuGradient + ?Sized> SgdKernel<Tensor, G> for Gpu {
         gradient.as_gradient().visit(self, shape, false, |gpu, run, gradient| {
             let parameters = [
                 &update_words(&scalars.update, run.start)[..],
-                &average_words(scalars.momentum),
+                &average_words(scalars.momentum, &scalars.update),
                 &words![scalars.nesterov],
             ];
             let tensors = [&weights.slice(run.clone()), gradient, &momentum.slice(run), &gate];
@@ -25,7 +25,9 @@ impl<G: GpuGradient + ?Sized> SgdKernel<Tensor, G> for Gpu {
 impl<G: GpuGradient + ?Sized> AdamKernel<Tensor, G> for Gpu {
     fn adam(&mut self, operands: Operands<'_, Tensor, G, Tensor>, scalars: &AdamScalars) -> Result<()> {
         let (Operands { shape, weights, gradient, state: [first, second] }, gate) = (operands, self.gate()?);
-        let averages = [scalars.first_moment, Some(scalars.second_moment)].map(average_words).concat();
+        let averages = [scalars.first_moment, Some(scalars.second_moment)]
+            .map(|average| average_words(average, &scalars.update))
+            .concat();
         // Never zero, so that a zero gradient does not give 0/0.
         let epsilon = (scalars.epsilon / scalars.root_correction).max(f32::MIN_POSITIVE.into());
         let corrections = words![scalars.first_correction / scalars.root_correction, epsilon];

@@ -6,9 +6,9 @@ mod muon;
 mod norm;
 
 use optim_core::backend::{
-    Allocate, Average, Backend, Clipping, Gradients, Precision, Transfer, Update, Weights,
+    Allocate, Average, Backend, Capability, Clipping, Gradients, Precision, Transfer, Update, Weights,
 };
-use optim_core::{Optimizer, Shape};
+use optim_core::{DecayForm, Optimizer, Shape};
 
 use crate::error::{Error, Result};
 use crate::{Dtype, Gpu, GpuGradient, Tensor, Word, words};
@@ -17,13 +17,13 @@ crate::kernels! {
     "../shaders/";
     SGD: "sgd" + "average" + "update", [weights, gradient, momentum, gate].in_quads();
     ADAM: "adam" + "average" + "update", [weights, gradient, first, second, gate].in_quads();
-    ADAFACTOR_ROWS: "adafactor_rows" + "average", [weights, gradient, row_means, weight_squares, gate];
-    ADAFACTOR_BANDS: "adafactor_bands" + "average", [gradient, row_means, band_sums, gate];
-    ADAFACTOR_COLUMNS: "adafactor_columns" + "average", [band_sums, column_means, relative_squares, gate];
-    ADAFACTOR_MATRICES: "adafactor_matrices", [row_means, weight_squares, relative_squares, pieces];
-    ADAFACTOR_FULL: "adafactor_full" + "average", [weights, gradient, moment, pieces, gate].in_quads();
-    ADAFACTOR_APPLY: "adafactor_apply" + "average" + "update", [weights, gradient, row_means, second, matrices, totals, gate].in_quads();
-    MUON_MOMENTUM: "muon_momentum" + "average", [gradient, momentum, x, gate].in_quads();
+    ADAFACTOR_ROWS: "adafactor_rows" + "average" + "update" + "norm", [weights, gradient, row_means, weight_roots, gate];
+    ADAFACTOR_BANDS: "adafactor_bands" + "average" + "update", [weights, gradient, row_means, band_sums, gate];
+    ADAFACTOR_COLUMNS: "adafactor_columns" + "average", [band_sums, column_means, relative_roots, gate];
+    ADAFACTOR_MATRICES: "adafactor_matrices" + "norm", [row_means, weight_roots, relative_roots, pieces];
+    ADAFACTOR_FULL: "adafactor_full" + "average" + "update" + "norm", [weights, gradient, moment, pieces, gate].in_quads();
+    ADAFACTOR_APPLY: "adafactor_apply" + "average" + "update" + "norm", [weights, gradient, row_means, second, relative_roots, totals, gate].in_quads();
+    MUON_MOMENTUM: "muon_momentum" + "average" + "update", [weights, gradient, momentum, x, gate].in_quads();
     MUON_NORMALIZE: "muon_normalize" + "norm", [x, totals];
     MUON_POLYNOMIAL: "muon_polynomial", [gram, polynomial];
     MUON_APPLY: "muon_apply" + "average" + "update", [weights, x, gate].in_quads();
@@ -69,7 +69,7 @@ impl Gpu {
             return Ok(tensor.slice(0..len));
         }
         let tensor = if matches!(slot, Slot::OpenGate) {
-            self.upload(&[1.0_f32, 0.0, 0.0, 0.0])
+            self.upload(&[1.0_f32, 0.0, 0.0, 1.0])
         } else {
             self.tensor(len, Dtype::F32)
         }?;
@@ -91,25 +91,33 @@ fn quad_groups(len: usize) -> usize {
 }
 
 /// The shaders' `Update`, for a run that starts at element `offset`.
-fn update_words(update: &Update, offset: usize) -> [Word; 8] {
+fn update_words(update: &Update, offset: usize) -> [Word; 12] {
     let [first, second] = update.noise.map_or([0; 2], |noise| noise.seeds());
+    let coupled = if update.decay_form == DecayForm::Coupled { update.weight_decay } else { 0.0 };
+    let prescale = if update.gradient_scale < f32::MIN_POSITIVE.into() { 0.5_f64.powi(64) } else { 1.0 };
     words![
         update.learning_rate,
-        update.weight_decay,
-        update.gradient_scale,
-        update.noise.is_some(),
+        update.weight_decay - coupled,
+        coupled,
+        update.decay_form == DecayForm::Cautious,
+        prescale,
+        update.gradient_scale / prescale,
         first,
         second,
+        update.noise.is_some(),
+        update.saturates,
         offset,
         0_u32
     ]
 }
 
 /// The shaders' `Average`. Whichever of β and `1 − β` is smaller has the more digits, and is used.
-fn average_words(average: Option<Average>) -> [Word; 4] {
-    let (forget, gain) = average.map_or((1.0, 1.0), |average| (average.forget, average.gain));
+fn average_words(average: Option<Average>, update: &Update) -> [Word; 8] {
+    let (forget, gain, noise) =
+        average.map_or((1.0, 1.0, None), |average| (average.forget, average.gain, average.noise));
     let (keep, forget) = if forget < 0.5 { (1.0, forget) } else { (1.0 - forget, 0.0) };
-    words![keep, forget, gain, average.is_some()]
+    let [first, second] = noise.map_or([0; 2], |noise| noise.seeds());
+    words![keep, forget, gain, average.is_some(), first, second, noise.is_some(), update.saturates]
 }
 
 impl Backend for Gpu {
@@ -117,6 +125,11 @@ impl Backend for Gpu {
     type Error = Error;
 
     const CLIPS_ON_DEVICE: bool = true;
+    const LARGEST_NUMBER: f64 = f32::MAX as f64;
+
+    fn has_capability(&self, capability: Capability) -> bool {
+        matches!(capability, Capability::CoupledDecay | Capability::CautiousDecay)
+    }
 
     /// A buffer of another type holds no state at all.
     fn buffer_len(&self, buffer: &Tensor) -> usize {

@@ -30,18 +30,13 @@ impl<G: GpuGradient + ?Sized> MuonKernel<Tensor, G> for Gpu {
         let [mut x, mut next_x, gram, polynomial, totals] = reserve(self, shape)?;
         let (rows, columns, most) = (shape.rows(), shape.columns(), self.most_bound());
 
-        let parameters = [
-            &average_words(Some(scalars.momentum))[..],
-            &words![scalars.update.gradient_scale, scalars.nesterov],
-        ]
-        .concat();
+        let rest =
+            [&average_words(Some(scalars.momentum), &scalars.update)[..], &words![scalars.nesterov]].concat();
         gradient.as_gradient().visit(self, shape, false, |gpu, run, gradient| {
-            gpu.dispatch(
-                &MUON_MOMENTUM,
-                &parameters,
-                &[gradient, &momentum.slice(run.clone()), &x.slice(run), &gate],
-                quad_groups(gradient.len),
-            )
+            let parameters = [&update_words(&scalars.update, run.start)[..], &rest].concat();
+            let tensors =
+                [&weights.slice(run.clone()), gradient, &momentum.slice(run.clone()), &x.slice(run), &gate];
+            gpu.dispatch(&MUON_MOMENTUM, &parameters, &tensors, quad_groups(gradient.len))
         })?;
         self.clear(&totals);
         self.add_squares(&x, rows * columns, &totals)?;

@@ -4,7 +4,8 @@
 // which no other part has, since neither number ever falls.
 
 struct Parameters {
-    gradient_scale: f32,
+    update: Update,
+    limit: f32,
     rows: u32,
     columns: u32,
     band_rows: u32,
@@ -18,10 +19,10 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     let column = index % p.columns;
     let start = index / p.columns * p.band_rows;
     let end = min(start + p.band_rows, len_row_means());
-    let scale = p.gradient_scale * gate_scale();
     var sums = vec2(0.0);
     for (var row = start; row < end; row++) {
-        let g = at_gradient(row * p.columns + column) * scale;
+        let element = row * p.columns + column;
+        let g = seen_element(p.update, element, at_gradient(element), p.limit);
         // Dividing before squaring keeps a gradient of 1e-25 from vanishing while its u is large.
         let pair = vec2(g, g * inverseSqrt(at_row_means(row)));
         sums += pair * pair;

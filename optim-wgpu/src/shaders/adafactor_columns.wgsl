@@ -1,4 +1,5 @@
-// Updates each column's mean from its bands, and notes Σ g²/(r·c). A thread takes one column of one matrix.
+// Updates each column's mean from its bands, and notes the root of its mean of g²/(r·c).
+// A thread takes one column of one matrix.
 
 struct Parameters {
     average: Average,
@@ -6,6 +7,8 @@ struct Parameters {
     rows: u32,
     columns: u32,
     band_rows: u32,
+    // The columns' noise comes after that of all rows.
+    total_rows: u32,
 }
 
 @compute @workgroup_size(256)
@@ -21,7 +24,9 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         let slot = (band + layer) * p.columns + index % p.columns;
         sums += vec2(at_band_sums(2u * slot), at_band_sums(2u * slot + 1u));
     }
-    let mean = blend(p.average, vec4(at_column_means(index)), vec4(sums.x / f32(p.rows) + p.epsilon)).x;
+    let latest = sums / f32(p.rows);
+    let next = blend(p.average, vec4(at_column_means(index)), vec4(latest.x + p.epsilon), p.total_rows + index);
+    let mean = at_least(next, p.epsilon).x;
     set_column_means(index, mean);
-    set_relative_squares(index, sums.y / mean);
+    set_relative_roots(index, sqrt(latest.y) * inverseSqrt(mean));
 }

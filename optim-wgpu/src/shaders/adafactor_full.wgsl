@@ -1,10 +1,11 @@
-// Updates a full second moment, and leaves each piece's quad of Σ u² and Σ w². A workgroup takes a piece.
+// Updates a full second moment, and leaves each piece's paired squares of u and w. A workgroup takes a piece.
 //
 // Pieces start afresh in each band, so that they do not depend on how the gradient is delivered.
 
 struct Parameters {
+    update: Update,
     average: Average,
-    gradient_scale: f32,
+    limit: f32,
     epsilon: f32,
     band_len: u32,
     piece_len: u32,
@@ -21,16 +22,15 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     let band = group / pieces * p.band_len;
     let start = band + group % pieces * p.piece_len;
     let end = min(min(start + p.piece_len, band + p.band_len), len_moment());
-    let scale = p.gradient_scale * gate_scale();
     var sums = vec4(0.0);
     for (var quad = start / 4u + lane; 4u * quad < end && gate_is_open(); quad += 64u) {
-        let g = quad_gradient(quad) * scale;
+        let g = clip_finite(seen_quad(p.update, quad, quad_gradient(quad)), p.limit);
         let w = quad_weights(quad);
-        // v is a mean of values no smaller than ε. Saying so spares the padding a division by zero.
-        let v = max(blend(p.average, quad_moment(quad), g * g + p.epsilon), vec4(p.epsilon));
+        let v = at_least(blend(p.average, quad_moment(quad), g * g + p.epsilon, p.update.offset + 4u * quad), p.epsilon);
         set_quad_moment(quad, v);
         let u = g * inverseSqrt(v);
-        sums += vec4(dot(u, u), dot(w, w), 0.0, 0.0);
+        sums += paired_squares(vec2(u.x, w.x)) + paired_squares(vec2(u.y, w.y));
+        sums += paired_squares(vec2(u.z, w.z)) + paired_squares(vec2(u.w, w.w));
     }
     sums = workgroup_sum(lane, sums);
     if lane == 0u {

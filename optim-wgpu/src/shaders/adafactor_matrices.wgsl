@@ -1,4 +1,5 @@
-// Each matrix's quad of Σ u², Σ w² and √(mean r). A workgroup takes a matrix.
+// Each matrix's paired squares of rms u and rms w. A workgroup takes a matrix, and leaves its √(mean r) in
+// place of its first relative root.
 
 struct Parameters {
     rows: u32,
@@ -12,16 +13,20 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     if layer >= frame.groups.x {
         return;
     }
-    var sums = vec4(0.0);
+    var means = 0.0;
+    var squares = vec4(0.0);
     for (var row = layer * p.rows + lane; row < (layer + 1u) * p.rows; row += 64u) {
-        sums += vec4(0.0, at_weight_squares(row), at_row_means(row), 0.0);
+        means += at_row_means(row);
+        squares += paired_squares(vec2(0.0, at_weight_roots(row)));
     }
     for (var column = lane; column < p.columns; column += 64u) {
-        sums.x += at_relative_squares(layer * p.columns + column);
+        squares += paired_squares(vec2(at_relative_roots(layer * p.columns + column), 0.0));
     }
-    sums = workgroup_sum(lane, sums);
+    let root_mean = sqrt(workgroup_sum(lane, vec4(means)).x / f32(p.rows));
+    squares = workgroup_sum(lane, squares);
     if lane == 0u {
-        let mean = sums.z / f32(p.rows);
-        set_quad_pieces(layer, vec4(mean * sums.x, sums.y, sqrt(mean), 0.0));
+        let direction = min(root_mean * paired_roots(squares, inverseSqrt(f32(p.columns))).x, 3e38);
+        set_quad_pieces(layer, paired_squares(vec2(direction, paired_roots(squares, inverseSqrt(f32(p.rows))).y)));
+        set_relative_roots(layer * p.columns, root_mean);
     }
 }

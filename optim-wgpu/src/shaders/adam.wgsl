@@ -16,16 +16,21 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     if quad >= ceil_div(len_weights(), 4u) || !gate_is_open() {
         return;
     }
-    let g = quad_gradient(quad) * p.update.gradient_scale * gate_scale();
+    let element = p.update.offset + 4u * quad;
+    let old_v = quad_second(quad);
+    var g = seen_quad(p.update, quad, quad_gradient(quad));
+    // optim-core's `AdamKernel` says why v is kept in step with m at both ends of its range.
+    let root_gain = sqrt(p.second.gain);
+    g = select(g, clip_finite(g, 0x1.FFFFFEp63f), abs(g) * root_gain > sqrt(LARGEST - old_v));
     var m = g;
     if p.first.is_used != 0u {
-        m = blend(p.first, quad_first(quad), g);
+        m = blend(p.first, quad_first(quad), g, element);
         set_quad_first(quad, m);
     }
-    // A square that overflows would turn into NaN at the next decay. Squaring a root keeps a compiler
-    // from reordering the product into one that overflows sooner.
-    let root = g * sqrt(p.second.gain);
-    let v = min(add_to_average(p.second, quad_second(quad), root * root), vec4(3.4028234e38));
+    // Squaring a root keeps a compiler from reordering the product into one that overflows sooner.
+    let root = g * root_gain;
+    let gained = select(root * root, at_least(root * root, LEAST_NORMAL), abs(m) >= vec4(LEAST_NORMAL));
+    let v = min(add_to_average(p.second, old_v, gained, element), vec4(LARGEST));
     set_quad_second(quad, v);
     write_weights(p.update, quad, m / (sqrt(v) + p.epsilon) * p.correction);
 }

@@ -1,4 +1,5 @@
-// Sets the gate from the joint norm: the scale, whether to skip this step, and the steps skipped so far.
+// Sets the gate from the joint norm: the scale, whether to skip this step, the steps skipped so far, and a
+// second part of the scale.
 
 struct Parameters {
     limit: f32,
@@ -10,5 +11,6 @@ fn main() {
     let skips = f32(squares.w > 0.0);
     let limit = frame.parameters.limit;
     let norm = norm_of(squares);
-    set_quad_gate(0u, vec4(select(1.0, limit / norm, norm > limit), skips, quad_gate(0u).z + skips, 0.0));
+    let scale = select(vec2(1.0), vec2(limit / norm.y, norm.x), norm.y > limit * norm.x);
+    set_quad_gate(0u, vec4(scale.x, skips, quad_gate(0u).z + skips, scale.y));
 }

@@ -1,8 +1,8 @@
 // Updates Muon's momentum, and leaves what is to be orthogonalised in `x`. A thread takes a quad.
 
 struct Parameters {
+    update: Update,
     momentum: Average,
-    gradient_scale: f32,
     nesterov: u32,
 }
 
@@ -13,8 +13,8 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     if quad >= ceil_div(len_x(), 4u) || !gate_is_open() {
         return;
     }
-    let g = quad_gradient(quad) * p.gradient_scale * gate_scale();
-    let m = blend(p.momentum, quad_momentum(quad), g);
+    let g = seen_quad(p.update, quad, quad_gradient(quad));
+    let m = blend(p.momentum, quad_momentum(quad), g, p.update.offset + 4u * quad);
     set_quad_momentum(quad, m);
-    set_quad_x(quad, select(m, blend(p.momentum, m, g), p.nesterov != 0u));
+    set_quad_x(quad, select(m, look_ahead(p.momentum, m, g), p.nesterov != 0u));
 }

@@ -11,6 +11,7 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     let p = frame.parameters;
     let index = group_index(id) * 256u + lane;
     if index < len_x() {
-        set_x(index, at_x(index) / (norm_of(quad_totals((p.offset + index) / p.matrix_len)) + p.epsilon));
+        let norm = norm_of(quad_totals((p.offset + index) / p.matrix_len));
+        set_x(index, at_x(index) * norm.x / (norm.y + p.epsilon * norm.x));
     }
 }

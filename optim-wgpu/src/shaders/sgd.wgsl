@@ -13,12 +13,12 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     if quad >= ceil_div(len_weights(), 4u) || !gate_is_open() {
         return;
     }
-    let g = quad_gradient(quad) * p.update.gradient_scale * gate_scale();
+    let g = seen_quad(p.update, quad, quad_gradient(quad));
     var direction = g;
     if p.momentum.is_used != 0u {
-        let m = blend(p.momentum, quad_momentum(quad), g);
+        let m = blend(p.momentum, quad_momentum(quad), g, p.update.offset + 4u * quad);
         set_quad_momentum(quad, m);
-        direction = select(m, blend(p.momentum, m, g), p.nesterov != 0u);
+        direction = select(m, look_ahead(p.momentum, m, g), p.nesterov != 0u);
     }
     write_weights(p.update, quad, direction);
 }

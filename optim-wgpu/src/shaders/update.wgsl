@@ -1,34 +1,66 @@
-// The write to the tensor `weights`, with decay and rounding.
+// The two ends of a kernel: the gradient as the rule sees it, and the write to the tensor `weights`.
 
 struct Update {
     learning_rate: f32,
+    // At most one of the two decays is set.
     weight_decay: f32,
-    gradient_scale: f32,
-    is_stochastic: u32,
+    coupled_decay: f32,
+    is_cautious: u32,
+    // In two parts, as their product may be too small for f32.
+    gradient_scale: vec2<f32>,
     seeds: vec2<u32>,
+    is_stochastic: u32,
+    saturates: u32,
     // The index, in the whole tensor, of this dispatch's first element.
     offset: u32,
     unused: u32,
 }
 
-// optim-core's `Noise::bits`.
-fn noise(seeds: vec2<u32>, element: vec4<u32>) -> vec4<u32> {
-    var x = element * 0x9E3779B9u + seeds.x;
-    x = ((x ^ (x >> vec4(16u))) * 0x7FEB352Du) ^ vec4(seeds.y);
-    return ((x ^ (x >> vec4(15u))) * 0x846CA68Bu) >> vec4(16u);
+fn scaled_gradient(update: Update, given: vec4<f32>) -> vec4<f32> {
+    return through_gate(given * update.gradient_scale.x * update.gradient_scale.y);
+}
+
+fn with_coupled_decay(update: Update, scaled: vec4<f32>, old: vec4<f32>) -> vec4<f32> {
+    return saturated(scaled + old * update.coupled_decay, LARGEST, update.saturates != 0u);
+}
+
+// What the rule sees of one quad of the gradient: scaled, and with any coupled decay.
+fn seen_quad(update: Update, quad: u32, given: vec4<f32>) -> vec4<f32> {
+    let scaled = scaled_gradient(update, given);
+    if update.coupled_decay == 0.0 {
+        return scaled;
+    }
+    return with_coupled_decay(update, scaled, quad_weights(quad));
+}
+
+// The same for one element, which Adafactor holds to `limit`.
+fn seen_element(update: Update, index: u32, given: f32, limit: f32) -> f32 {
+    var seen = scaled_gradient(update, vec4(given));
+    if update.coupled_decay != 0.0 {
+        seen = with_coupled_decay(update, seen, vec4(at_weights(index)));
+    }
+    return clip_finite(seen, limit).x;
 }
 
 fn write_weights(update: Update, quad: u32, direction: vec4<f32>) {
     let old = quad_weights(quad);
-    var whole = direction;
+    let saturates = update.saturates != 0u;
+    // Held finite before each sum and product that could make NaN of an infinity.
+    var whole = saturated(direction, LARGEST, saturates);
     if update.weight_decay != 0.0 {
-        whole += old * update.weight_decay;
+        // By w's sign alone, as u·w could underflow to zero.
+        let is_spared = (select(whole, -whole, old < vec4(0.0)) < vec4(0.0)) & vec4(update.is_cautious != 0u);
+        whole = saturated(whole + select(old, vec4(0.0), is_spared) * update.weight_decay, LARGEST, saturates);
     }
-    var bits = bitcast<vec4<u32>>(old - whole * update.learning_rate);
+    let largest = select(LARGEST, 0x1.FEp127f, weights_is_bf16);
+    // A weight that came in infinite is not passed off as a number.
+    let was_finite = (bitcast<vec4<u32>>(old) & vec4(0x7FFFFFFFu)) < vec4(0x7F800000u);
+    let moved = old - whole * update.learning_rate;
+    var bits = bitcast<vec4<u32>>(select(moved, saturated(moved, largest, saturates), was_finite));
     if weights_is_bf16 {
         var nudge = ((bits >> vec4(16u)) & vec4(1u)) + 0x7FFFu;
         if update.is_stochastic != 0u {
-            nudge = noise(update.seeds, update.offset + 4u * quad + vec4(0u, 1u, 2u, 3u));
+            nudge = noise(update.seeds, update.offset + 4u * quad + vec4(0u, 1u, 2u, 3u)) >> vec4(16u);
         }
         // A carry out of a NaN's payload would reach the sign and leave a zero.
         let is_nan = (bits & vec4(0x7FFFFFFFu)) > vec4(0x7F800000u);

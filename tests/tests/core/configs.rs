@@ -101,3 +101,22 @@ fn beta2_below_beta1_is_reported_and_can_be_floored() {
     assert!(huge.beta2_is_below_beta1());
     assert_eq!(huge.with_beta2_floor(beta(0.9)).beta2(), Some(beta(0.9)));
 }
+
+#[test]
+fn a_step_of_odd_length_takes_the_rate_at_its_middle() {
+    let cosine = optim_core::Schedule::warmup_cosine(0.1, 10, 100).unwrap();
+    let linear = optim_core::Schedule::warmup_stable_decay(0.1, 0, 10, 10).unwrap();
+    let rates = [(cosine, 0, 1), (cosine, 2, 3), (linear, 0, 1), (linear, 9, 1)];
+    let rates = rates.map(|(schedule, seen, tokens)| schedule.step(seen, tokens).unwrap().learning_rate());
+    assert_close(&rates, &[0.005, 0.035, 0.095, 0.005], 1e-15, "midpoints");
+}
+
+#[test]
+fn the_square_root_rule_keeps_the_shrinkage_and_coupled_decay_stays() {
+    use optim_core::{DecayForm, RateRule};
+    for (form, decay) in [(DecayForm::Decoupled, 0.4), (DecayForm::Coupled, 0.1)] {
+        let adam = Adam::default().with_weight_decay(0.1).unwrap().with_decay_form(form);
+        let large = Recipe::new(adam, 0.001, 4, 8).unwrap().rescale_by(RateRule::SquareRoot, 64).unwrap();
+        assert_eq!((large.learning_rate(), large.optimizer().weight_decay()), (0.004, decay));
+    }
+}

@@ -11,10 +11,10 @@ use crate::suite::{self, LARGE_SHAPES, every_check};
 use crate::support::*;
 
 macro_rules! on_every_instruction_set {
-    ($($check:ident),*) => {$(
+    ($($module:ident::$check:ident),*) => {$(
         #[test]
         fn $check() {
-            processors().for_each(|processor| suite::$check(&processor));
+            processors().for_each(|processor| crate::$module::$check(&processor));
         }
     )*};
 }

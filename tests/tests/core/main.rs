@@ -1,11 +1,17 @@
 //! optim-core's tests. They share one binary, so that the kernels are compiled once.
 
+mod changes;
 mod configs;
 mod cpu;
+mod extremes;
+mod fused;
+mod long_runs;
 mod matrix;
 mod model;
+mod options;
 mod refusals;
 mod replay;
 mod saved_state;
+mod stranger;
 mod suite;
 mod support;

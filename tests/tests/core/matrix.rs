@@ -34,7 +34,7 @@ fn check<E: Element<Real: Number>>(processor: Processor, rows: usize, inner: usi
         let (left, right) =
             (stored::<E::Real>(&left, inner, flip_left), stored::<E>(&right, columns, flip_right));
         let product = Product::new(view(&left, flip_left), view(&right, flip_right))
-            .scaled(Number::nearest(0.5))
+            .scaled(num_traits::cast(0.5).unwrap())
             .added(adds)
             .allowing_bf16(allows_bf16);
         let mut out = narrowed::<E::Real>(&old);

@@ -10,29 +10,41 @@ use serde_json::json;
 
 use crate::support::*;
 
-/// Calls `$register!` with the name of every check here.
+/// Calls `$register!` with the module and the name of every check that a backend must pass.
 macro_rules! every_check {
     ($register:ident) => {
         $register!(
-            matches_optax_and_pytorch,
-            matches_the_naive_version_on_every_tail,
-            matches_the_naive_version_on_large_tensors,
-            gradient_forms_give_the_same_bits,
-            decay_depends_on_tokens_and_not_on_steps,
-            a_rate_near_one_keeps_its_digits,
-            epsilon_sits_outside_the_root,
-            zero_gradients_change_nothing,
-            no_subnormal_stays_in_the_state,
-            a_huge_gradient_does_not_poison_adam,
-            adafactor_moves_a_tensor_by_its_own_rms,
-            adafactor_clips_a_tiny_gradient_in_a_quiet_row,
-            muon_scales_by_outputs_over_inputs,
-            muon_is_accurate_on_ill_conditioned_matrices,
-            a_quarter_of_an_ulp_moves_a_quarter_of_the_weights,
-            stochastic_rounding_is_unbiased_and_to_a_neighbour,
-            rounding_keeps_special_values,
-            the_guard_sees_nan_and_infinity,
-            empty_tensors_are_fine
+            suite::matches_optax_and_pytorch,
+            suite::matches_the_naive_version_on_every_tail,
+            suite::matches_the_naive_version_on_large_tensors,
+            suite::gradient_forms_give_the_same_bits,
+            suite::decay_depends_on_tokens_and_not_on_steps,
+            suite::a_rate_near_one_keeps_its_digits,
+            suite::epsilon_sits_outside_the_root,
+            suite::zero_gradients_change_nothing,
+            suite::no_subnormal_stays_in_the_state,
+            suite::a_huge_gradient_does_not_poison_adam,
+            suite::adafactor_moves_a_tensor_by_its_own_rms,
+            suite::adafactor_clips_a_tiny_gradient_in_a_quiet_row,
+            suite::muon_scales_by_outputs_over_inputs,
+            suite::muon_is_accurate_on_ill_conditioned_matrices,
+            suite::a_quarter_of_an_ulp_moves_a_quarter_of_the_weights,
+            suite::stochastic_rounding_is_unbiased_and_to_a_neighbour,
+            suite::rounding_keeps_special_values,
+            suite::the_guard_sees_nan_and_infinity,
+            suite::empty_tensors_are_fine,
+            options::options_match_pytorch,
+            options::options_match_the_naive_version,
+            options::a_convolution_is_one_matrix_in_either_layout,
+            options::muon_in_bf16_stays_near_the_exact_step,
+            extremes::repeated_rows_are_summed_in_the_states_type,
+            extremes::adam_moves_at_most_its_rate_on_tiny_and_huge_gradients,
+            extremes::adafactor_is_right_on_huge_gradients_and_weights,
+            extremes::muon_ignores_the_size_of_a_huge_gradient,
+            extremes::slow_averages_keep_moving,
+            extremes::a_guarded_step_refuses_or_stays_finite,
+            extremes::adam_stays_within_its_bound,
+            extremes::an_unguarded_step_does_not_hide_infinity
         );
     };
 }
@@ -42,16 +54,16 @@ fn exact_dtypes(runner: &dyn Runner) -> impl Iterator<Item = (Dtype, f64)> {
     [(Dtype::F64, 1e-12), (Dtype::F32, 5e-6)].into_iter().filter(|(dtype, _)| runner.dtypes().contains(dtype))
 }
 
-fn narrow_dtypes(runner: &dyn Runner) -> impl Iterator<Item = Dtype> {
+pub fn narrow_dtypes(runner: &dyn Runner) -> impl Iterator<Item = Dtype> {
     [Dtype::Bf16, Dtype::F16].into_iter().filter(|dtype| runner.dtypes().contains(dtype))
 }
 
-fn weights(runner: &dyn Runner, case: &Case, dtype: Dtype) -> Vec<f64> {
+pub fn weights(runner: &dyn Runner, case: &Case, dtype: Dtype) -> Vec<f64> {
     runner.run(Trial::new(case, dtype)).unwrap().weights
 }
 
 #[track_caller]
-fn assert_follows(runner: &dyn Runner, case: &Case, expected: &[f64]) {
+pub fn assert_follows(runner: &dyn Runner, case: &Case, expected: &[f64]) {
     for (dtype, tolerance) in exact_dtypes(runner) {
         assert_close(
             &weights(runner, case, dtype),
@@ -148,7 +160,12 @@ pub fn decay_depends_on_tokens_and_not_on_steps(runner: &dyn Runner) {
             for (moment, half_life) in state.iter().zip([half_life, 2.0 * half_life]) {
                 let entered = -(0.5_f64.ln() / half_life).exp_m1();
                 let left = 0.5_f64.powf(cuts.iter().sum::<u64>() as f64 / half_life);
-                prop_assert!((moment[0] / (entered * left) - 1.0).abs() < tolerance);
+                prop_assert!(approx::relative_eq!(
+                    moment[0],
+                    entered * left,
+                    epsilon = 0.0,
+                    max_relative = tolerance
+                ));
             }
         }
         Ok(())

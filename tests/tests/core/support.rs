@@ -1,4 +1,4 @@
-use conformance::case::{Case, CaseStep, Config, Kind};
+use conformance::case::{Case, CaseStep, Config, Kind, WeightDecay};
 use optim_core::cpu::{InstructionSet, Processor};
 use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng};
@@ -6,6 +6,8 @@ use rand_pcg::Pcg32;
 use serde_json::{Value, json};
 
 pub const VECTORS: &str = include_str!("../../vectors/optimizers.jsonl");
+
+pub const OPTION_VECTORS: &str = include_str!("../../vectors/options.jsonl");
 
 pub fn seeded(cases: u32) -> proptest::test_runner::Config {
     proptest::test_runner::Config {
@@ -43,6 +45,20 @@ pub fn every_config() -> Vec<Config> {
         json!({"kind": "muon", "layout": "out_in", "t1": 9.0, "nesterov": true, "weight_decay": 0.1}),
     ];
     configs.map(config).into()
+}
+
+/// Each of `every_config` under the two other forms of weight decay, and Muon's options.
+pub fn option_configs() -> Vec<Config> {
+    let forms = [WeightDecay::Coupled, WeightDecay::Cautious].map(Some);
+    let decayed = every_config()
+        .into_iter()
+        .flat_map(|config| forms.map(|decay_form| Config { decay_form, weight_decay: Some(0.3), ..config }));
+    let muons = [
+        json!({"kind": "muon", "layout": "in_out", "scale": "match_rms"}),
+        json!({"kind": "muon", "layout": "in_out", "axes": "convolution"}),
+        json!({"kind": "adafactor", "beta2": 0.9, "min_dim_to_factor": 2, "axes": "convolution"}),
+    ];
+    decayed.chain(muons.map(config)).collect()
 }
 
 pub fn configs_for(shape: &[usize]) -> impl Iterator<Item = Config> {
@@ -93,7 +109,7 @@ pub fn assert_close(found: &[f64], expected: &[f64], tolerance: f64, context: im
     assert_eq!(found.len(), expected.len(), "{context:?}");
     for (index, (found, expected)) in found.iter().zip(expected).enumerate() {
         assert!(
-            (found - expected).abs() <= tolerance,
+            approx::abs_diff_eq!(found, expected, epsilon = tolerance),
             "element {index} is {found}, not {expected}: {context:?}"
         );
     }

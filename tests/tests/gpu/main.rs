@@ -1,6 +1,11 @@
 //! optim-wgpu's tests. Those that need an adapter are reported as ignored where there is none.
 
+mod clipping;
 mod embedding;
+#[path = "../core/extremes.rs"]
+mod extremes;
+#[path = "../core/options.rs"]
+mod options;
 mod pitfalls;
 #[path = "../core/suite.rs"]
 mod suite;
@@ -29,7 +34,7 @@ fn main() {
         Ok(())
     })];
     macro_rules! of_the_suite {
-        ($($check:ident),*) => { tests.extend([$(test(concat!("suite::", stringify!($check)), || suite::$check(&*SHARED))),*]) };
+        ($($check:path),*) => { tests.extend([$(test(stringify!($check), || $check(&*SHARED))),*]) };
     }
     macro_rules! own {
         ($($check:path),*) => { tests.extend([$(test(stringify!($check), $check)),*]) };
@@ -44,6 +49,8 @@ fn main() {
         embedding::state_moves_between_the_gpu_and_the_cpu,
         embedding::rounding_has_the_cpus_bits,
         embedding::clipping_and_accumulation_stay_on_the_device,
+        clipping::a_fused_step_is_clipped_on_the_device,
+        clipping::a_norm_beyond_f32_is_clipped,
         embedding::waiting_for_a_readback_leaves_later_commands_unsubmitted,
         embedding::unusable_tensors_are_refused,
         pitfalls::each_of_more_elements_than_a_dispatch_axis_holds_is_updated_once,

@@ -29,7 +29,7 @@ thread_local! {
 fn is_made_whole(spec: &WeightSpec, training: &Training) -> bool {
     let most = if training.frugal { 1 << 22 } else { 1 << 25 };
     matches!(training.optimizer_of(spec), Some(Optimizer::Adafactor(_)))
-        && !training.sums_gradients()
+        && !training.accumulates
         && spec.shape.len() <= most
 }
 
@@ -38,7 +38,7 @@ pub fn working_bytes(config: &ModelConfig, training: &Training, reduces: bool) -
     let (specs, threads) = (config.weights()?, rayon::current_num_threads());
     let is_sparse = |id: WeightId| id == EMBED_IN && id != config.embed_out();
     let is_whole = |id: WeightId| {
-        (reduces && !training.sums_gradients()) || (!is_sparse(id) && is_made_whole(&specs[id], training))
+        (reduces && !training.accumulates) || (!is_sparse(id) && is_made_whole(&specs[id], training))
     };
     let form = |id: WeightId| match id {
         _ if is_whole(id) || specs[id].role == Role::Gain => GradientForm::Dense,
@@ -93,10 +93,8 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
         let (spec, allows_bf16, is_shrunk) = (&self.specs[id], self.allows_bf16(id), self.shrinks_logits());
         let (len, columns, tokens) = (spec.shape.len(), spec.shape.columns(), &self.inputs);
         // Summed gradients cross the network once, at the end of the step.
-        let mut reducer = self
-            .reducer
-            .as_mut()
-            .filter(|_| !self.training.is_some_and(|training| training.sums_gradients()));
+        let mut reducer =
+            self.reducer.as_mut().filter(|_| !self.training.is_some_and(|training| training.accumulates));
         let is_reduced = reducer.is_some();
         let mut reduce = |whole: &mut [f32]| reducer.as_mut().map_or(Ok(()), |reduce| reduce(whole));
         let mut step = |gradient: Gradient<'_, f32>| with_tensor!(self.weights, id, weights => self.updater.apply(id, weights, &gradient));

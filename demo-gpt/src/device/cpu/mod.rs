@@ -147,6 +147,14 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         self.apply_gradient(weight, gradient)
     }
 
+    fn finish_measuring(&mut self) -> Result<bool> {
+        let has_measured = self.updater.finish_measuring()?;
+        if has_measured {
+            self.loss = 0.0;
+        }
+        Ok(has_measured)
+    }
+
     fn end_step(&mut self) -> Result<()> {
         if let Some(reduce) = &mut self.reducer {
             self.updater.sums_mut().try_for_each(|sum| reduce(sum))?;

@@ -169,6 +169,15 @@ impl Device for GpuDevice {
         )
     }
 
+    fn finish_measuring(&mut self) -> Result<bool> {
+        let has_measured = self.updater.finish_measuring()?;
+        if has_measured {
+            self.updater.backend.clear(&self.losses.total);
+            self.has_open_batch = false;
+        }
+        Ok(has_measured)
+    }
+
     fn end_step(&mut self) -> Result<()> {
         self.updater.end_step(0, &mut self.weights)?;
         self.has_open_batch = false;

@@ -1,3 +1,6 @@
+mod changes;
+mod extremes;
+
 use burn::module::{Param, ParamGroup};
 use burn::nn::{Linear, LinearConfig};
 use burn::optim::{AdamWConfig, GradientsParams, ModuleOptimizer, Optimizer as _};

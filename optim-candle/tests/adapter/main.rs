@@ -1,3 +1,6 @@
+mod changes;
+mod extremes;
+
 use candle_core::backprop::GradStore;
 use candle_core::{DType, Device, Module, Storage, Tensor, Var};
 use candle_nn::{AdamW, Optimizer as _, ParamsAdamW, VarBuilder, VarMap};

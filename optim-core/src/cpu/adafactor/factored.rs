@@ -1,24 +1,31 @@
-//! Adafactor in two passes: one for the averages and both root mean squares, one for the weights.
+//! Adafactor on row and column means.
 //!
-//! The factored direction's rms would seem to need a pass of its own, since it depends on every new
+//! The direction's rms would seem to need a pass of its own, since it depends on every new
 //! row and column mean. But `Σ u² = mean r · Σⱼ (Σᵢ g²ᵢⱼ/rᵢ)/cⱼ`, and `rᵢ` is known as soon as row i
 //! has been read, so the first pass gathers the inner sums beside the column sums.
+
+use core::ops::Range;
 
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 
-use super::gradient::{granule_rows, split};
-use super::lanes::{Blend, Writer, for_lanes, prefetch, zero};
-use super::norm::SUM_CHUNK;
-use super::runs::{MOST_BANDS, Run, Runs, band_rows, take};
-use super::{Cpu, Element, GradientForm, Processor, Real};
+use super::{Reader, Squares};
+use crate::Shape;
 use crate::backend::AdafactorScalars;
-use crate::{Error, Shape};
+use crate::cpu::blend::blend_one;
+use crate::cpu::gradient::split;
+use crate::cpu::lanes::{for_lanes, prefetch, zero};
+use crate::cpu::norm::SUM_CHUNK;
+use crate::cpu::runs::{MOST_BANDS, Run, Runs, band_rows, take};
+use crate::cpu::{Element, GradientForm, Processor, Real};
 
 /// Column sums move to a second accumulator this often, so that a tall matrix loses no digits.
 const ROWS_PER_FLUSH: usize = 64;
 /// The rows that enter the column sums together. It divides `ROWS_PER_FLUSH`.
 const GROUP: usize = if cfg!(feature = "std") { 4 } else { 1 };
+
+/// Factors in this range can be applied in any order without leaving the range of f32.
+const MODERATE: Range<f64> = 1e-18..1e18;
 
 /// How each matrix of a factored tensor is cut for the first pass.
 #[derive(Clone, Copy)]
@@ -45,41 +52,11 @@ impl Bands {
     }
 }
 
-pub(super) fn factored_scratch_len(processor: Processor, shape: Shape, form: GradientForm) -> usize {
+pub(in crate::cpu) fn scratch_len(processor: Processor, shape: Shape, form: GradientForm) -> usize {
     Bands::of(shape).scratch_len(shape).saturating_add(processor.reading_len(shape, form))
 }
 
-/// `Σ u²` and `Σ w²`.
-#[derive(Clone, Copy, Default)]
-struct Squares {
-    direction: f64,
-    weights: f64,
-}
-
-impl Squares {
-    fn direction_scale(self, scalars: &AdafactorScalars, shape: Shape) -> f64 {
-        let rms = |sum: f64| libm::sqrt(sum / shape.len() as f64);
-        scalars.direction_scale(rms(self.direction), rms(self.weights))
-    }
-}
-
-impl<R: Real> Cpu<'_, R> {
-    pub(super) fn step_adafactor<W: Element<Real = R>, G: Element<Real = R>>(
-        &mut self,
-        runs: Runs<'_, W, G, R>,
-        scalars: &AdafactorScalars,
-    ) -> Result<(), Error> {
-        let (processor, shape, form) = (self.processor, runs.shape, runs.gradient.form());
-        if scalars.factored {
-            factored(processor, runs, scalars, self.scratch(factored_scratch_len(processor, shape, form))?);
-        } else {
-            unfactored(processor, runs, scalars, self.scratch(processor.reading_len(shape, form))?);
-        }
-        Ok(())
-    }
-}
-
-fn factored<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     processor: Processor,
     runs: Runs<'_, W, G, R>,
     scalars: &AdafactorScalars,
@@ -89,6 +66,7 @@ fn factored<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let (bands, level, columns) = (Bands::of(shape), processor.level, shape.columns());
     let (sums, reading) = scratch.split_at_mut(bands.scratch_len(shape));
 
+    let reader = Reader::new(scalars, shape);
     let mut later_means = &mut *row_means;
     let tasks = split(0..shape.total_rows(), shape.rows())
         .flat_map(|matrix| split(matrix, bands.rows))
@@ -100,7 +78,18 @@ fn factored<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
         tasks,
         |(means, rows, sums), reading| {
             sums.fill(R::default());
-            let mut band = Band { scalars, columns, means, sums, rows_read: 0, weight_squares: 0.0 };
+            let (first_row, is_plain) = (rows.start, reader.writer.only_scales());
+            let mut band = Band {
+                scalars,
+                reader,
+                is_plain,
+                columns,
+                first_row,
+                means,
+                sums,
+                rows_read: 0,
+                weight_squares: 0.0,
+            };
             gradient.visit(shape, rows, reading, false, &mut |row, gradient| {
                 dispatch!(level, simd => band.read_rows(simd, gradient, &weights[row * columns..]));
             });
@@ -111,21 +100,34 @@ fn factored<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let mut squares = Squares::default();
     let matrix_len = bands.per_matrix * bands.len;
     let means = row_means.chunks(shape.rows()).zip(column_means.chunks_mut(columns));
-    for (sums, (row_means, column_means)) in sums.chunks_mut(matrix_len).zip(means) {
-        finish_matrix(scalars, sums, bands.len, row_means, column_means, &mut squares);
+    for (matrix, (sums, (row_means, column_means))) in sums.chunks_mut(matrix_len).zip(means).enumerate() {
+        let first_index = shape.total_rows() + matrix * columns;
+        finish_matrix(scalars, sums, bands.len, row_means, column_means, first_index, &mut squares);
     }
 
-    let (writer, scale) = (Writer::new(&scalars.update), R::of(squares.direction_scale(scalars, shape)));
-    let runs =
-        Runs { shape, weights, gradient, state: [&mut [], &mut []], skip_zeros: writer.rests_at_zero() };
-    let factors = Factors { shape, row_means, sums, matrix_len, scale };
-    runs.for_each(processor, reading, &|run| dispatch!(level, simd => factors.apply(simd, run, writer)));
+    let scale = squares.direction_scale(scalars, level, weights);
+    let runs = Runs {
+        shape,
+        weights,
+        gradient,
+        state: [&mut [], &mut []],
+        skip_zeros: reader.writer.rests_at_zero(),
+    };
+    // Any row with an element at the limit has at least twice this mean.
+    let least_clipped_mean =
+        scalars.second_moment.gain * reader.limit.get() * reader.limit.get() / (2 * columns) as f64;
+    let factors = Factors { shape, reader, row_means, sums, matrix_len, scale, least_clipped_mean };
+    runs.for_each(processor, reading, &|run| dispatch!(level, simd => factors.apply(simd, run)));
 }
 
 /// The first pass over one band of one matrix.
 struct Band<'a, R> {
     scalars: &'a AdafactorScalars,
+    reader: Reader<R>,
+    /// Whether scaling is all that `reader` would have done to the rows so far.
+    is_plain: bool,
     columns: usize,
+    first_row: usize,
     means: &'a mut [R],
     sums: &'a mut [R],
     rows_read: usize,
@@ -167,7 +169,7 @@ impl<R: Real> Band<'_, R> {
         gradient: &[G],
         weights: &[W],
     ) -> usize {
-        let (columns, scale) = (self.columns, R::of(self.scalars.update.gradient_scale));
+        let (columns, reader) = (self.columns, self.reader);
         let mut rows = [(gradient, R::default()); ROWS];
         for (index, (row, inverse_root)) in rows.iter_mut().enumerate() {
             *row = &gradient[index * columns..][..columns];
@@ -175,6 +177,18 @@ impl<R: Real> Band<'_, R> {
                 R::of(1.0) / self.next_mean(simd, row, &weights[index * columns..][..columns]).root(simd);
         }
         let (plain, weighted) = self.sums[2 * columns..4 * columns].split_at_mut(columns);
+        if !self.is_plain {
+            for ((row, inverse_root), weights) in rows.into_iter().zip(weights.chunks(columns)) {
+                for_lanes!(simd, R, columns, lanes => {
+                    let g = reader.read(lanes, row, weights);
+                    let relative = g * inverse_root;
+                    lanes.store(lanes.load(plain) + g * g, plain);
+                    lanes.store(lanes.load(weighted) + relative * relative, weighted);
+                });
+            }
+            return ROWS;
+        }
+        let scale = reader.writer.gradient_scale;
         for_lanes!(simd, R, columns, lanes => {
             let (mut plain_sum, mut weighted_sum) = (lanes.load(plain), lanes.load(weighted));
             for (row, inverse_root) in rows {
@@ -202,33 +216,46 @@ impl<R: Real> Band<'_, R> {
         gradient: &[G],
         weights: &[W],
     ) -> R {
-        let AdafactorScalars { update, second_moment, epsilon, .. } = *self.scalars;
+        let (AdafactorScalars { second_moment, epsilon, .. }, reader) = (*self.scalars, self.reader);
         let mut row_squares = 0.0;
         for (gradient, weights) in gradient.chunks(SUM_CHUNK).zip(weights.chunks(SUM_CHUNK)) {
             let (mut g_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
             for_lanes!(simd, R, gradient.len(), lanes => {
-                let (g, w) = (lanes.load(gradient) * R::of(update.gradient_scale), lanes.stream(weights));
+                let (g, w) = (lanes.load(gradient) * reader.writer.gradient_scale, lanes.stream(weights));
                 g_squares += g * g;
                 w_squares += w * w;
             });
             row_squares += g_squares.reduce_sum().get();
             self.weight_squares += w_squares.reduce_sum().get();
         }
-        let mean = &mut self.means[self.rows_read];
-        *mean = R::of(second_moment.blend(mean.get(), row_squares / gradient.len() as f64 + epsilon));
+        self.is_plain &= row_squares < reader.limit.get() * reader.limit.get() / 2.0;
+        if !self.is_plain {
+            row_squares = 0.0;
+            for (gradient, weights) in gradient.chunks(SUM_CHUNK).zip(weights.chunks(SUM_CHUNK)) {
+                let mut squares = zero::<R, S>(simd);
+                for_lanes!(simd, R, gradient.len(), lanes => {
+                    let g = reader.read(lanes, gradient, weights);
+                    squares += g * g;
+                });
+                row_squares += squares.reduce_sum().get();
+            }
+        }
+        let (mean, new) = (&mut self.means[self.rows_read], row_squares / gradient.len() as f64 + epsilon);
+        *mean = no_less(blend_one(second_moment, *mean, new, self.first_row + self.rows_read), epsilon);
         self.rows_read += 1;
         *mean
     }
 }
 
 /// Updates one matrix's column means from its bands' sums, and leaves `1/√c` and then `√(mean r)` at
-/// the front of `sums`.
+/// the front of `sums`. The columns' noise starts at `first_index`, after that of all rows.
 fn finish_matrix<R: Real>(
     scalars: &AdafactorScalars,
     sums: &mut [R],
     band_len: usize,
     row_means: &[R],
     column_means: &mut [R],
+    first_index: usize,
     squares: &mut Squares,
 ) {
     let (rows, columns) = (row_means.len() as f64, column_means.len());
@@ -240,127 +267,63 @@ fn finish_matrix<R: Real>(
     }
     let (plain, weighted) = first.split_at_mut(columns);
     let mut relative_squares = 0.0;
-    for ((mean, plain), weighted) in column_means.iter_mut().zip(plain).zip(weighted.iter()) {
-        *mean = R::of(scalars.second_moment.blend(mean.get(), plain.get() / rows + scalars.epsilon));
+    for (index, ((mean, plain), weighted)) in
+        (first_index..).zip(column_means.iter_mut().zip(plain).zip(weighted.iter()))
+    {
+        let new = plain.get() / rows + scalars.epsilon;
+        *mean = no_less(blend_one(scalars.second_moment, *mean, new, index), scalars.epsilon);
         relative_squares += weighted.get() / mean.get();
         *plain = R::of(1.0 / libm::sqrt(mean.get()));
     }
     let mean_of_rows = row_means.iter().map(|mean| mean.get()).sum::<f64>() / rows;
-    squares.direction += mean_of_rows * relative_squares;
+    squares.add_direction(mean_of_rows, relative_squares);
     weighted[0] = R::of(libm::sqrt(mean_of_rows));
+}
+
+/// A mean of values no smaller than ε is no smaller either, unless it was brought in from elsewhere.
+#[inline(always)]
+fn no_less<R: Real>(mean: R, epsilon: f64) -> R {
+    if mean.get() < epsilon { R::of(epsilon) } else { mean }
 }
 
 /// The second pass over a factored tensor.
 struct Factors<'a, R> {
     shape: Shape,
+    reader: Reader<R>,
     row_means: &'a [R],
     /// As [`finish_matrix`] leaves it, `matrix_len` for each matrix.
     sums: &'a [R],
     matrix_len: usize,
-    scale: R,
+    scale: f64,
+    least_clipped_mean: f64,
 }
 
 impl<R: Real> Factors<'_, R> {
     #[inline(always)]
-    fn apply<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
-        &self,
-        simd: S,
-        run: Run<'_, W, G, R>,
-        writer: Writer<R>,
-    ) {
-        let columns = self.shape.columns();
+    fn apply<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(&self, simd: S, run: Run<'_, W, G, R>) {
+        let (columns, reader, writer, scale) =
+            (self.shape.columns(), self.reader, self.reader.writer, R::of(self.scale));
+        let is_plain = writer.only_scales() && MODERATE.contains(&self.scale);
         let rows = run.gradient.chunks_exact(columns).zip(run.weights.chunks_exact_mut(columns));
         for (row, (gradient, weights)) in (run.offset / columns..).zip(rows) {
             let (column_factors, rest) =
                 self.sums[row / self.shape.rows() * self.matrix_len..].split_at(columns);
-            let row_factor = rest[0] / self.row_means[row].root(simd) * writer.gradient_scale;
-            for_lanes!(simd, R, columns, lanes => {
-                let direction = lanes.stream(gradient) * row_factor * lanes.load(column_factors) * self.scale;
-                writer.apply(lanes, weights, row * columns, direction);
-            });
+            let (mean, offset) = (self.row_means[row], row * columns);
+            let by_row = rest[0] / mean.root(simd);
+            let row_factor = by_row * writer.gradient_scale;
+            if is_plain && MODERATE.contains(&row_factor.get()) && mean.get() < self.least_clipped_mean {
+                for_lanes!(simd, R, columns, lanes => {
+                    let direction = lanes.stream(gradient) * row_factor * lanes.load(column_factors) * scale;
+                    writer.apply(lanes, weights, offset, direction);
+                });
+            } else {
+                // g/√c is moderate. The other two factors may be vast and tiny, and so meet in f64 first.
+                let half = R::of(libm::sqrt(by_row.get()) * libm::sqrt(self.scale));
+                for_lanes!(simd, R, columns, lanes => {
+                    let direction = reader.read(lanes, gradient, weights) * lanes.load(column_factors) * half * half;
+                    writer.apply(lanes, weights, offset, direction);
+                });
+            }
         }
     }
-}
-
-fn unfactored<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
-    processor: Processor,
-    mut runs: Runs<'_, W, G, R>,
-    scalars: &AdafactorScalars,
-    scratch: &mut [R],
-) {
-    let Runs { shape, gradient, .. } = runs;
-    let (level, columns, weights) = (processor.level, shape.columns(), &*runs.weights);
-    let rows_in_band = band_rows(shape, shape.total_rows(), MOST_BANDS);
-    let granule = granule_rows(shape) * columns;
-    let mut band_squares = [Squares::default(); MOST_BANDS];
-    let tasks =
-        split(0..shape.total_rows(), rows_in_band).zip(runs.state[1].chunks_mut(rows_in_band * columns));
-    let workers = processor.workers(shape, gradient.form());
-    Processor::share(
-        workers,
-        scratch,
-        tasks.zip(&mut band_squares),
-        |((rows, mut moment), total), scratch| {
-            let mut squares = Squares::default();
-            gradient.visit(shape, rows, scratch, false, &mut |row, gradient| {
-            let mut weights = &weights[row * columns..];
-            for gradient in gradient.chunks(granule).flat_map(|granule| granule.chunks(SUM_CHUNK)) {
-                let moment = take(&mut moment, gradient.len());
-                dispatch!(level, simd => average_squares(simd, scalars, gradient, weights, moment, &mut squares));
-                weights = &weights[gradient.len()..];
-            }
-        });
-            *total = squares;
-        },
-    );
-    let squares = Squares {
-        direction: band_squares.iter().map(|band| band.direction).sum(),
-        weights: band_squares.iter().map(|band| band.weights).sum(),
-    };
-    let (writer, scale) = (Writer::new(&scalars.update), R::of(squares.direction_scale(scalars, shape)));
-    runs.skip_zeros = writer.rests_at_zero();
-    runs.for_each(
-        processor,
-        scratch,
-        &|run| dispatch!(level, simd => apply_unfactored(simd, run, writer, scale)),
-    );
-}
-
-#[inline(always)]
-fn average_squares<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
-    simd: S,
-    scalars: &AdafactorScalars,
-    gradient: &[G],
-    weights: &[W],
-    moment: &mut [R],
-    squares: &mut Squares,
-) {
-    let (blend, epsilon) = (Blend::<R>::new(scalars.second_moment), R::of(scalars.epsilon));
-    let scale = R::of(scalars.update.gradient_scale);
-    let (mut u_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
-    for_lanes!(simd, R, gradient.len(), lanes => {
-        let (g, w) = (lanes.stream(gradient) * scale, lanes.stream(weights));
-        // v is a mean of values no smaller than ε. Saying so spares the padding a division by zero.
-        let v = blend.add::<S>(lanes.stream(moment), (g * g + epsilon) * blend.gain);
-        let v = v.simd_lt(epsilon).select(zero::<R, S>(simd) + epsilon, v);
-        lanes.store(v, moment);
-        u_squares += g * g / v;
-        w_squares += w * w;
-    });
-    squares.direction += u_squares.reduce_sum().get();
-    squares.weights += w_squares.reduce_sum().get();
-}
-
-#[inline(always)]
-fn apply_unfactored<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
-    simd: S,
-    run: Run<'_, W, G, R>,
-    writer: Writer<R>,
-    scale: R,
-) {
-    let Run { offset, weights, gradient, state: [_, moment] } = run;
-    for_lanes!(simd, R, gradient.len(), lanes => {
-        let direction = lanes.stream(gradient) * writer.gradient_scale / lanes.stream(moment).sqrt();
-        writer.apply(lanes, weights, offset, direction * scale);
-    });
 }

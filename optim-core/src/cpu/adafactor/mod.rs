@@ -1,0 +1,90 @@
+//! Adafactor in two passes: one for the averages and both root mean squares, one for the weights.
+
+mod factored;
+mod full;
+
+pub(super) use factored::scratch_len as factored_scratch_len;
+use fearless_simd::{Level, Simd};
+
+use super::element::Wide;
+use super::lanes::{Lanes, clip_finite};
+use super::norm::{Norm, SUM_CHUNK};
+use super::runs::Runs;
+use super::writer::Writer;
+use super::{Cpu, Element, Real};
+use crate::backend::AdafactorScalars;
+use crate::{Error, Shape};
+
+impl<R: Real> Cpu<'_, R> {
+    pub(super) fn step_adafactor<W: Element<Real = R>, G: Element<Real = R>>(
+        &mut self,
+        runs: Runs<'_, W, G, R>,
+        scalars: &AdafactorScalars,
+    ) -> Result<(), Error> {
+        let (processor, shape, form) = (self.processor, runs.shape, runs.gradient.form());
+        if scalars.factored {
+            factored::step(
+                processor,
+                runs,
+                scalars,
+                self.scratch(factored_scratch_len(processor, shape, form))?,
+            );
+        } else {
+            full::step(processor, runs, scalars, self.scratch(processor.reading_len(shape, form))?);
+        }
+        Ok(())
+    }
+}
+
+/// Reads the gradient as the rule sees it, held to [`AdafactorScalars::gradient_limit`].
+#[derive(Clone, Copy)]
+struct Reader<R> {
+    writer: Writer<R>,
+    limit: R,
+}
+
+impl<R: Real> Reader<R> {
+    fn new(scalars: &AdafactorScalars, shape: Shape) -> Self {
+        Self {
+            writer: Writer::new(&scalars.update),
+            limit: R::of(scalars.gradient_limit(shape, R::GREATEST.get())),
+        }
+    }
+
+    #[inline(always)]
+    fn read<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
+        self,
+        lanes: Lanes<S>,
+        gradient: &[G],
+        weights: &[W],
+    ) -> Wide<R, S> {
+        clip_finite::<R, S>(self.writer.gradient(lanes, lanes.stream(gradient), weights), self.limit)
+    }
+}
+
+/// `Σ u²` and `Σ w²`.
+#[derive(Clone, Copy, Default)]
+struct Squares {
+    direction: f64,
+    weights: f64,
+}
+
+impl Squares {
+    /// Adds a product to `Σ u²`, which even f64 state must not take to infinity.
+    fn add_direction(&mut self, one: f64, other: f64) {
+        let sum = self.direction + one * other;
+        self.direction = if sum > f64::MAX { f64::MAX } else { sum };
+    }
+
+    fn direction_scale<W: Element>(self, scalars: &AdafactorScalars, level: Level, weights: &[W]) -> f64 {
+        let rms = |sum: f64| libm::sqrt(sum / weights.len() as f64);
+        let mut weight_rms = rms(self.weights);
+        if weight_rms.is_infinite() {
+            // The squares of very large weights have overflowed, which is rare enough for a pass of its own.
+            let mut norm = Norm::default();
+            norm.add(level, weights, SUM_CHUNK);
+            weight_rms = norm.rms(weights.len());
+        }
+        scalars.direction_scale(rms(self.direction), weight_rms)
+    }
+}

@@ -1,0 +1,69 @@
+//! The options beyond the paper, on every backend.
+
+use conformance::case::{Case, Kind};
+use conformance::naive;
+use conformance::trial::{Delivery, Dtype, Runner, Trial};
+use serde_json::json;
+
+use crate::suite::{assert_follows, weights};
+use crate::support::*;
+
+pub fn options_match_pytorch(runner: &dyn Runner) {
+    assert_eq!(OPTION_VECTORS.lines().count(), 20);
+    for line in OPTION_VECTORS.lines() {
+        let case: Case = serde_json::from_str(line).unwrap();
+        assert_close(&naive::run(&case), &case.expected, 1e-12, ("the naive version", case.optimizer));
+        assert_follows(runner, &case, &case.expected);
+    }
+}
+
+pub fn options_match_the_naive_version(runner: &dyn Runner) {
+    for shape in [&[19][..], &[9, 21], &[3, 70, 5]] {
+        for config in
+            option_configs().into_iter().filter(|config| config.kind != Kind::Muon || shape.len() > 1)
+        {
+            let mut case = random_case(config, shape, 11);
+            // Off the gradients' grid, so that no sum is zero but for its rounding, whose sign would then decide.
+            for (step, factor) in case.steps.iter_mut().zip([1.0, 1.0 + 1.0 / 256.0, 1.0 - 3.0 / 1024.0]) {
+                step.gradient.iter_mut().for_each(|g| *g *= factor);
+            }
+            assert_follows(runner, &case, &naive::run(&case));
+            let trial = Trial { guarded: true, ..Trial::new(&case, Dtype::F32) };
+            let dense = runner.run(trial).unwrap();
+            for delivery in [Delivery::SortedRows, Delivery::Blocks(2)] {
+                assert!(runner.run(Trial { delivery, ..trial }).unwrap() == dense, "{delivery:?} {config:?}");
+            }
+        }
+    }
+}
+
+pub fn a_convolution_is_one_matrix_in_either_layout(runner: &dyn Runner) {
+    let moved = |config_json, shape: &[usize]| {
+        weights(runner, &random_case(config(config_json), shape, 1), Dtype::F32)
+    };
+    let flat = moved(json!({"kind": "muon", "layout": "out_in"}), &[40, 18]);
+    for layout in ["in_out", "out_in"] {
+        let mut case = random_case(
+            config(json!({"kind": "muon", "layout": layout, "axes": "convolution"})),
+            &[40, 18],
+            1,
+        );
+        case.shape = vec![40, 2, 3, 3];
+        assert_eq!(weights(runner, &case, Dtype::F32), flat);
+        case.optimizer.axes = None;
+        assert_ne!(weights(runner, &case, Dtype::F32), flat);
+    }
+}
+
+/// PyTorch's bf16 iteration is 1% to 2% from the exact one on a matrix of full rank.
+pub fn muon_in_bf16_stays_near_the_exact_step(runner: &dyn Runner) {
+    for shape in [[70, 70], [48, 200], [200, 48]] {
+        let muon = config(json!({"kind": "muon", "layout": "in_out", "allow_bf16": true}));
+        let mut case = uniform_case(muon, &shape, 0.0, 1.0, &[0.0]);
+        case.steps[0].gradient = random_values(1, case.weights.len());
+        let (found, exact) = (weights(runner, &case, Dtype::F32), naive::run(&case));
+        let error: f64 = found.iter().zip(&exact).map(|(found, exact)| (found - exact).powi(2)).sum();
+        let relative = (error / exact.iter().map(|exact| exact * exact).sum::<f64>()).sqrt();
+        assert!(relative < 0.02, "{relative} {shape:?}");
+    }
+}
