@@ -98,7 +98,7 @@ mod in_burn {
             Case::Sgd => Some(SgdConfig::new().init()),
             Case::Adam => Some(AdamWConfig::new().init()),
             Case::Adafactor => Some(AdafactorConfig::new().init()),
-            Case::Muon => Some(MuonConfig::new().init()),
+            Case::Muon | Case::MuonBf16 => Some(MuonConfig::new().init()),
             Case::AdafactorBf16 => None,
         };
         let adapter = BurnOptimizer::new(case.optimizer()?, 512);

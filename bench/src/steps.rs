@@ -29,17 +29,19 @@ pub enum Case {
     Adafactor,
     AdafactorBf16,
     Muon,
+    MuonBf16,
 }
 
 impl Case {
-    pub const ALL: [Self; 5] = [Self::Sgd, Self::Adam, Self::Adafactor, Self::AdafactorBf16, Self::Muon];
+    pub const ALL: [Self; 6] =
+        [Self::Sgd, Self::Adam, Self::Adafactor, Self::AdafactorBf16, Self::Muon, Self::MuonBf16];
 
     pub fn key(self) -> &'static str {
-        ["sgd", "adam", "adafactor", "adafactor_bf16", "muon"][self as usize]
+        ["sgd", "adam", "adafactor", "adafactor_bf16", "muon", "muon_bf16"][self as usize]
     }
 
     pub fn shapes(self) -> Vec<[usize; 2]> {
-        if self == Self::Muon { hidden_shapes() } else { all_shapes() }
+        if matches!(self, Self::Muon | Self::MuonBf16) { hidden_shapes() } else { all_shapes() }
     }
 
     /// With PyTorch's defaults, where they decide how much work a step is.
@@ -48,7 +50,10 @@ impl Case {
             Self::Sgd => Sgd::new().into(),
             Self::Adam => Adam::new(Beta::new(0.9)?, Beta::new(0.999)?).with_weight_decay(0.01)?.into(),
             Self::Adafactor | Self::AdafactorBf16 => Adafactor::default().into(),
-            Self::Muon => Muon::new(Layout::OutIn).with_nesterov(true).with_weight_decay(0.1)?.into(),
+            Self::Muon | Self::MuonBf16 => {
+                let muon = Muon::new(Layout::OutIn).with_nesterov(true).allowing_bf16(self == Self::MuonBf16);
+                muon.with_weight_decay(0.1)?.into()
+            }
         })
     }
 

@@ -58,11 +58,14 @@ impl Report {
                 Case::Adam => ("streaming the same bytes", Some(limits::stream_adam()?)),
                 Case::AdafactorBf16 => ("our f32", Some(Case::Adafactor.contender()?)),
                 Case::Muon => ("PyTorch in f32", peer("torch-muon-f32")?),
+                Case::MuonBf16 => ("our f32", Some(Case::Muon.contender()?)),
                 Case::Sgd => ("PyTorch unfused", peer("torch-sgd-unfused")?),
                 Case::Adafactor => ("", None),
             };
-            let of = |library: &str| {
-                if case == Case::AdafactorBf16 { Ok(None) } else { peer(&format!("{library}-{key}")) }
+            let of = |library: &str| match (case, library) {
+                (Case::MuonBf16, "torch") => peer("torch-muon"),
+                (Case::AdafactorBf16 | Case::MuonBf16, _) => Ok(None),
+                _ => peer(&format!("{library}-{key}")),
             };
             let [ours, torch, optax, also] =
                 race([Some(case.contender()?), of("torch")?, of("optax")?, also])?;
@@ -90,7 +93,8 @@ impl Report {
             "Bytes bound for each weight",
             "Copying Adam's bytes (ms)",
         ]);
-        for case in Case::ALL {
+        // The GPU has no bf16 products.
+        for case in Case::ALL.into_iter().filter(|&case| case != Case::MuonBf16) {
             let (step, work) = gpu::stepping(&shared, case)?;
             let [ours, copy] =
                 race([Some(step), (case == Case::Adam).then(|| gpu::copying(&shared)).transpose()?])?;

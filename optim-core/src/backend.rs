@@ -217,6 +217,7 @@ const LEAST_RATE_TO_NEAREST: f64 = 1.0 / 65536.0;
 
 impl Average {
     /// The step of the average `moment`, 0 or 1, in which the new value has this weight.
+    #[inline]
     pub(crate) fn of_moment(moment: usize, weight: f64, dice: Dice) -> Self {
         let noise = (weight < LEAST_RATE_TO_NEAREST).then(|| dice.for_moment(moment));
         Self { forget: weight, gain: weight, noise }

@@ -129,6 +129,7 @@ impl Decay {
     }
 
     /// `1 − β` for a step whose token count has been checked.
+    #[inline]
     pub(crate) fn complement(self, tokens: u64) -> f64 {
         match self {
             Self::Beta(beta) => beta.complement,
@@ -141,6 +142,7 @@ impl Decay {
     /// Optax and PyTorch round `βᵗ` to f64 before they subtract it, which at β = 0.9999999 shows in the
     /// twelfth digit of a weight. A rate that they could be given is rounded the same way, so that f64
     /// results agree with theirs. In f32 the difference is far below one rounding.
+    #[inline]
     pub(crate) fn correction(self, filled: f64) -> f64 {
         match self {
             Self::Beta(beta) if beta.complement == 1.0 - beta.value => 1.0 - (1.0 - filled),

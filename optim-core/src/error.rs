@@ -124,6 +124,7 @@ pub(crate) fn require(
 }
 
 /// The upper bound keeps the value finite when a kernel takes it into f32.
+#[inline]
 pub(crate) fn non_negative(name: &'static str, value: f64) -> Result<f64, Error> {
     require((0.0..=f64::from(f32::MAX)).contains(&value), name, value, "zero or more, and finite in f32")
 }

@@ -32,11 +32,12 @@ impl Optimizer {
     /// `"sgd"`, `"adam"`, `"adafactor"` or `"muon"`.
     #[inline]
     pub fn name(&self) -> &'static str {
+        static NAMES: [&str; 4] = ["sgd", "adam", "adafactor", "muon"];
         match self {
-            Self::Sgd(_) => "sgd",
-            Self::Adam(_) => "adam",
-            Self::Adafactor(_) => "adafactor",
-            Self::Muon(_) => "muon",
+            Self::Sgd(_) => NAMES[0],
+            Self::Adam(_) => NAMES[1],
+            Self::Adafactor(_) => NAMES[2],
+            Self::Muon(_) => NAMES[3],
         }
     }
 

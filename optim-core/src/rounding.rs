@@ -45,6 +45,7 @@ pub(crate) struct Dice {
 }
 
 impl Dice {
+    #[inline]
     pub fn for_weights(self) -> Option<Noise> {
         (self.rounding != Rounding::Nearest).then(|| Noise::from_seed(self.seed()))
     }

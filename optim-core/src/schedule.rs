@@ -83,7 +83,8 @@ impl Schedule {
         } else {
             let progress =
                 ((whole - self.decay_start) as f64 + fraction) / (self.decay_end - self.decay_start) as f64;
-            let left = if self.cosine { 0.5 + 0.5 * libm::cos(PI * progress) } else { 1.0 - progress };
+            let left =
+                if self.cosine { (0.5 - 0.5 * sine(PI * (progress - 0.5))).max(0.0) } else { 1.0 - progress };
             (self.last + (self.peak - self.last) * left).min(self.peak)
         }
     }
@@ -95,4 +96,9 @@ impl Schedule {
         let half = if tokens.is_multiple_of(2) { 0.0 } else { 0.5 };
         Step::new(self.at_fraction(tokens_seen.saturating_add(tokens / 2), half), tokens)
     }
+}
+
+/// Taylor's series, for `|x| ≤ π/2`. `libm`'s sine takes any angle, and 5 kB of flash for that.
+fn sine(x: f64) -> f64 {
+    x * (1..=11).rev().fold(1.0, |rest, term: u32| 1.0 - x * x / f64::from(2 * term * (2 * term + 1)) * rest)
 }

@@ -99,7 +99,8 @@ impl<S> State<S> {
         B: Weights<W> + Gradients<G>,
         S: BorrowMut<B::Buffer>,
     {
-        if self.optimizer != optimizer.name() {
+        // The addresses nearly always agree, and comparing the text would show in a small tensor's step.
+        if !core::ptr::eq(self.optimizer, optimizer.name()) && self.optimizer != optimizer.name() {
             return Err(Error::ForeignState { expected: optimizer.name(), found: self.optimizer }.into());
         }
         if let Some((capability, option)) = optimizer.decay_form().needs()

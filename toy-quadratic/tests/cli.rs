@@ -21,10 +21,10 @@ fn the_medians_match_an_independent_simulation() {
     let bowl = medians("--json --runs 50000 --loss bowl");
     assert_eq!((valley.len(), bowl.len()), (4, 4));
     for (found, expected) in valley.iter().zip([-1.858, -2.118, -2.201, -2.194]) {
-        assert!((found - expected).abs() < 0.01, "{valley:?}");
+        assert!(approx::abs_diff_eq!(found - expected, 0.0, epsilon = 0.01), "{valley:?}");
     }
     for (found, expected) in bowl.iter().zip([0.0325, 0.0023, 0.0039, 0.0036]) {
-        assert!((found / expected - 1.0).abs() < 0.06, "{bowl:?}");
+        assert!(approx::abs_diff_eq!(found / expected, 1.0, epsilon = 0.06), "{bowl:?}");
     }
 }
 

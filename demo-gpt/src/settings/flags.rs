@@ -201,7 +201,7 @@ pub struct TrainFlags {
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 pub struct CourseFlags {
-    /// Clip gradients to this global norm. The whole gradient then has to exist
+    /// Clip gradients to this global norm. Each batch then runs twice
     #[arg(long, value_name = "NORM", help_heading = "Optimizer")]
     pub clip: Option<f64>,
     /// The learning rate's course [default: cosine, but constant in fine-tuning]

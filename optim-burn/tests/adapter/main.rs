@@ -153,7 +153,7 @@ fn muon_doubles_the_step_of_a_layer_with_2_inputs_and_8_outputs() {
         );
         before - values(BurnOptimizer::new(MUON, 1).init().step(1.0, layer, gradients).weight.val())[0]
     };
-    assert!((moved(2, 8) / moved(8, 2) - 2.0).abs() < 1e-4);
+    approx::assert_abs_diff_eq!(moved(2, 8) / moved(8, 2), 2.0, epsilon = 1e-4);
 }
 
 #[test]
@@ -163,7 +163,7 @@ fn every_float_type_steps_and_bf16_rounds_stochastically() {
         let weights = BurnOptimizer::new(Sgd::new(), 1).step(1.0 / 1024.0, ones(), ones(), None).0;
         assert_eq!(weights.dtype(), dtype);
         let moved = values(weights).iter().map(|&weight| 1.0 - f64::from(weight)).sum::<f64>() / 1e5;
-        assert!((moved * 1024.0 - 1.0).abs() < 0.022, "{dtype:?}");
+        assert!(approx::abs_diff_eq!(moved * 1024.0, 1.0, epsilon = 0.022), "{dtype:?}");
     }
 }
 

@@ -130,7 +130,7 @@ fn muon_doubles_the_step_of_a_layer_with_2_inputs_and_8_outputs() {
         optimizer.backward_step(&layer.forward(&input).unwrap().sum_all().unwrap()).unwrap();
         before - values(layer.weight())[0]
     };
-    assert!((moved(2, 8) / moved(8, 2) - 2.0).abs() < 1e-4);
+    approx::assert_abs_diff_eq!(moved(2, 8) / moved(8, 2), 2.0, epsilon = 1e-4);
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn every_float_type_steps_and_bf16_rounds_stochastically() {
             let weights = Var::ones(100_000, dtype, &Device::Cpu).unwrap();
             one(&weights, config).step(&store(&[(&weights, weights.ones_like().unwrap())])).unwrap();
             let moved = values(&weights).iter().map(|&weight| 1.0 - f64::from(weight)).sum::<f64>() / 1e5;
-            assert!((moved * 1024.0 - 1.0).abs() < 0.022, "{dtype:?}");
+            assert!(approx::abs_diff_eq!(moved * 1024.0, 1.0, epsilon = 0.022), "{dtype:?}");
         }
     }
 }

@@ -65,6 +65,7 @@ pub(super) mod sealed {
 
         fn of(value: f64) -> Self;
         fn get(self) -> f64;
+        fn with_sign_of(self, sign: Self) -> Self;
         /// The next value up, or down.
         fn neighbour(self, is_above: bool) -> Self;
         /// A square root for use inside a kernel. `libm`'s is legacy SSE, which stalls when it follows AVX.
@@ -130,6 +131,11 @@ macro_rules! real {
             #[inline(always)]
             fn get(self) -> f64 {
                 self.into()
+            }
+
+            #[inline(always)]
+            fn with_sign_of(self, sign: Self) -> Self {
+                self.copysign(sign)
             }
 
             #[inline(always)]

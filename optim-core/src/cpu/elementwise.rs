@@ -3,11 +3,10 @@
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 
-use super::blend::Blend;
-use super::element::Wide;
+use super::blend::{Blend, OftenSlow};
 use super::gradient::with_sums_widened;
-use super::lanes::{at_least, clip_finite, flush_subnormal, for_lanes};
 use super::runs::{Run, Runs};
+use super::values::{clip_finite, flush_subnormal, for_lanes};
 use super::writer::Writer;
 use super::{Cpu, CpuGradient, Element, Real};
 use crate::backend::{Accumulate, AdamScalars, SgdScalars};
@@ -36,7 +35,7 @@ impl<R: Real> Cpu<'_, R> {
         scalars: &AdamScalars,
     ) -> Result<(), Error> {
         let (level, constants) = (self.processor.level, AdamConstants::new(scalars));
-        self.run(runs, &|run| dispatch!(level, simd => adam(simd, run, constants)))
+        self.run(runs, &|run| dispatch!(level, simd => adam(simd, run, &constants)))
     }
 
     #[inline]
@@ -60,7 +59,7 @@ fn plain_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
 ) {
     let Run { offset, weights, gradient, .. } = run;
     let weights = &mut weights[..gradient.len()];
-    for_lanes!(simd, R, gradient.len(), lanes => {
+    for_lanes!(simd, R, gradient.len(), [writer], lanes => {
         let g = writer.gradient(lanes, lanes.stream(gradient), weights);
         writer.apply(lanes, weights, offset, g);
     });
@@ -76,7 +75,7 @@ fn momentum_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
 ) {
     let Run { offset, weights, gradient, state: [momentum, _] } = run;
     let (weights, momentum) = (&mut weights[..gradient.len()], &mut momentum[..gradient.len()]);
-    for_lanes!(simd, R, gradient.len(), lanes => {
+    for_lanes!(simd, R, gradient.len(), [writer, blend], lanes => {
         let g = writer.gradient(lanes, lanes.stream(gradient), weights);
         let m = blend.blend::<S>(lanes.stream(momentum), g, offset + lanes.start);
         lanes.store(m, momentum);
@@ -88,7 +87,7 @@ fn momentum_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
 struct AdamConstants<R> {
     writer: Writer<R>,
     first: Option<Blend<R>>,
-    second: Blend<R>,
+    second: OftenSlow<R>,
     /// Both bias corrections, taken out of the fraction.
     correction: R,
     epsilon: R,
@@ -100,7 +99,7 @@ impl<R: Real> AdamConstants<R> {
         Self {
             writer: Writer::new(&scalars.update),
             first: scalars.first_moment.map(|average| Blend::new(average, &scalars.update)),
-            second: Blend::new(scalars.second_moment, &scalars.update),
+            second: OftenSlow(Blend::new(scalars.second_moment, &scalars.update)),
             correction: R::of(scalars.first_correction / scalars.root_correction),
             // Never zero, so that a zero gradient does not give 0/0.
             epsilon: R::of((scalars.epsilon / scalars.root_correction).max(R::LEAST_NORMAL.get())),
@@ -112,30 +111,29 @@ impl<R: Real> AdamConstants<R> {
 fn adam<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     simd: S,
     run: Run<'_, W, G, R>,
-    constants: AdamConstants<R>,
+    constants: &AdamConstants<R>,
 ) {
-    let AdamConstants { writer, first, second, correction, epsilon } = constants;
+    let AdamConstants { writer, first, second, correction, epsilon } = *constants;
     let Run { offset, weights, gradient, state: [first_moment, second_moment] } = run;
     let (weights, second_moment) = (&mut weights[..gradient.len()], &mut second_moment[..gradient.len()]);
-    for_lanes!(simd, R, gradient.len(), lanes => {
+    for_lanes!(simd, R, gradient.len(), [writer, first, second], lanes => {
         let (old_v, index) = (lanes.stream(second_moment), offset + lanes.start);
         let mut g = writer.gradient(lanes, lanes.stream(gradient), weights);
-        let mut gained = g * second.gain * g;
+        let mut gained = g * second.0.gain * g;
         // `AdamKernel` says why v is kept in step with m at both ends of its range.
-        let overflows = (old_v + gained).simd_gt(R::GREATEST);
+        let overflows = (old_v + gained).simd_gt(R::GREATEST * R::of(0.5));
         if overflows.any_true() {
-            g = overflows.select(clip_finite::<R, S>(g, R::GREATEST_ROOT), g);
-            gained = g * second.gain * g;
+            g = overflows.select(clip_finite::<R, S>(g, R::GREATEST_ROOT * R::of(0.5)), g);
+            gained = g * second.0.gain * g;
         }
-        let mut m = g;
+        let (mut m, mut size) = (g, g.abs());
         if let Some(first) = first {
-            m = first.blend::<S>(lanes.stream(first_moment), g, index);
+            let old_m = lanes.stream(first_moment);
+            (m, size) = (first.blend::<S>(old_m, g, index), size + old_m.abs());
             lanes.store(m, first_moment);
         }
-        let least = flush_subnormal::<R, S>(Wide::<R, S>::splat(simd, R::LEAST_NORMAL), m.abs());
-        let v = second.add::<S>(old_v, at_least::<R, S>(gained, least), index);
-        let v = flush_subnormal::<R, S>(v.min(R::GREATEST), v);
-        lanes.store(v, second_moment);
+        let v = second.0.add::<S>(old_v, gained.max(size.min(R::LEAST_NORMAL)), index);
+        lanes.store(flush_subnormal::<R, S>(v, v), second_moment);
         writer.apply(lanes, weights, offset, m / (v.sqrt() + epsilon) * correction);
     });
 }

@@ -1,4 +1,4 @@
-//! What every kernel is built from: a loop over vectors, their loads and stores, and limits on their values.
+//! What every kernel is built from: a vector's loads and stores.
 //!
 //! All of it is `inline(always)`, so that it is compiled for the instruction set of its caller. None
 //! of it fuses a multiply with an add, which would make the bits depend on the processor.
@@ -30,26 +30,19 @@ pub(super) struct Lanes<S> {
     pub len: usize,
 }
 
-/// Runs the body on each [`Lanes`] of `0..$len`. The tail gets its own copy of the body, so that the
-/// main loop knows its width.
-macro_rules! for_lanes {
-    ($simd:expr, $real:ty, $len:expr, $lanes:ident => $body:block) => {{
-        let (len, width) = ($len, <$real as $crate::cpu::element::sealed::Arithmetic>::LANES);
-        let mut start = 0;
-        while len - start >= width {
-            let $lanes = $crate::cpu::lanes::Lanes { simd: $simd, start, len: width };
-            $body
-            start += width;
-        }
-        if start < len {
-            let $lanes = $crate::cpu::lanes::Lanes { simd: $simd, start, len: len - start };
-            $body
-        }
-    }};
-}
-pub(super) use for_lanes;
-
+#[allow(dead_code, reason = "without vector instructions, only matrix products use these")]
 impl<S: Simd> Lanes<S> {
+    #[inline(always)]
+    pub fn new(simd: S, start: usize, len: usize) -> Self {
+        Self { simd, start, len }
+    }
+
+    /// Adds `value` to the lanes of `sums` that these elements have.
+    #[inline(always)]
+    pub fn add_to<R: Real>(self, sums: &mut Wide<R, S>, value: Wide<R, S>) {
+        *sums += value;
+    }
+
     #[inline(always)]
     pub fn load<E: Element>(self, source: &[E]) -> Wide<E::Real, S> {
         let source = &source[self.start..][..self.len];
@@ -100,28 +93,4 @@ fn padded<E: Element>(source: &[E]) -> [E; MOST_LANES] {
 #[inline(always)]
 pub(super) fn zero<R: Real, S: Simd>(simd: S) -> Wide<R, S> {
     Wide::<R, S>::splat(simd, R::default())
-}
-
-/// `value`, held within `±limit`. NaN stays NaN.
-#[inline(always)]
-pub(super) fn clip<R: Real, S: Simd>(value: Wide<R, S>, limit: R) -> Wide<R, S> {
-    value.abs().simd_gt(limit).select(Wide::<R, S>::splat(value.token(), limit).copysign(value), value)
-}
-
-/// The same, but infinity stays too: an unguarded step must not hide it.
-#[inline(always)]
-pub(super) fn clip_finite<R: Real, S: Simd>(value: Wide<R, S>, limit: R) -> Wide<R, S> {
-    value.abs().simd_gt(R::GREATEST).select(value, clip::<R, S>(value, limit))
-}
-
-/// `value`, but no less than `least`. NaN stays NaN, which `max` does not promise.
-#[inline(always)]
-pub(super) fn at_least<R: Real, S: Simd>(value: Wide<R, S>, least: Wide<R, S>) -> Wide<R, S> {
-    value.simd_lt(least).select(least, value)
-}
-
-/// Zero in place of a subnormal, which left in the state would slow every later step.
-#[inline(always)]
-pub(super) fn flush_subnormal<R: Real, S: Simd>(value: Wide<R, S>, magnitude: Wide<R, S>) -> Wide<R, S> {
-    R::zero_below::<S>(value, magnitude, R::LEAST_NORMAL)
 }

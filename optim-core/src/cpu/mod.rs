@@ -24,6 +24,7 @@ mod processor;
 mod runs;
 mod sixteen_bit;
 mod tensors;
+mod values;
 mod writer;
 
 #[cfg(feature = "alloc")]
@@ -85,7 +86,12 @@ impl<'a, R: Real> Cpu<'a, R> {
         self.processor
     }
 
+    #[inline]
     fn scratch(&mut self, len: usize) -> Result<&mut [R], Error> {
+        if len == 0 { Ok(&mut []) } else { self.some_scratch(len) }
+    }
+
+    fn some_scratch(&mut self, len: usize) -> Result<&mut [R], Error> {
         match &mut self.scratch {
             Scratch::Lent(lent) => {
                 let available = lent.len();
@@ -93,12 +99,15 @@ impl<'a, R: Real> Cpu<'a, R> {
             }
             #[cfg(feature = "alloc")]
             Scratch::Owned(owned) => {
-                if owned.len() < len {
+                // Room to start on a cache line, so that no vector straddles two.
+                let spare = 64 / size_of::<R>();
+                if owned.len() < len.saturating_add(spare) {
                     // Freed first, so that the old and the new never exist together.
                     *owned = Vec::new();
-                    *owned = memory::zeros(len)?;
+                    *owned = memory::zeros(len.saturating_add(spare))?;
                 }
-                Ok(&mut owned[..len])
+                let start = owned.as_ptr().align_offset(64).min(spare);
+                Ok(&mut owned[start..][..len])
             }
         }
     }

@@ -5,9 +5,9 @@ use fearless_simd::prelude::*;
 
 use super::blend::Blend;
 use super::gradient::split;
-use super::lanes::for_lanes;
 use super::norm::{Norm, SUM_CHUNK};
 use super::runs::{Run, Runs, take};
+use super::values::for_lanes;
 use super::writer::Writer;
 use super::{Cpu, Element, Gradient, GradientForm, Processor, Real, newton_schulz};
 use crate::backend::MuonScalars;
@@ -73,7 +73,7 @@ fn orthogonalize<'a, R: Real>(
         divisor = norm.get();
     }
     let inverse = R::of(1.0 / divisor);
-    x.iter_mut().for_each(|value| *value *= inverse);
+    processor.for_parts(x, |_, part| part.iter_mut().for_each(|value| *value *= inverse));
     newton_schulz::iterate(processor, scalars, x, shape.columns(), scratch)
 }
 
@@ -142,7 +142,7 @@ fn blend_momentum<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     x: &mut [R],
 ) {
     let (blend, writer) = (Blend::<R>::new(scalars.momentum, &scalars.update), Writer::new(&scalars.update));
-    for_lanes!(simd, R, gradient.len(), lanes => {
+    for_lanes!(simd, R, gradient.len(), [writer, blend], lanes => {
         let g = writer.gradient(lanes, lanes.stream(gradient), weights);
         let m = blend.blend::<S>(lanes.stream(momentum), g, offset + lanes.start);
         lanes.store(m, momentum);
@@ -158,7 +158,7 @@ fn apply<S: Simd, R: Real, W: Element<Real = R>>(
     writer: Writer<R>,
     scale: R,
 ) {
-    for_lanes!(simd, R, run.gradient.len(), lanes => {
+    for_lanes!(simd, R, run.gradient.len(), [writer], lanes => {
         writer.apply(lanes, run.weights, offset + run.offset, lanes.load(run.gradient) * scale);
     });
 }

@@ -7,6 +7,9 @@
 //!
 //! The catch is rounding. Each iteration multiplies an error in A's null space by `a² ≈ 12`, so X is
 //! brought up to date, and A formed afresh, after at most three.
+//!
+//! These matrices are also near a multiple of I, whose rounding to bf16 would be most of the error. So there
+//! the mean of each diagonal is held apart, and never enters a product.
 
 use core::mem::swap;
 
@@ -15,6 +18,8 @@ use super::{Processor, Real};
 use crate::backend::MuonScalars;
 
 const LONGEST_STAGE: usize = 3;
+/// With three, an ill-conditioned matrix can leave the range in which the iteration converges.
+const LONGEST_STAGE_IN_BF16: usize = 2;
 
 /// For a nearly square matrix the detour saves nothing, so it takes one iteration a stage.
 fn uses_stages(rows: usize, columns: usize) -> bool {
@@ -38,10 +43,16 @@ pub(super) fn iterate<'a, R: Real>(
     let (side, is_wide) = (rows.min(columns), rows <= columns);
     let (mut next_x, scratch) = scratch.split_at_mut(x.len());
     let mut squares = scratch.chunks_exact_mut(side * side);
-    let [gram, mut total, factor, mut spare] = core::array::from_fn(|_| squares.next().unwrap_or_default());
-    let small = Squares { processor, side, coefficients: scalars.coefficients };
+    let [mut gram, mut total, mut factor, mut spare] =
+        core::array::from_fn(|_| Square { values: squares.next().unwrap_or_default(), shift: R::of(0.0) });
+    let in_bf16 = scalars.allows_bf16 && processor.has_bf16_products::<R>();
+    let small = Squares { processor, side, coefficients: scalars.coefficients, in_bf16 };
 
-    let longest = if uses_stages(rows, columns) { LONGEST_STAGE } else { 1 };
+    let longest = match uses_stages(rows, columns) {
+        false => 1,
+        true if in_bf16 => LONGEST_STAGE_IN_BF16,
+        true => LONGEST_STAGE,
+    };
     let mut left = scalars.iterations;
     while left > 0 {
         // The short stage goes first, while the matrix is at its worst conditioned.
@@ -50,22 +61,36 @@ pub(super) fn iterate<'a, R: Real>(
 
         let view = Matrix::whole(x, columns);
         let wide = if is_wide { view } else { view.transposed() };
-        processor.multiply_symmetric(Product::new(wide, wide.transposed()), gram);
-        small.polynomial(gram, total);
+        processor
+            .multiply_symmetric(Product::new(wide, wide.transposed()).allowing_bf16(in_bf16), gram.values);
+        small.centre(&mut gram, R::of(0.0));
+        small.polynomial(&gram, &mut total);
         for iteration in 1..stage {
-            let latest = if iteration == 1 { &*total } else { &*factor };
-            small.multiply(latest, gram, spare);
-            small.multiply(spare, latest, gram);
-            small.polynomial(gram, factor);
-            small.multiply(factor, total, spare);
+            let latest = if iteration == 1 { &total } else { &factor };
+            small.multiply(latest, &gram, &mut spare);
+            small.multiply(&spare, latest, &mut gram);
+            small.polynomial(&gram, &mut factor);
+            small.multiply(&factor, &total, &mut spare);
             swap(&mut total, &mut spare);
         }
-        let total = Matrix::whole(total, side);
+        if in_bf16 {
+            processor.for_parts(next_x, |at, part| {
+                part.iter_mut().zip(&x[at..]).for_each(|(next, x)| *next = total.shift * *x)
+            });
+        }
+        let total = Matrix::whole(total.values, side);
         let product = if is_wide { Product::new(total, view) } else { Product::new(view, total) };
+        let product = product.allowing_bf16(in_bf16).added(in_bf16);
         processor.multiply_fitting(product, MatrixMut::whole(next_x, columns));
         swap(&mut x, &mut next_x);
     }
     x
+}
+
+/// The matrix `values + shift·I`.
+struct Square<'a, R> {
+    values: &'a mut [R],
+    shift: R,
 }
 
 /// Arithmetic on symmetric matrices of one size that commute.
@@ -73,22 +98,45 @@ struct Squares {
     processor: Processor,
     side: usize,
     coefficients: [f64; 3],
+    in_bf16: bool,
 }
 
 impl Squares {
     fn product<'a, R: Real>(&self, left: &'a [R], right: &'a [R]) -> Product<'a, R> {
         Product::new(Matrix::whole(left, self.side), Matrix::whole(right, self.side))
+            .allowing_bf16(self.in_bf16)
     }
 
-    fn multiply<R: Real>(&self, left: &[R], right: &[R], out: &mut [R]) {
-        self.processor.multiply_symmetric(self.product(left, right), out);
+    /// Makes `square` its values plus `shift·I`.
+    fn centre<R: Real>(&self, square: &mut Square<'_, R>, shift: R) {
+        let trace = || square.values.iter().step_by(self.side + 1).map(|value| value.get()).sum::<f64>();
+        let moved = if self.in_bf16 { R::of(-trace() / self.side as f64) } else { shift };
+        square.values.iter_mut().step_by(self.side + 1).for_each(|diagonal| *diagonal += moved);
+        square.shift = shift - moved;
+    }
+
+    fn multiply<R: Real>(&self, left: &Square<'_, R>, right: &Square<'_, R>, out: &mut Square<'_, R>) {
+        self.processor.multiply_symmetric(self.product(left.values, right.values), out.values);
+        if self.in_bf16 {
+            let (left_shift, right_shift) = (left.shift, right.shift);
+            self.processor.for_parts(out.values, |at, part| {
+                let terms = left.values[at..].iter().zip(&right.values[at..]);
+                part.iter_mut()
+                    .zip(terms)
+                    .for_each(|(out, (l, r))| *out += right_shift * *l + left_shift * *r);
+            });
+            self.centre(out, left.shift * right.shift);
+        }
     }
 
     /// `out ← a·I + b·gram + c·gram²`.
-    fn polynomial<R: Real>(&self, gram: &[R], out: &mut [R]) {
-        let [a, b, c] = self.coefficients.map(R::of);
-        self.processor.multiply_symmetric(self.product(gram, gram).scaled(c), out);
-        out.iter_mut().zip(gram).for_each(|(out, gram)| *out += b * *gram);
-        out.iter_mut().step_by(self.side + 1).for_each(|diagonal| *diagonal += a);
+    fn polynomial<R: Real>(&self, gram: &Square<'_, R>, out: &mut Square<'_, R>) {
+        let ([a, b, c], shift) = (self.coefficients.map(R::of), gram.shift);
+        self.processor.multiply_symmetric(self.product(gram.values, gram.values).scaled(c), out.values);
+        let slope = b + (c + c) * shift;
+        self.processor.for_parts(out.values, |at, part| {
+            part.iter_mut().zip(&gram.values[at..]).for_each(|(out, gram)| *out += slope * *gram)
+        });
+        self.centre(out, a + (b + c * shift) * shift);
     }
 }

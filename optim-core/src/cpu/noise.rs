@@ -5,6 +5,10 @@ use fearless_simd::{f32x16, i32x16, u32x16};
 
 use crate::backend::Noise;
 
+const UNITS: f32 = (1 << 23) as f32;
+const ONE: u32 = 127 << 23;
+const EXPONENT: u32 = 0x7F80_0000;
+
 /// The hashes whose top halves are [`Noise::bits`], from element `index` on.
 #[inline(always)]
 pub(super) fn words<S: Simd>(simd: S, noise: Noise, index: usize) -> u32x16<S> {
@@ -25,9 +29,6 @@ pub(super) fn add_stochastically<S: Simd>(
     noise: Noise,
     index: usize,
 ) -> f32x16<S> {
-    const UNITS: f32 = (1 << 23) as f32;
-    const ONE: u32 = 127 << 23;
-    const EXPONENT: u32 = 0x7F80_0000;
     let larger = (total.bitcast::<u32x16<S>>() & EXPONENT).max(change.bitcast::<u32x16<S>>() & EXPONENT);
     // Both the power and its inverse have to be normal.
     let power = larger.max(1 << 23).min(2 * ONE - (1 << 23));
@@ -37,4 +38,16 @@ pub(super) fn add_stochastically<S: Simd>(
     let draw = f32x16::float_from((words(total.token(), noise, index) >> 8).bitcast::<i32x16<S>>());
     let rounded = draw.simd_lt((units - below) * (2.0 * UNITS)).select(below + 1.0, below);
     (total * inverse + rounded * (1.0 / UNITS)) * power.bitcast::<f32x16<S>>()
+}
+
+/// The same for one element, whose [`Noise::fraction`] is `draw`.
+#[allow(dead_code, reason = "only targets without vectors use it")]
+pub(super) fn add_one_stochastically(total: f32, change: f32, draw: f32) -> f32 {
+    let power =
+        (total.to_bits() & EXPONENT).max(change.to_bits() & EXPONENT).clamp(1 << 23, 2 * ONE - (1 << 23));
+    let inverse = f32::from_bits(2 * ONE - power);
+    let units = change * inverse * UNITS;
+    let below = libm::floorf(units);
+    let rounded = if draw < units - below { below + 1.0 } else { below };
+    (total * inverse + rounded * (1.0 / UNITS)) * f32::from_bits(power)
 }

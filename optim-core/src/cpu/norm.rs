@@ -5,8 +5,9 @@ use fearless_simd::{Level, dispatch};
 
 use super::element::sealed::Arithmetic;
 use super::gradient::{granule_rows, split};
-use super::lanes::{for_lanes, zero};
+use super::lanes::zero;
 use super::runs::{MOST_BANDS, band_rows};
+use super::values::for_lanes;
 use super::{Cpu, Element, Gradient, Processor, Real};
 use crate::{Error, Shape};
 
@@ -81,7 +82,7 @@ fn sum_of_squares<S: Simd, E: Element>(simd: S, values: &[E], scale: E::Real) ->
     let mut sums = zero::<E::Real, S>(simd);
     for_lanes!(simd, E::Real, values.len(), lanes => {
         let x = lanes.stream(values) * scale;
-        sums += x * x;
+        lanes.add_to::<E::Real>(&mut sums, x * x);
     });
     sums.reduce_sum().get()
 }

@@ -25,6 +25,18 @@ impl Processor {
         if shape.len() >= LEAST_SHARED || several_blocks { self.threads() } else { 1 }
     }
 
+    /// Calls `work(offset, part)` on parts that cover `values`, each in the processor's instruction set.
+    pub(super) fn for_parts<R: Real>(self, values: &mut [R], work: impl Fn(usize, &mut [R]) + Sync) {
+        let workers = if values.len() >= LEAST_SHARED { self.threads() } else { 1 };
+        let len = values.len().div_ceil(workers).max(1);
+        Self::share(
+            workers,
+            &mut [(); 0],
+            values.chunks_mut(len).enumerate(),
+            |(index, part), _| fearless_simd::dispatch!(self.level, _ => work(index * len, part)),
+        );
+    }
+
     /// The scratch elements that all workers together need for reading a gradient.
     #[inline]
     pub(super) fn reading_len(self, shape: Shape, form: GradientForm) -> usize {

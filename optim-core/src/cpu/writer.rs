@@ -2,8 +2,8 @@
 
 use fearless_simd::prelude::*;
 
-use super::element::{Element, Real, Wide};
-use super::lanes::{Lanes, clip};
+use super::element::{Element, Real};
+use super::values::{Options, Place, Values, clip, zero_below};
 use crate::DecayForm;
 use crate::backend::{Noise, Update};
 
@@ -60,10 +60,10 @@ impl<R: Real> Writer<R> {
     #[inline(always)]
     pub fn gradient<S: Simd, W: Element<Real = R>>(
         self,
-        lanes: Lanes<S>,
-        given: Wide<R, S>,
+        lanes: Place<S>,
+        given: Values<R, S>,
         weights: &[W],
-    ) -> Wide<R, S> {
+    ) -> Values<R, S> {
         let scaled = if self.is_prescaled { given * R::of(PRESCALE) } else { given } * self.gradient_scale;
         match self.coupled_decay {
             Some(decay) => self.saturated::<S>(scaled + lanes.load(weights) * decay),
@@ -75,10 +75,10 @@ impl<R: Real> Writer<R> {
     #[inline(always)]
     pub fn apply<S: Simd, W: Element<Real = R>>(
         self,
-        lanes: Lanes<S>,
+        lanes: Place<S>,
         weights: &mut [W],
         offset: usize,
-        direction: Wide<R, S>,
+        direction: Values<R, S>,
     ) {
         let old = lanes.stream(weights);
         // Held finite before each sum and product that could make NaN of an infinity.
@@ -87,8 +87,8 @@ impl<R: Real> Writer<R> {
             let mut decaying = old;
             if self.is_cautious {
                 // By w's sign alone, as u·w could underflow to zero.
-                let agreement = whole * Wide::<R, S>::splat(lanes.simd, R::of(1.0)).copysign(old);
-                decaying = R::zero_below::<S>(old, agreement, R::default());
+                let agreement = whole * Values::<R, S>::splat(lanes.simd, R::of(1.0)).copysign(old);
+                decaying = zero_below::<R, S>(old, agreement, R::default());
             }
             whole = self.saturated::<S>(whole + decaying * decay);
         }
@@ -101,7 +101,19 @@ impl<R: Real> Writer<R> {
     }
 
     #[inline(always)]
-    fn saturated<S: Simd>(self, value: Wide<R, S>) -> Wide<R, S> {
+    fn saturated<S: Simd>(self, value: Values<R, S>) -> Values<R, S> {
         if self.saturates { clip::<R, S>(value, R::GREATEST) } else { value }
+    }
+}
+
+impl<R: Real> Options for Writer<R> {
+    #[inline(always)]
+    fn is_plain(&self) -> bool {
+        self.only_scales() && !self.is_cautious && !self.saturates
+    }
+
+    #[inline(always)]
+    fn into_plain(self) -> Self {
+        Self { coupled_decay: None, is_prescaled: false, is_cautious: false, saturates: false, ..self }
     }
 }

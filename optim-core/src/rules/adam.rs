@@ -56,7 +56,7 @@ impl Adam {
         [if self.first_moment.is_instant() { 0 } else { shape.len() }, shape.len()]
     }
 
-    #[inline]
+    #[inline(always)]
     fn scalars(
         &self,
         _: Shape,
@@ -102,8 +102,8 @@ pub struct AdamScalars {
 /// The kernel behind [`Adam`]. The state buffers are m and v.
 ///
 /// A step is bounded only while v keeps up with m, and g² leaves the range of a float long before g does.
-/// So this project's kernels clip a finite g to the root of the largest number where v would overflow, and
-/// add at least the least normal number to v wherever m is not zero.
+/// So this project's kernels clip a finite g to half the root of the largest number where v could pass half
+/// that number, and add at least the least normal number to v wherever m or g is not zero.
 pub trait AdamKernel<W: ?Sized, G: ?Sized>: Weights<W> + Gradients<G> {
     /// Takes one step.
     fn adam(

@@ -94,7 +94,7 @@ impl Muon {
     }
 
     /// Lets a backend round the factors of its products to bf16, where that is faster. The CPU does so with
-    /// AVX-512 BF16 and f32 state. The step then lies about as far from the exact one as PyTorch's does.
+    /// AVX-512 BF16 and f32 state. The step then lies within about 1% of the exact one.
     #[must_use]
     pub fn allowing_bf16(self, allows_bf16: bool) -> Self {
         Self { allows_bf16, ..self }

@@ -21,16 +21,19 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     var g = seen_quad(p.update, quad, quad_gradient(quad));
     // optim-core's `AdamKernel` says why v is kept in step with m at both ends of its range.
     let root_gain = sqrt(p.second.gain);
-    g = select(g, clip_finite(g, 0x1.FFFFFEp63f), abs(g) * root_gain > sqrt(LARGEST - old_v));
+    g = select(g, clip_finite(g, 0x1.FFFFFEp62f), abs(g) * root_gain > sqrt(max(0.5 * LARGEST - old_v, vec4(0.0))));
     var m = g;
+    var size = abs(g);
     if p.first.is_used != 0u {
-        m = blend(p.first, quad_first(quad), g, element);
+        let old_m = quad_first(quad);
+        size += abs(old_m);
+        m = blend(p.first, old_m, g, element);
         set_quad_first(quad, m);
     }
     // Squaring a root keeps a compiler from reordering the product into one that overflows sooner.
     let root = g * root_gain;
-    let gained = select(root * root, at_least(root * root, LEAST_NORMAL), abs(m) >= vec4(LEAST_NORMAL));
-    let v = min(add_to_average(p.second, old_v, gained, element), vec4(LARGEST));
+    let gained = select(root * root, at_least(root * root, LEAST_NORMAL), size >= vec4(LEAST_NORMAL));
+    let v = add_to_average(p.second, old_v, gained, element);
     set_quad_second(quad, v);
     write_weights(p.update, quad, m / (sqrt(v) + p.epsilon) * p.correction);
 }

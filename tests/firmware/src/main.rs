@@ -10,7 +10,7 @@ mod network;
 use cortex_m_semihosting::{debug, hprintln};
 use panic_semihosting as _;
 
-static HOST_WEIGHTS: [[[u32; network::LAYER]; 2]; 4] = include!(concat!(env!("OUT_DIR"), "/host_weights.rs"));
+static HOST_WEIGHTS: [[[u32; network::LAYER]; 2]; network::RUNS] = include!(concat!(env!("OUT_DIR"), "/host_weights.rs"));
 
 /// The word that cortex-m-rt's `paint-stack` fills the unused RAM with at reset.
 const PAINT: u32 = 0xCCCC_CCCC;
@@ -35,7 +35,7 @@ fn all_match() -> Result<bool, optim_core::Error> {
         let shrunk = (trained.first_loss / trained.last_loss) as u32;
         hprintln!(
             "{}: the loss fell {}-fold; the weights {} the host's",
-            optimizer.name(),
+            network::described(optimizer).name(),
             shrunk,
             if matches { "equal" } else { "DIFFER from" }
         );

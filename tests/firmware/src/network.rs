@@ -1,8 +1,6 @@
 //! A two-layer network that learns to imitate another. The host and the firmware both run this file.
 
-use optim_core::{
-    Adafactor, Adam, Beta, Cpu, Error, HalfLife, Layout, Muon, Optimizer, Schedule, Sgd, Shape, State,
-};
+use optim_core::{Adam, Beta, Cpu, Error, HalfLife, Optimizer, Schedule, Shape, State};
 
 const OUTER: usize = 4;
 const HIDDEN: usize = 16;
@@ -18,14 +16,30 @@ pub struct Trained {
     pub last_loss: f32,
 }
 
-pub fn runs() -> Result<[(Optimizer, f64); 4], Error> {
-    let half_life = HalfLife::new(500.0)?;
+/// Naming one optimizer's type, and not the enum of all four, leaves the others' kernels out of the flash.
+#[cfg(feature = "adam-only")]
+pub type Rule = Adam;
+#[cfg(not(feature = "adam-only"))]
+pub type Rule = Optimizer;
+pub const RUNS: usize = if cfg!(feature = "adam-only") { 1 } else { 4 };
+
+pub fn runs() -> Result<[(Rule, f64); RUNS], Error> {
+    // Slow enough to be rounded stochastically.
+    let adam = Adam::new(Beta::new(0.9)?, HalfLife::new(1e6)?);
+    #[cfg(feature = "adam-only")]
+    return Ok([(adam, 0.02)]);
+    #[cfg(not(feature = "adam-only"))]
     Ok([
-        (Sgd::new().into(), 0.1),
-        (Adam::new(Beta::new(0.9)?, half_life).into(), 0.02),
-        (Adafactor::new(half_life).with_min_dim_to_factor(2).into(), 0.03),
-        (Muon::new(Layout::OutIn).into(), 0.01),
+        (optim_core::Sgd::new().into(), 0.1),
+        (adam.into(), 0.02),
+        (optim_core::Adafactor::new(HalfLife::new(500.0)?).with_min_dim_to_factor(2).into(), 0.03),
+        (optim_core::Muon::new(optim_core::Layout::OutIn).into(), 0.01),
     ])
+}
+
+/// The rule as one of the four.
+pub fn described(rule: impl Into<Optimizer>) -> Optimizer {
+    rule.into()
 }
 
 /// Uniform between −1 and 1.
@@ -44,14 +58,14 @@ fn forward([first, second]: &[[f32; LAYER]; 2], input: [f32; OUTER]) -> ([f32; H
     (hidden, core::array::from_fn(|unit| dot(&second[unit * HIDDEN..], &hidden)))
 }
 
-pub fn train(optimizer: Optimizer, learning_rate: f64) -> Result<Trained, Error> {
+pub fn train(optimizer: Rule, learning_rate: f64) -> Result<Trained, Error> {
     let shapes = [Shape::matrix(HIDDEN, OUTER)?, Shape::matrix(OUTER, HIDDEN)?];
     let (mut first_memory, mut second_memory, mut scratch) =
         ([0.0; 2 * LAYER], [0.0; 2 * LAYER], [0.0; SCRATCH]);
     let mut first_state =
-        State::in_memory(optimizer, shapes[0], &mut first_memory[..optimizer.state_len(shapes[0])?])?;
+        State::in_memory(optimizer, shapes[0], &mut first_memory[..described(optimizer).state_len(shapes[0])?])?;
     let mut second_state =
-        State::in_memory(optimizer, shapes[1], &mut second_memory[..optimizer.state_len(shapes[1])?])?;
+        State::in_memory(optimizer, shapes[1], &mut second_memory[..described(optimizer).state_len(shapes[1])?])?;
     let (mut cpu, schedule) =
         (Cpu::with_scratch(&mut scratch), Schedule::warmup_cosine(learning_rate, STEPS / 20, STEPS)?);
 

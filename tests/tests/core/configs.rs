@@ -33,13 +33,13 @@ proptest! {
     fn a_half_life_survives_a_round_trip(exponent in -2.0..14.0_f64, tokens in 1..10_000_000_u64) {
         let half_life = HalfLife::new(tokens as f64 * 10_f64.powf(exponent)).unwrap();
         let back = half_life.beta(tokens).unwrap().half_life(tokens).unwrap();
-        prop_assert!((back.tokens() / half_life.tokens() - 1.0).abs() < 1e-13);
+        prop_assert!(approx::abs_diff_eq!(back.tokens() / half_life.tokens(), 1.0, epsilon = 1e-13));
     }
 
     #[test]
     fn a_rate_survives_rescaling_there_and_back(value in 0.5..0.9999999_f64, from in 1..1000_u64, to in 1..1000_u64) {
         let back = beta(value).rescale(from, to).unwrap().rescale(to, from).unwrap();
-        prop_assert!((back.complement() / (1.0 - value) - 1.0).abs() < 1e-13);
+        prop_assert!(approx::abs_diff_eq!(back.complement() / (1.0 - value), 1.0, epsilon = 1e-13));
     }
 
     #[test]
@@ -118,5 +118,14 @@ fn the_square_root_rule_keeps_the_shrinkage_and_coupled_decay_stays() {
         let adam = Adam::default().with_weight_decay(0.1).unwrap().with_decay_form(form);
         let large = Recipe::new(adam, 0.001, 4, 8).unwrap().rescale_by(RateRule::SquareRoot, 64).unwrap();
         assert_eq!((large.learning_rate(), large.optimizer().weight_decay()), (0.004, decay));
+    }
+}
+
+#[test]
+fn the_cosine_is_exact_to_the_last_digit() {
+    let schedule = optim_core::Schedule::warmup_cosine(1.0, 0, 1000).unwrap();
+    for seen in 0..=1000 {
+        let exact = 0.5 + 0.5 * (std::f64::consts::PI * seen as f64 / 1000.0).cos();
+        assert_close(&[schedule.at(seen)], &[exact], 4e-16, seen);
     }
 }

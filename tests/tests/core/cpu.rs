@@ -128,7 +128,7 @@ fn rounding_noise_is_fresh_for_each_step_and_tensor() {
     let base = ups("a", 1);
     for other in [ups("a", 2), ups("b", 1), base[1..].to_vec(), base[16..].to_vec(), base[384..].to_vec()] {
         let agreeing = base.iter().zip(&other).filter(|(a, b)| a == b).count() as f64 / other.len() as f64;
-        assert!((agreeing - 0.5).abs() < 0.01, "{agreeing}");
+        approx::assert_abs_diff_eq!(agreeing, 0.5, epsilon = 0.01);
     }
 }
 

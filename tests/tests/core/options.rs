@@ -64,6 +64,6 @@ pub fn muon_in_bf16_stays_near_the_exact_step(runner: &dyn Runner) {
         let (found, exact) = (weights(runner, &case, Dtype::F32), naive::run(&case));
         let error: f64 = found.iter().zip(&exact).map(|(found, exact)| (found - exact).powi(2)).sum();
         let relative = (error / exact.iter().map(|exact| exact * exact).sum::<f64>()).sqrt();
-        assert!(relative < 0.02, "{relative} {shape:?}");
+        assert!(relative < 0.012, "{relative} {shape:?}");
     }
 }

@@ -297,7 +297,7 @@ pub fn a_quarter_of_an_ulp_moves_a_quarter_of_the_weights(runner: &dyn Runner) {
         let stochastic = weights(runner, &case, Dtype::Bf16);
         assert!(stochastic.iter().all(|&weight| weight == 1.0 || weight == 0.99609375));
         let share = stochastic.iter().filter(|&&weight| weight < 1.0).count() as f64 / 1e5;
-        assert!((share - 0.25).abs() < 0.0055, "{share} {config:?}");
+        assert!(approx::abs_diff_eq!(share, 0.25, epsilon = 0.0055), "{share} {config:?}");
         let nearest =
             runner.run(Trial { rounding: Rounding::Nearest, ..Trial::new(&case, Dtype::Bf16) }).unwrap();
         assert_eq!(nearest.weights, case.weights);

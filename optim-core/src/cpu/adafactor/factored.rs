@@ -9,14 +9,15 @@ use core::ops::Range;
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 
-use super::{Reader, Squares};
+use super::{Reader, Squares, careful};
 use crate::Shape;
 use crate::backend::AdafactorScalars;
 use crate::cpu::blend::blend_one;
 use crate::cpu::gradient::split;
-use crate::cpu::lanes::{for_lanes, prefetch, zero};
+use crate::cpu::lanes::{prefetch, zero};
 use crate::cpu::norm::SUM_CHUNK;
 use crate::cpu::runs::{MOST_BANDS, Run, Runs, band_rows, take};
+use crate::cpu::values::for_lanes;
 use crate::cpu::{Element, GradientForm, Processor, Real};
 
 /// Column sums move to a second accumulator this often, so that a tall matrix loses no digits.
@@ -66,7 +67,7 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let (bands, level, columns) = (Bands::of(shape), processor.level, shape.columns());
     let (sums, reading) = scratch.split_at_mut(bands.scratch_len(shape));
 
-    let reader = Reader::new(scalars, shape);
+    let reader = &Reader::new(scalars, shape);
     let mut later_means = &mut *row_means;
     let tasks = split(0..shape.total_rows(), shape.rows())
         .flat_map(|matrix| split(matrix, bands.rows))
@@ -114,8 +115,7 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
         skip_zeros: reader.writer.rests_at_zero(),
     };
     // Any row with an element at the limit has at least twice this mean.
-    let least_clipped_mean =
-        scalars.second_moment.gain * reader.limit.get() * reader.limit.get() / (2 * columns) as f64;
+    let least_clipped_mean = scalars.second_moment.gain * reader.unclipped_squares / columns as f64;
     let factors = Factors { shape, reader, row_means, sums, matrix_len, scale, least_clipped_mean };
     runs.for_each(processor, reading, &|run| dispatch!(level, simd => factors.apply(simd, run)));
 }
@@ -123,7 +123,7 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
 /// The first pass over one band of one matrix.
 struct Band<'a, R> {
     scalars: &'a AdafactorScalars,
-    reader: Reader<R>,
+    reader: &'a Reader<R>,
     /// Whether scaling is all that `reader` would have done to the rows so far.
     is_plain: bool,
     columns: usize,
@@ -179,12 +179,7 @@ impl<R: Real> Band<'_, R> {
         let (plain, weighted) = self.sums[2 * columns..4 * columns].split_at_mut(columns);
         if !self.is_plain {
             for ((row, inverse_root), weights) in rows.into_iter().zip(weights.chunks(columns)) {
-                for_lanes!(simd, R, columns, lanes => {
-                    let g = reader.read(lanes, row, weights);
-                    let relative = g * inverse_root;
-                    lanes.store(lanes.load(plain) + g * g, plain);
-                    lanes.store(lanes.load(weighted) + relative * relative, weighted);
-                });
+                careful::add_to_columns(simd.level(), reader, [plain, weighted], row, weights, inverse_root);
             }
             return ROWS;
         }
@@ -216,32 +211,24 @@ impl<R: Real> Band<'_, R> {
         gradient: &[G],
         weights: &[W],
     ) -> R {
-        let (AdafactorScalars { second_moment, epsilon, .. }, reader) = (*self.scalars, self.reader);
+        let (AdafactorScalars { second_moment, epsilon, .. }, reader) = (self.scalars, self.reader);
         let mut row_squares = 0.0;
         for (gradient, weights) in gradient.chunks(SUM_CHUNK).zip(weights.chunks(SUM_CHUNK)) {
             let (mut g_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
             for_lanes!(simd, R, gradient.len(), lanes => {
                 let (g, w) = (lanes.load(gradient) * reader.writer.gradient_scale, lanes.stream(weights));
-                g_squares += g * g;
-                w_squares += w * w;
+                lanes.add_to::<R>(&mut g_squares, g * g);
+                lanes.add_to::<R>(&mut w_squares, w * w);
             });
             row_squares += g_squares.reduce_sum().get();
             self.weight_squares += w_squares.reduce_sum().get();
         }
-        self.is_plain &= row_squares < reader.limit.get() * reader.limit.get() / 2.0;
-        if !self.is_plain {
-            row_squares = 0.0;
-            for (gradient, weights) in gradient.chunks(SUM_CHUNK).zip(weights.chunks(SUM_CHUNK)) {
-                let mut squares = zero::<R, S>(simd);
-                for_lanes!(simd, R, gradient.len(), lanes => {
-                    let g = reader.read(lanes, gradient, weights);
-                    squares += g * g;
-                });
-                row_squares += squares.reduce_sum().get();
-            }
+        if !(self.is_plain && row_squares < reader.unclipped_squares) {
+            self.is_plain = false;
+            row_squares = careful::row_squares(simd.level(), reader, gradient, weights);
         }
         let (mean, new) = (&mut self.means[self.rows_read], row_squares / gradient.len() as f64 + epsilon);
-        *mean = no_less(blend_one(second_moment, *mean, new, self.first_row + self.rows_read), epsilon);
+        *mean = no_less(blend_one(second_moment, *mean, new, self.first_row + self.rows_read), *epsilon);
         self.rows_read += 1;
         *mean
     }
@@ -271,7 +258,7 @@ fn finish_matrix<R: Real>(
         (first_index..).zip(column_means.iter_mut().zip(plain).zip(weighted.iter()))
     {
         let new = plain.get() / rows + scalars.epsilon;
-        *mean = no_less(blend_one(scalars.second_moment, *mean, new, index), scalars.epsilon);
+        *mean = no_less(blend_one(&scalars.second_moment, *mean, new, index), scalars.epsilon);
         relative_squares += weighted.get() / mean.get();
         *plain = R::of(1.0 / libm::sqrt(mean.get()));
     }
@@ -283,13 +270,17 @@ fn finish_matrix<R: Real>(
 /// A mean of values no smaller than ε is no smaller either, unless it was brought in from elsewhere.
 #[inline(always)]
 fn no_less<R: Real>(mean: R, epsilon: f64) -> R {
-    if mean.get() < epsilon { R::of(epsilon) } else { mean }
+    if mean < R::of(epsilon) {
+        core::hint::cold_path();
+        return R::of(epsilon);
+    }
+    mean
 }
 
 /// The second pass over a factored tensor.
 struct Factors<'a, R> {
     shape: Shape,
-    reader: Reader<R>,
+    reader: &'a Reader<R>,
     row_means: &'a [R],
     /// As [`finish_matrix`] leaves it, `matrix_len` for each matrix.
     sums: &'a [R],
@@ -312,17 +303,20 @@ impl<R: Real> Factors<'_, R> {
             let by_row = rest[0] / mean.root(simd);
             let row_factor = by_row * writer.gradient_scale;
             if is_plain && MODERATE.contains(&row_factor.get()) && mean.get() < self.least_clipped_mean {
-                for_lanes!(simd, R, columns, lanes => {
+                for_lanes!(simd, R, columns, [writer], lanes => {
                     let direction = lanes.stream(gradient) * row_factor * lanes.load(column_factors) * scale;
                     writer.apply(lanes, weights, offset, direction);
                 });
             } else {
-                // g/√c is moderate. The other two factors may be vast and tiny, and so meet in f64 first.
-                let half = R::of(libm::sqrt(by_row.get()) * libm::sqrt(self.scale));
-                for_lanes!(simd, R, columns, lanes => {
-                    let direction = reader.read(lanes, gradient, weights) * lanes.load(column_factors) * half * half;
-                    writer.apply(lanes, weights, offset, direction);
-                });
+                careful::apply(
+                    simd.level(),
+                    reader,
+                    gradient,
+                    weights,
+                    offset,
+                    column_factors,
+                    [by_row.get(), self.scale],
+                );
             }
         }
     }

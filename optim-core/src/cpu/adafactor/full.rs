@@ -7,9 +7,10 @@ use super::{Reader, Squares};
 use crate::backend::AdafactorScalars;
 use crate::cpu::blend::Blend;
 use crate::cpu::gradient::{granule_rows, split};
-use crate::cpu::lanes::{at_least, for_lanes, zero};
+use crate::cpu::lanes::zero;
 use crate::cpu::norm::SUM_CHUNK;
 use crate::cpu::runs::{MOST_BANDS, Run, Runs, band_rows, take};
+use crate::cpu::values::{Values, at_least, for_lanes};
 use crate::cpu::{Element, Processor, Real};
 
 pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
@@ -79,14 +80,14 @@ impl<R: Real> Averager<R> {
     ) {
         let Self { reader, blend, epsilon } = self;
         let (mut u_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
-        for_lanes!(simd, R, gradient.len(), lanes => {
+        for_lanes!(simd, R, gradient.len(), [reader, blend], lanes => {
             let (g, w) = (reader.read(lanes, gradient, weights), lanes.stream(weights));
             let v = blend.add::<S>(lanes.stream(moment), (g * g + epsilon) * blend.gain, offset + lanes.start);
             // v is a mean of values no smaller than ε. Saying so spares the padding a division by zero.
-            let v = at_least::<R, S>(v, zero::<R, S>(simd) + epsilon);
+            let v = at_least::<R, S>(v, Values::<R, S>::splat(simd, epsilon));
             lanes.store(v, moment);
-            u_squares += g * g / v;
-            w_squares += w * w;
+            lanes.add_to::<R>(&mut u_squares, g * g / v);
+            lanes.add_to::<R>(&mut w_squares, w * w);
         });
         squares.direction += u_squares.reduce_sum().get();
         squares.weights += w_squares.reduce_sum().get();
@@ -101,7 +102,7 @@ fn apply<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     scale: R,
 ) {
     let Run { offset, weights, gradient, state: [_, moment] } = run;
-    for_lanes!(simd, R, gradient.len(), lanes => {
+    for_lanes!(simd, R, gradient.len(), [reader], lanes => {
         let direction = reader.read(lanes, gradient, weights) / lanes.stream(moment).sqrt();
         reader.writer.apply(lanes, weights, offset, direction * scale);
     });

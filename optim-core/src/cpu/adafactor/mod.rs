@@ -1,15 +1,16 @@
 //! Adafactor in two passes: one for the averages and both root mean squares, one for the weights.
 
+mod careful;
 mod factored;
 mod full;
 
 pub(super) use factored::scratch_len as factored_scratch_len;
-use fearless_simd::{Level, Simd};
+use fearless_simd::Level;
+use fearless_simd::prelude::*;
 
-use super::element::Wide;
-use super::lanes::{Lanes, clip_finite};
 use super::norm::{Norm, SUM_CHUNK};
 use super::runs::Runs;
+use super::values::{Options, Place, Values, clip_finite};
 use super::writer::Writer;
 use super::{Cpu, Element, Real};
 use crate::backend::AdafactorScalars;
@@ -41,24 +42,41 @@ impl<R: Real> Cpu<'_, R> {
 struct Reader<R> {
     writer: Writer<R>,
     limit: R,
+    /// A sum of squares below this has no element at the limit.
+    unclipped_squares: f64,
 }
 
 impl<R: Real> Reader<R> {
     fn new(scalars: &AdafactorScalars, shape: Shape) -> Self {
+        let limit = scalars.gradient_limit(shape, R::GREATEST.get());
         Self {
             writer: Writer::new(&scalars.update),
-            limit: R::of(scalars.gradient_limit(shape, R::GREATEST.get())),
+            limit: R::of(limit),
+            unclipped_squares: limit * limit / 2.0,
         }
     }
 
     #[inline(always)]
     fn read<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
         self,
-        lanes: Lanes<S>,
+        lanes: Place<S>,
         gradient: &[G],
         weights: &[W],
-    ) -> Wide<R, S> {
-        clip_finite::<R, S>(self.writer.gradient(lanes, lanes.stream(gradient), weights), self.limit)
+    ) -> Values<R, S> {
+        let g = self.writer.gradient(lanes, lanes.stream(gradient), weights);
+        if g.abs().simd_gt(self.limit).any_true() { clip_finite::<R, S>(g, self.limit) } else { g }
+    }
+}
+
+impl<R: Real> Options for Reader<R> {
+    #[inline(always)]
+    fn is_plain(&self) -> bool {
+        self.writer.is_plain()
+    }
+
+    #[inline(always)]
+    fn into_plain(self) -> Self {
+        Self { writer: self.writer.into_plain(), ..self }
     }
 }
 

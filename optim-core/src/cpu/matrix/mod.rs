@@ -108,6 +108,14 @@ impl Processor {
         Ok(())
     }
 
+    /// Whether a product of `R`s that allows bf16 is rounded to it.
+    pub(super) fn has_bf16_products<R: Real>(self) -> bool {
+        #[cfg(all(feature = "std", target_arch = "x86_64"))]
+        return size_of::<R>() == 4 && bf16_dot::is_supported(self.level);
+        #[cfg(not(all(feature = "std", target_arch = "x86_64")))]
+        false
+    }
+
     /// [`multiply`](Self::multiply) for sizes that are known to fit.
     pub(super) fn multiply_fitting<E: Element>(self, product: Product<'_, E>, out: MatrixMut<'_, E::Real>) {
         let worth = product.work() / WORK_PER_THREAD;

@@ -44,7 +44,7 @@ fn from_rows<S: Simd, E: Element>(simd: S, block: Matrix<'_, E>, room: &mut [May
                     );
                 }
             } else {
-                let tail = Lanes { simd, start, len: block.columns - start };
+                let tail = Lanes::new(simd, start, block.columns - start);
                 for (row, target) in targets {
                     write(tail.load(&block.data[row * block.row_stride..]).as_slice(), target);
                 }

@@ -141,12 +141,7 @@ fn tile<S: Simd, R: Real, const ROWS: usize, const PANELS: usize>(
     if width == PANELS * R::LANES {
         for (sums, target) in sums.into_iter().zip(target.rows_mut()) {
             for (panel, sum) in sums.into_iter().enumerate() {
-                write::<S, R>(
-                    Lanes { simd, start: panel * R::LANES, len: R::LANES },
-                    sum * scale,
-                    target,
-                    adds,
-                );
+                write::<S, R>(Lanes::new(simd, panel * R::LANES, R::LANES), sum * scale, target, adds);
             }
         }
     } else {
@@ -155,7 +150,7 @@ fn tile<S: Simd, R: Real, const ROWS: usize, const PANELS: usize>(
         for (sums, target) in edge.iter().zip(target.rows_mut()) {
             for (start, sum) in (0..width).step_by(R::LANES).zip(sums) {
                 write::<S, R>(
-                    Lanes { simd, start, len: R::LANES.min(width - start) },
+                    Lanes::new(simd, start, R::LANES.min(width - start)),
                     *sum * scale,
                     target,
                     adds,

@@ -28,6 +28,10 @@ const RIGHT_VECTORS: usize = 3072;
 /// The rows of the left factor that are packed together: whole tiles and whole vectors.
 const LEFT_ROWS: usize = 48;
 
+pub(super) fn is_supported(level: Level) -> bool {
+    level.as_avx512().is_some() && std::is_x86_feature_detected!("avx512bf16")
+}
+
 /// Hands `out` back if the processor or the element type rules this path out.
 pub(super) fn multiply<'o, E: Element>(
     level: Level,
@@ -35,8 +39,7 @@ pub(super) fn multiply<'o, E: Element>(
     out: MatrixMut<'o, E::Real>,
 ) -> Option<MatrixMut<'o, E::Real>> {
     let is = |kind: TypeId| TypeId::of::<E>() == kind;
-    let is_supported = level.as_avx512().is_some() && std::is_x86_feature_detected!("avx512bf16");
-    if !is_supported || !(is(TypeId::of::<f32>()) || is(TypeId::of::<bf16>())) || product.work() == 0 {
+    if !is_supported(level) || !(is(TypeId::of::<f32>()) || is(TypeId::of::<bf16>())) || product.work() == 0 {
         return Some(out);
     }
     let (left, scale) = (product.left.cast(), product.scale.get() as f32);
@@ -45,9 +48,9 @@ pub(super) fn multiply<'o, E: Element>(
     // SAFETY: the instructions have been detected.
     unsafe {
         if is(TypeId::of::<f32>()) {
-            in_blocks::<f32>(left, product.right.cast(), scale, product.adds, out);
+            in_blocks::<f32>(left, product.right.cast(), scale, product.adds, product.diagonal, out);
         } else {
-            in_blocks::<bf16>(left, product.right.cast(), scale, product.adds, out);
+            in_blocks::<bf16>(left, product.right.cast(), scale, product.adds, product.diagonal, out);
         }
     }
     None
@@ -68,8 +71,13 @@ fn in_blocks<T: Source>(
     right: Matrix<'_, T>,
     scale: f32,
     adds: bool,
+    diagonal: Option<usize>,
     mut out: MatrixMut<'_, f32>,
 ) {
+    // The columns that the rows before `end` need.
+    let needed = |end: usize| diagonal.map_or(usize::MAX, |diagonal| end + diagonal);
+    let mut out = out.block(0..usize::MAX, 0..needed(out.rows));
+    let right = right.block(0..usize::MAX, 0..out.columns);
     let mut right_room = [const { MaybeUninit::uninit() }; RIGHT_VECTORS];
     let mut left_room = [const { MaybeUninit::uninit() }; LEFT_ROWS * MOST_PAIRS / LANES];
     // As in `blocked.rs`, the depth depends on the inner dimension alone.
@@ -90,7 +98,7 @@ fn in_blocks<T: Source>(
         let panels = pairs::panels::<T, PANEL>(block, &mut right_room);
         let tiles = out.rows.div_ceil(TILE_ROWS) * block.columns.div_ceil(PANEL * LANES);
         let mut ahead = Prefetch::new(right.block(next.0, next.1), tiles);
-        for rows in split(0..out.rows, LEFT_ROWS) {
+        for rows in split(0..out.rows, LEFT_ROWS).filter(|rows| columns.start < needed(rows.end)) {
             let factor = left.block(rows.clone(), inner.clone());
             let (packed, steps) = if factor.column_stride == 1 {
                 (pairs::rows(factor, &mut left_room), [pair_count.next_multiple_of(LANES), 1])
@@ -108,10 +116,11 @@ fn in_blocks<T: Source>(
                 let starts = core::array::from_fn(|row| {
                     &packed[((tile_rows.start + row).min(rows.end - 1) - rows.start) * steps[0]..]
                 });
-                let starts_of_panels = columns.clone().step_by(PANEL * LANES);
+                let end = needed(tile_rows.end);
+                let starts_of_panels = (columns.start..columns.end.min(end)).step_by(PANEL * LANES);
                 for (start, panel) in starts_of_panels.zip(panels.chunks_exact(PANEL * pair_count)) {
                     ahead.advance();
-                    let target = out.block(tile_rows.clone(), start..start + PANEL * LANES);
+                    let target = out.block(tile_rows.clone(), start..end.min(start + PANEL * LANES));
                     if target.columns > 2 * LANES {
                         write(&sums::<PANEL>(starts, steps[1], panel), scale, adds, target);
                     } else {

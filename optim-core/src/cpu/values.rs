@@ -1,0 +1,110 @@
+//! The loop that every elementwise kernel is written in, and limits on the values that it computes with.
+//!
+//! Those are vectors, or single numbers on a target without vector instructions. The bits are the same.
+
+use fearless_simd::prelude::*;
+
+use super::Real;
+
+core::cfg_select! {
+    any(target_arch = "x86", target_arch = "x86_64", target_arch = "aarch64", target_feature = "simd128") => {
+        pub(super) use super::element::Wide as Values;
+        pub(super) use super::lanes::Lanes as Place;
+        pub(super) const HAS_VECTORS: bool = true;
+
+        #[inline(always)]
+        pub(super) fn zero_below<R: Real, S: Simd>(value: Values<R, S>, magnitude: Values<R, S>, limit: R) -> Values<R, S> {
+            R::zero_below::<S>(value, magnitude, limit)
+        }
+
+        #[inline(always)]
+        pub(super) fn add_unbiased<R: Real, S: Simd>(
+            total: Values<R, S>,
+            change: Values<R, S>,
+            noise: crate::backend::Noise,
+            index: usize,
+        ) -> Values<R, S> {
+            R::add_unbiased::<S>(total, change, noise, index)
+        }
+    }
+    _ => {
+        #[path = "single.rs"]
+        mod single;
+        pub(super) use single::{Place, Values, add_unbiased, zero_below};
+        pub(super) const HAS_VECTORS: bool = false;
+    }
+}
+
+/// Constants of a kernel that have options which most steps do not use.
+pub(super) trait Options: Copy {
+    /// Whether none of those options is in use.
+    fn is_plain(&self) -> bool;
+    /// The same constants with the options switched off, in a way that the compiler can see.
+    fn into_plain(self) -> Self;
+}
+
+impl<T: Options> Options for Option<T> {
+    #[inline(always)]
+    fn is_plain(&self) -> bool {
+        self.as_ref().is_none_or(T::is_plain)
+    }
+
+    #[inline(always)]
+    fn into_plain(self) -> Self {
+        self.map(T::into_plain)
+    }
+}
+
+/// Runs the body on each [`Place`] of `0..$len`.
+///
+/// For vectors the body is compiled twice. The first copy knows its width, and that the listed [`Options`] are
+/// plain. The second takes the tail, or everything if they are not.
+macro_rules! for_lanes {
+    ($simd:expr, $real:ty, $len:expr, $([$($options:ident),+],)? $lanes:ident => $body:block) => {{
+        use $crate::cpu::values::{HAS_VECTORS, Place};
+        let len = $len;
+        let width = if HAS_VECTORS { <$real as $crate::cpu::element::sealed::Arithmetic>::LANES } else { 1 };
+        let mut start = 0;
+        if HAS_VECTORS $($(&& $crate::cpu::values::Options::is_plain(&$options))+)? {
+            $($(let $options = $crate::cpu::values::Options::into_plain($options);)+)?
+            while len - start >= width {
+                let $lanes = Place::new($simd, start, width);
+                $body
+                start += width;
+            }
+        }
+        while start < len {
+            let $lanes = Place::new($simd, start, width.min(len - start));
+            $body
+            start += width;
+        }
+    }};
+}
+pub(super) use for_lanes;
+
+/// `value`, held within `±limit`. NaN stays NaN.
+#[inline(always)]
+pub(super) fn clip<R: Real, S: Simd>(value: Values<R, S>, limit: R) -> Values<R, S> {
+    value.abs().simd_gt(limit).select(Values::<R, S>::splat(value.token(), limit).copysign(value), value)
+}
+
+/// The same, but infinity stays too: an unguarded step must not hide it.
+#[inline(always)]
+pub(super) fn clip_finite<R: Real, S: Simd>(value: Values<R, S>, limit: R) -> Values<R, S> {
+    value.abs().simd_gt(R::GREATEST).select(value, clip::<R, S>(value, limit))
+}
+
+/// `value`, but no less than `least`. NaN stays NaN, which `max` does not promise.
+#[inline(always)]
+pub(super) fn at_least<R: Real, S: Simd>(value: Values<R, S>, least: Values<R, S>) -> Values<R, S> {
+    value.simd_lt(least).select(least, value)
+}
+
+/// Zero in place of a subnormal, which left in the state would slow every later step.
+#[inline(always)]
+pub(super) fn flush_subnormal<R: Real, S: Simd>(
+    value: Values<R, S>,
+    magnitude: Values<R, S>,
+) -> Values<R, S> {
+    zero_below::<R, S>(value, magnitude, R::LEAST_NORMAL)
+}
