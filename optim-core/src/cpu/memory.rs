@@ -56,7 +56,9 @@ impl Processor {
         tensors.into_iter().try_fold(Footprint::default(), |total, (optimizer, shape, form)| {
             Ok(Footprint {
                 state_bytes: total.state_bytes.saturating_add(bytes(optimizer.state_len(shape)?)),
-                scratch_bytes: total.scratch_bytes.max(bytes(self.scratch_len(optimizer, shape, form))),
+                scratch_bytes: total
+                    .scratch_bytes
+                    .max(bytes(owned_len::<R>(self.scratch_len(optimizer, shape, form)))),
             })
         })
     }
@@ -104,4 +106,9 @@ fn copy_little_endian<R>(source: &[u8], target: &mut [u8]) -> Result<(), Error> 
         target.chunks_exact_mut(size_of::<R>()).for_each(<[u8]>::reverse);
     }
     Ok(())
+}
+
+/// Owned scratch has room to start on a cache line, so that no vector straddles two.
+pub(super) fn owned_len<R>(len: usize) -> usize {
+    if len == 0 { 0 } else { len.saturating_add(64 / size_of::<R>()) }
 }

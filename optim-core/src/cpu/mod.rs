@@ -99,14 +99,13 @@ impl<'a, R: Real> Cpu<'a, R> {
             }
             #[cfg(feature = "alloc")]
             Scratch::Owned(owned) => {
-                // Room to start on a cache line, so that no vector straddles two.
-                let spare = 64 / size_of::<R>();
-                if owned.len() < len.saturating_add(spare) {
+                let room = memory::owned_len::<R>(len);
+                if owned.len() < room {
                     // Freed first, so that the old and the new never exist together.
                     *owned = Vec::new();
-                    *owned = memory::zeros(len.saturating_add(spare))?;
+                    *owned = memory::zeros(room)?;
                 }
-                let start = owned.as_ptr().align_offset(64).min(spare);
+                let start = owned.as_ptr().align_offset(64).min(room - len);
                 Ok(&mut owned[start..][..len])
             }
         }
