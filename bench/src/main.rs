@@ -13,7 +13,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Parser, ValueEnum};
-use demo_gpt::device::DeviceChoice;
+use gpt_engine::choice::DeviceChoice;
 use optim_core::cpu::InstructionSet;
 use python::Python;
 
@@ -104,7 +104,7 @@ fn on_gpu(
         !matches!(arguments.part, Part::Frameworks | Part::Scaling),
         "on a GPU there are only `steps` and `train`"
     );
-    report.line(demo_gpt::device::describe_adapter(adapter));
+    report.line(gpt_engine::choice::describe_adapter(adapter));
     if arguments.part != Part::Train {
         report.gpu_steps(optim_wgpu::Gpu::open_adapter(adapter, adapter.limits())?)?;
     }

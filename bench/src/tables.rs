@@ -1,8 +1,8 @@
 //! Runs the measurements, a race for each row, and prints the rows as they come.
 
 use anyhow::Result;
-use demo_gpt::device::DeviceChoice;
 use demo_gpt::settings::{Preset, flag_value};
+use gpt_engine::choice::DeviceChoice;
 use serde_json::{Map, Value};
 
 use crate::frameworks::FRAMEWORKS;

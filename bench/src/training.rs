@@ -1,9 +1,12 @@
 //! A whole training step of demo-gpt, with Adam and f32 weights.
 
 use anyhow::Result;
-use demo_gpt::device::{self, DeviceChoice, Training};
-use demo_gpt::model::{Batch, Decoder, ModelConfig, Purpose, initialize};
-use demo_gpt::settings::WeightType;
+use gpt_engine::choice;
+use gpt_engine::choice::DeviceChoice;
+use gpt_engine::decoder::{Batch, Decoder, initialize};
+use gpt_engine::device::Training;
+use gpt_engine::model::{ModelConfig, WeightType};
+use gpt_engine::workspace::Purpose;
 use optim_core::{Rounding, Step};
 
 use crate::steps::{Case, LEARNING_RATE};
@@ -19,7 +22,7 @@ pub fn step(config: ModelConfig, batch_size: usize, choice: DeviceChoice) -> Res
         accumulates: false,
         frugal: false,
     };
-    let mut device = device::open(choice, config, WeightType::F32, Some(training), None)?;
+    let mut device = choice::open(choice, config, WeightType::F32, Some(training), None)?;
     initialize(device.as_mut(), &config, 0)?;
     let model = Decoder::new(device.as_mut(), config, tokens, Purpose::Training)?;
     let mut seed = 0;

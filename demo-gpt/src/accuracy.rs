@@ -1,11 +1,12 @@
 //! The share of held-out problems whose generated answer ends in the right value.
 
 use anyhow::Result;
-
-use crate::data::{Example, Tokenizer, progress_bar};
-use crate::device::Device;
-use crate::generate::{Sampling, generate};
-use crate::model::ModelConfig;
+use gpt_engine::device::Device;
+use gpt_engine::generate::{Sampling, generate};
+use gpt_engine::model::ModelConfig;
+use gpt_formats::data::Example;
+use gpt_formats::progress::progress_bar;
+use gpt_formats::tokenizer::Tokenizer;
 
 /// The held-out examples to answer, chosen while the tokenizer is in memory.
 pub struct Quiz {

@@ -1,9 +1,8 @@
 //! The machines that train together: one, or with the `mpi` feature every rank that `mpirun` started.
 
 use anyhow::Result;
-
-use crate::device::Device;
-use crate::device::cpu::Reducer;
+use gpt_engine::cpu::Reducer;
+use gpt_engine::device::Device;
 
 pub struct Cluster {
     pub rank: u64,

@@ -2,22 +2,21 @@
 //!
 //! Its flags and files are promised. This Rust API is not: it is public for the tests, the benchmark
 //! and the fuzzers.
-
-pub mod commands;
-pub mod data;
-pub mod device;
-pub mod model;
-pub mod pretrained;
-pub mod report;
-pub mod run;
-pub mod settings;
-pub mod sweep;
-pub mod tensors;
+//!
+//! Each module uses only those that stand above it here.
 
 mod accuracy;
 mod cluster;
-mod generate;
+pub mod settings;
+
 mod memory;
-mod shuffle;
+pub mod run;
+
+mod origin;
+pub mod sweep;
 mod trainer;
-mod units;
+
+mod inputs;
+pub mod report;
+
+pub mod commands;

@@ -1,19 +1,20 @@
 //! What a run will take in memory, worked out before any of it is allocated.
 
 use anyhow::{Result, bail};
+use gpt_engine::choice::DeviceChoice;
+use gpt_engine::cpu::working_bytes;
+use gpt_engine::model::WeightType;
+use gpt_engine::workspace::{Room, Workspace};
+use gpt_formats::tokenizer::TokenizerChoice;
+use gpt_formats::units::Bytes;
 use serde::Serialize;
 
-use crate::data::TokenizerChoice;
-use crate::device::DeviceChoice;
-use crate::device::cpu::working_bytes;
-use crate::model::{Room, Workspace};
-use crate::settings::{BatchSchedule, Forgetting, OptimizerKind, Settings, WeightType};
-use crate::units::Bytes;
+use crate::settings::{BatchSchedule, Forgetting, OptimizerKind, Settings};
 
 // Measured as the peak resident size of runs with a model of a few kilobytes.
 const PROGRAM_BYTES: u64 = 10_500_000;
 const GPT2_TOKENIZER_BYTES: u64 = 15_500_000;
-/// Gemma's `tokenizer.json`, without indentation, takes this many times the file once it is loaded.
+/// A large `tokenizer.json` without indentation takes this many times the file once it is loaded.
 const TOKENIZER_FILE_FACTOR: u64 = 27;
 
 type Change = fn(&mut Settings);
@@ -56,7 +57,7 @@ impl Estimate {
         Ok(Self {
             weights: weight_bytes(settings)?,
             optimizer_state,
-            gradients: if training.accumulates { 4 * model.trained_parameters()? } else { 0 },
+            gradients: if training.accumulates { 4 * model.trained_parameters() } else { 0 },
             activations,
             other: scratch + PROGRAM_BYTES + tokenizer + data_bytes + if saves { optimizer_state } else { 0 },
         })
@@ -68,12 +69,7 @@ impl Estimate {
 }
 
 pub fn weight_bytes(settings: &Settings) -> Result<u64> {
-    Ok(settings
-        .model
-        .weights()?
-        .iter()
-        .map(|spec| (spec.shape.len() * settings.weights.of(spec).bytes()) as u64)
-        .sum())
+    Ok(settings.model.weights()?.iter().map(|spec| settings.weights.bytes_of(spec) as u64).sum())
 }
 
 /// Gives freed memory back to the system. glibc would keep a tokenizer's million small blocks for good.
@@ -90,8 +86,16 @@ pub fn release_freed() {
 
 /// This process's largest resident size so far, where the system tells it, as Linux does.
 pub fn peak() -> Option<u64> {
+    status("VmHWM:")
+}
+
+pub fn resident() -> Option<u64> {
+    status("RssAnon:")
+}
+
+fn status(key: &str) -> Option<u64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.strip_suffix("kB")?;
+    let kibibytes = status.lines().find_map(|line| line.strip_prefix(key))?.strip_suffix("kB")?;
     Some(1024 * kibibytes.trim().parse::<u64>().ok()?)
 }
 
@@ -110,8 +114,8 @@ pub fn available(device: DeviceChoice) -> Result<Option<u64>> {
 }
 
 /// Refuses a model that could not even be run.
-pub fn check_weights_fit(settings: &Settings, device: DeviceChoice) -> Result<()> {
-    let (needed, available) = (weight_bytes(settings)?, available(device)?.unwrap_or(u64::MAX));
+pub fn check_weights_fit(settings: &Settings, available: Option<u64>) -> Result<()> {
+    let (needed, available) = (weight_bytes(settings)?, available.unwrap_or(u64::MAX));
     anyhow::ensure!(
         needed <= available,
         "the weights take {}, and {} of memory is available",
@@ -170,28 +174,4 @@ pub fn check_fits(
         format!("even with {} it would need {}, so ", flags.join(" "), Bytes(least))
     };
     bail!("{problem}; {even}choose a smaller --model")
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::settings::FinetuneFlags;
-
-    #[test]
-    fn only_the_cpu_keeps_a_bf16_models_logits_in_half_the_room() {
-        let activations = |device, weights| {
-            let model = Some(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/gemma/folder").into());
-            let flags = FinetuneFlags {
-                model,
-                weights: Some(weights),
-                data: vec!["unread".into()],
-                ..Default::default()
-            };
-            let settings = flags.settings(&flags.open_model().unwrap()).unwrap();
-            Estimate::of(&settings, device, 0, false).unwrap().activations
-        };
-        let whole = activations(DeviceChoice::Cpu, WeightType::F32);
-        assert!(activations(DeviceChoice::Cpu, WeightType::Bf16) < whole);
-        assert_eq!(activations(DeviceChoice::Gpu(0), WeightType::Bf16), whole);
-    }
 }

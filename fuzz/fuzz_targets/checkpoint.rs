@@ -5,8 +5,9 @@
 use std::io::Cursor;
 use std::path::Path;
 
-use demo_gpt::device::{self, DeviceChoice};
 use demo_gpt::run::Checkpoint;
+use gpt_engine::choice;
+use gpt_engine::choice::DeviceChoice;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let Ok(checkpoint) = Checkpoint::from_reader(Cursor::new(file), Path::new("run/checkpoint")) else {
@@ -15,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let settings = &checkpoint.description.settings;
     assert!(2 * settings.model.parameters() <= file.len() as u64);
     _ = settings.learning_rates();
-    let mut device = device::open(
+    let mut device = choice::open(
         DeviceChoice::Cpu,
         settings.model,
         settings.weights,

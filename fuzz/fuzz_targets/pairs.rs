@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use demo_gpt::data::pairs::{self, Fields};
+use gpt_formats::data::pairs::{self, Fields};
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     if let Ok(pairs) = pairs::read(file, &Fields::default(), None, 3) {

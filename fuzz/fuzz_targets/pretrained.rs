@@ -1,22 +1,30 @@
-//! Any bytes are refused as a `config.json` or a GGUF file, or describe a model whose tensors can be read.
+//! Any bytes are refused as a `config.json` or a GGUF file, or describe a model that can be read and written back.
 
 #![no_main]
 
 use std::io::Cursor;
 use std::path::Path;
 
-use demo_gpt::pretrained::{config_from_json, describe_gguf, tokenizer_json};
-use demo_gpt::tensors::gguf;
+use gpt_formats::families;
+use gpt_formats::pretrained::{WeightSource, from_gguf};
+use gpt_formats::tensors::gguf;
+use gpt_formats::tokenizer::Kit;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
-    if let Ok(config) = config_from_json(&String::from_utf8_lossy(file)) {
-        _ = config.weights();
+    if let Ok((config, _)) = families::from_json(&String::from_utf8_lossy(file)) {
+        let written = (families::of(&config).unwrap().to_json)(&config).to_string();
+        assert_eq!(
+            families::from_json(&written).map_or(config.parameters(), |back| back.0.parameters()),
+            config.parameters()
+        );
     }
     let Ok((tensors, keys)) = gguf::open(Cursor::new(file), Path::new("model.gguf")) else { return };
-    _ = tokenizer_json(&keys);
-    let Ok((config, weights)) = describe_gguf(&tensors, &keys) else { return };
-    for (spec, tensor) in config.weights().unwrap().iter().zip(weights) {
-        let read = tensors.read_values(&tensor, 0, &mut vec![0.0; spec.shape.len()]);
-        assert!(read.err().is_none_or(|error| error.to_string().contains("not finite")));
+    _ = Kit::of_gguf(&keys);
+    let Ok(model) = from_gguf(tensors, &keys, "model.gguf".into()) else { return };
+    assert!(model.config.parameters() <= 4 * file.len() as u64);
+    for (id, spec) in model.config.weights().unwrap().iter().enumerate() {
+        assert!(
+            model.read_whole(id, spec).err().is_none_or(|error| error.to_string().contains("not finite"))
+        );
     }
 });

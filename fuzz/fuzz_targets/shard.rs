@@ -3,7 +3,7 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
-    if let Ok(layout) = demo_gpt::data::shard::layout(file) {
+    if let Ok(layout) = gpt_formats::data::shard::layout(file) {
         assert!(file[layout.start..].len().is_multiple_of(layout.token_bytes));
     }
 });

@@ -4,7 +4,8 @@
 
 use std::path::Path;
 
-use demo_gpt::data::{Encoder, TextOptions, Tokenizer};
+use gpt_formats::data::{Encoder, TextOptions};
+use gpt_formats::tokenizer::Tokenizer;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     for (name, encoding) in [("a.txt", None), ("a.jsonl", None), ("a.txt", Some("shift_jis".into()))] {

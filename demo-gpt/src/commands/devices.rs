@@ -1,11 +1,11 @@
 //! `demo-gpt devices`.
 
 use anyhow::Result;
+use gpt_engine::choice::describe_adapter;
 use optim_core::cpu::InstructionSet;
 use optim_wgpu::Gpu;
 
 use super::print;
-use crate::device::describe_adapter;
 
 pub fn run() -> Result<()> {
     let instruction_set = InstructionSet::available().next().map_or("scalar", InstructionSet::name);

@@ -3,15 +3,17 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use gpt_engine::decoder::Decoder;
+use gpt_engine::workspace::{Purpose, Room};
+use gpt_formats::data::{Batches, Corpus, Source, Windows};
+use gpt_formats::units::{Count, parse_count};
 use serde_json::json;
 
 use super::{Hardware, print};
 use crate::cluster::Cluster;
-use crate::data::{self, Batches, Corpus, TextOptions, Tokenizer, Windows};
-use crate::model::{Decoder, Purpose, Room};
 use crate::run;
+use crate::settings::TextFlags;
 use crate::trainer::validate;
-use crate::units::{Count, parse_count};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -21,7 +23,7 @@ pub struct Arguments {
     #[arg(long, value_name = "PATH", num_args = 1..)]
     data: Vec<PathBuf>,
     #[command(flatten)]
-    text: TextOptions,
+    text: TextFlags,
     /// Use at most this many tokens of --data, from windows all over it [default: all]
     #[arg(long, value_parser = parse_count)]
     tokens: Option<u64>,
@@ -33,7 +35,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let describes_data = arguments.tokens.is_some() || arguments.text != TextOptions::default();
+    let describes_data = arguments.tokens.is_some() || arguments.text != TextFlags::default();
     ensure!(
         !describes_data || !arguments.data.is_empty(),
         "--tokens, --text-field and --encoding need --data"
@@ -46,12 +48,16 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         settings.finetune.is_none() || !arguments.data.is_empty(),
         "the run held out examples, not text: give --data, or use `demo-gpt finetune --model RUN --val-data FILE --epochs 0`"
     );
-    let (model, tokenizer) = (settings.model, Tokenizer::open(&settings.tokenizer)?);
+    let (model, tokenizer) = (settings.model, settings.open_tokenizer()?);
     let windows = if arguments.data.is_empty() {
         checkpoint.description.open_windows(settings, &tokenizer)?
     } else {
-        let corpus =
-            Corpus::open(&data::expand(&arguments.data)?, &arguments.text, &tokenizer, model.vocabulary)?;
+        let corpus = Corpus::open(
+            Source::Files(&crate::inputs::expand(&arguments.data)?),
+            &arguments.text.options(),
+            &tokenizer,
+            model.vocabulary,
+        )?;
         Windows::for_evaluation(corpus, model.context, arguments.tokens)?
     };
     let mut device = arguments.hardware.load(&checkpoint)?;

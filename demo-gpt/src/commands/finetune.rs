@@ -1,27 +1,29 @@
 //! `demo-gpt finetune`.
 //!
-//! Gemma's tokenizer takes hundreds of megabytes, so it is never in memory together with the weights.
+//! A large tokenizer takes hundreds of megabytes, so it is never in memory together with the weights.
 
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
+use gpt_engine::choice::{self, DeviceChoice};
+use gpt_engine::decoder::Decoder;
+use gpt_engine::device::Device;
+use gpt_formats::pretrained;
+use gpt_formats::tokenizer::{Manners, Speller, Tokenizer};
+use gpt_formats::units::Count;
 use serde_json::json;
 
 use super::running::{RunFlags, summarize};
-use super::{INTERRUPTED_STATUS, print, printable};
+use super::{print, printable};
 use crate::accuracy::Quiz;
 use crate::cluster::Cluster;
-use crate::data::Tokenizer;
-use crate::device::{self, Device};
+use crate::inputs::finetune::Inputs;
 use crate::memory;
-use crate::model::Decoder;
-use crate::pretrained::{EXPORTED_FILES, Pretrained, export};
-use crate::run::{self, Claim, Description, RunFolder};
+use crate::origin::Origin;
+use crate::run::{self, Checkpoint, Claim, Description, INTERRUPTED_STATUS, Position, RunFolder};
 use crate::settings::FinetuneFlags;
-use crate::settings::finetune::Inputs;
 use crate::trainer::{Outcome, Trainer, validate};
-use crate::units::Count;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -34,69 +36,40 @@ pub struct Arguments {
     answer_tokens: usize,
 }
 
+/// Where the weights come from.
+enum Start {
+    Model(Box<Origin>),
+    Checkpoint(Box<Checkpoint>),
+}
+
+/// A run, new or resumed, before anything is allocated or written.
+struct Job {
+    inputs: Inputs,
+    start: Start,
+}
+
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let Arguments { flags, run, .. } = arguments;
-    let (folder_path, cluster, choice) =
-        (run.folder(flags.course.save_every)?, Cluster::join()?, run.hardware.device);
+    let (folder_path, cluster) = (run.folder(flags.course.save_every)?, Cluster::join()?);
     ensure!(cluster.size == 1, "finetune runs on one machine");
     run.hardware.start_threads()?;
     arguments.refuse_to_replace()?;
-    let (stored, checkpoint) = run.stored("finetune")?;
-    let (settings, mut pretrained) = match &stored {
-        Some(stored) => (flags.resumed(&stored.settings)?, None),
-        None => flags.open_model().and_then(|model| Ok((flags.settings(&model)?, Some(model))))?,
-    };
-    let own = settings.finetune.clone().context("the run is not one of `demo-gpt finetune`")?;
-    if checkpoint.is_none() && pretrained.is_none() {
-        pretrained = Some(Pretrained::open(&own.pretrained)?);
-    }
-    let tokenizer = Tokenizer::open(&settings.tokenizer)?;
-    let inputs = match &stored {
-        Some(stored) => Inputs::resume(settings, stored, &tokenizer)?,
-        None => Inputs::resolve(settings, flags, &tokenizer)?,
-    };
-    let Inputs { settings, examples, notes, .. } = &inputs;
-    let quiz = Quiz::new(&examples.validation, own.accuracy_examples as usize, &tokenizer)?;
-    drop(tokenizer);
 
-    let (trains, position) = (own.epochs > 0, stored.as_ref().and_then(|stored| stored.position));
-    memory::release_freed();
-    if trains {
-        memory::check_fits(settings, choice, folder_path.is_some(), memory::available(choice)?)?;
-    } else {
-        memory::check_weights_fit(settings, choice)?;
-    }
-    let claim = folder_path.map(|folder| Claim::take(folder)).transpose()?;
-    // Again under the lock, in case another run began while the data was being read.
-    arguments.refuse_to_replace()?;
-    let [training, held_out] = [&examples.training, &examples.validation].map(|set| Count(set.len() as u64));
-    eprintln!("data   {training} examples to train on, and {held_out} held out");
-    run.introduce(settings, 4 * examples.epoch_tokens(), notes, position)?;
-    let mut before = stored.and_then(|stored| stored.val_loss_before);
-    let description = Description {
-        version: run::VERSION,
-        settings: settings.clone(),
-        data: examples.fingerprints(),
-        position,
-        val_loss_before: before,
+    let (job, tokenizer) = match run.stored("finetune")? {
+        Some((stored, checkpoint)) => Job::resumed(flags, &stored, checkpoint)?,
+        None => Job::new(flags)?,
     };
-    let mut folder = claim.map(|claim| RunFolder::start(claim, description)).transpose()?;
+    let Inputs { settings, examples, .. } = &job.inputs;
+    let quiz = Quiz::new(&examples.validation, job.inputs.own()?.accuracy_examples as usize, &tokenizer)?;
+    job.check_memory(run.hardware.device, folder_path.is_some())?;
+    let mut folder = folder_path.map(|folder| job.open_folder(arguments, folder, &tokenizer)).transpose()?;
+    job.introduce(run)?;
+    let (manners, speller) = (tokenizer.manners().cloned(), tokenizer.into_speller());
     memory::release_freed();
 
-    let mut device = device::open(
-        choice,
-        settings.model,
-        settings.weights,
-        trains.then(|| settings.training()).transpose()?,
-        None,
-    )?;
-    if let Some(checkpoint) = checkpoint {
-        checkpoint.restore(device.as_mut())?;
-    } else if let Some(pretrained) = pretrained {
-        before = start_from(&pretrained, &inputs, device.as_mut())?;
-        folder.iter_mut().for_each(|folder| folder.keep_val_loss_before(before));
-    }
-    let outcome = if trains {
+    let (mut device, before) = job.load(run.hardware.device)?;
+    folder.iter_mut().for_each(|folder| folder.keep_val_loss_before(before));
+    let outcome = if job.trains() {
         let trainer = Trainer {
             settings,
             data: examples,
@@ -104,21 +77,132 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
             device: device.as_mut(),
             folder: folder.as_mut(),
         };
-        run.train(trainer, position)?
+        run.train(trainer, job.position())?
     } else {
         Outcome { val_loss: before, peak_memory_bytes: memory::peak(), ..Outcome::default() }
     };
     if outcome.was_interrupted {
         return Ok(ExitCode::from(INTERRUPTED_STATUS));
     }
-    if let Some((folder, gemma)) = folder_path.zip(settings.model.gemma) {
-        export(folder, settings, gemma, device.as_mut())?;
-        eprintln!("wrote the model to {}, as transformers loads it", folder.display());
+
+    if let Some((folder, manners)) = folder_path.zip(manners) {
+        job.write_model(folder, &manners)?;
     }
     let answers = quiz.answer(device.as_mut(), settings.model, arguments.answer_tokens)?;
-    drop(device);
-    conclude(&inputs, &outcome, before, (&quiz, &answers), run.json)?;
+    conclude(&job.inputs, &outcome, before, (&quiz, &answers, &speller), run.json)?;
     Ok(ExitCode::SUCCESS)
+}
+
+impl Job {
+    fn new(flags: &FinetuneFlags) -> Result<(Self, Tokenizer)> {
+        let origin = flags.open_model()?;
+        let settings = flags.settings(&origin)?;
+        let tokenizer = settings.open_tokenizer()?;
+        let mut inputs = Inputs::resolve(settings, flags, &tokenizer)?;
+        inputs.notes.splice(0..0, origin.notes.iter().cloned());
+        Ok((Self { inputs, start: Start::Model(Box::new(origin)) }, tokenizer))
+    }
+
+    /// One that stopped before its first checkpoint starts from its model again.
+    fn resumed(
+        flags: &FinetuneFlags,
+        stored: &Description,
+        checkpoint: Option<Checkpoint>,
+    ) -> Result<(Self, Tokenizer)> {
+        let settings = flags.resumed(&stored.settings)?;
+        let tokenizer = settings.open_tokenizer()?;
+        let inputs = Inputs::resume(settings, stored, &tokenizer)?;
+        let start = match checkpoint {
+            Some(checkpoint) => Start::Checkpoint(Box::new(checkpoint)),
+            None => {
+                let (path, model) = (&inputs.own()?.pretrained, inputs.settings.model);
+                let origin = Origin::open(path)?;
+                let is_same = gpt_engine::model::ModelConfig {
+                    context: model.context,
+                    lora_rank: model.lora_rank,
+                    ..origin.config
+                } == model;
+                ensure!(is_same, "{} is no longer the model that the run began with", path.display());
+                Start::Model(Box::new(origin))
+            }
+        };
+        Ok((Self { inputs, start }, tokenizer))
+    }
+
+    fn trains(&self) -> bool {
+        self.inputs.settings.tokens > 0
+    }
+
+    fn position(&self) -> Option<Position> {
+        if let Start::Checkpoint(checkpoint) = &self.start { checkpoint.description.position } else { None }
+    }
+
+    /// The tokenizer will have gone by the time that the weights come.
+    fn check_memory(&self, choice: DeviceChoice, saves: bool) -> Result<()> {
+        let available = memory::available(choice)?.map(|bytes| bytes + memory::resident().unwrap_or(0));
+        if self.trains() {
+            memory::check_fits(&self.inputs.settings, choice, saves, available)
+        } else {
+            memory::check_weights_fit(&self.inputs.settings, available)
+        }
+    }
+
+    fn open_folder(&self, arguments: &Arguments, folder: &Path, tokenizer: &Tokenizer) -> Result<RunFolder> {
+        let claim = Claim::take(folder)?;
+        // Again under the lock, in case another run began while the data was being read.
+        arguments.refuse_to_replace()?;
+        let mut description =
+            Description::new(&self.inputs.settings, self.inputs.examples.fingerprints(), self.position());
+        if let Start::Checkpoint(checkpoint) = &self.start {
+            description.val_loss_before = checkpoint.description.val_loss_before;
+        }
+        RunFolder::start(claim, description, tokenizer.kit())
+    }
+
+    fn introduce(&self, run: &RunFlags) -> Result<()> {
+        let Inputs { settings, examples, notes, .. } = &self.inputs;
+        let [training, held_out] =
+            [&examples.training, &examples.validation].map(|set| Count(set.len() as u64));
+        eprintln!("data   {training} examples to train on, and {held_out} held out");
+        run.introduce(settings, 4 * examples.epoch_tokens(), notes, self.position())
+    }
+
+    /// A device with the weights, and their held-out loss before any training.
+    fn load(&self, choice: DeviceChoice) -> Result<(Box<dyn Device>, Option<f64>)> {
+        let settings = &self.inputs.settings;
+        let training = self.trains().then(|| settings.training()).transpose()?;
+        let mut device = choice::open(choice, settings.model, settings.weights, training, None)?;
+        let before = match &self.start {
+            Start::Checkpoint(checkpoint) => {
+                checkpoint.restore(device.as_mut()).map(|()| checkpoint.description.val_loss_before)?
+            }
+            Start::Model(origin) => {
+                pretrained::load(origin.weights.as_ref(), device.as_mut(), &settings.model, settings.seed)?;
+                first_loss(&self.inputs, device.as_mut())?
+            }
+        };
+        Ok((device, before))
+    }
+
+    /// From the last checkpoint, or from the model itself if nothing was trained.
+    fn write_model(&self, folder: &Path, manners: &Manners) -> Result<()> {
+        let settings = &self.inputs.settings;
+        let write = |origin: &Origin| {
+            pretrained::write_folder(
+                folder,
+                &settings.model,
+                origin.weights.as_ref(),
+                settings.weights,
+                manners,
+            )
+        };
+        match &self.start {
+            Start::Model(origin) if !self.trains() => write(origin)?,
+            _ => write(&Origin::of_run(run::open_checkpoint(folder)?)?)?,
+        }
+        eprintln!("wrote the model to {}, as transformers loads it", folder.display());
+        Ok(())
+    }
 }
 
 impl Arguments {
@@ -127,7 +211,7 @@ impl Arguments {
         let Some(out) = &self.run.out else { return Ok(()) };
         let (real, name) = (|path: &Path| path.canonicalize().ok(), out.display());
         let model =
-            self.flags.model.as_deref().filter(|model| !crate::tensors::gguf::is_gguf(model)).and_then(real);
+            self.flags.model.as_deref().filter(|model| !pretrained::is_named_gguf(model)).and_then(real);
         let home = model
             .and_then(|model| if model.is_dir() { Some(model) } else { model.parent().map(Path::to_owned) });
         ensure!(
@@ -135,20 +219,15 @@ impl Arguments {
             "--out {name} holds the model to start from: give another folder"
         );
         self.run.refuse_existing_run()?;
-        let found = EXPORTED_FILES
-            .into_iter()
-            .chain(["tokenizer.json"])
-            .find(|file| !self.run.overwrite && out.join(file).exists());
+        let found = run::model_files().find(|file| !self.run.overwrite && out.join(file).exists());
         found.map_or(Ok(()), |file| {
             anyhow::bail!("{name} already holds a model ({file}): replace it with --overwrite")
         })
     }
 }
 
-/// Loads the weights, and returns their held-out loss.
-fn start_from(pretrained: &Pretrained, inputs: &Inputs, device: &mut dyn Device) -> Result<Option<f64>> {
+fn first_loss(inputs: &Inputs, device: &mut dyn Device) -> Result<Option<f64>> {
     let settings = &inputs.settings;
-    pretrained.load(device, &settings.model, settings.seed)?;
     let model = Decoder::new(device, settings.model, settings.room(), settings.purpose())?;
     let loss = validate(&model, device, &inputs.examples, 1, &Cluster::alone())?;
     ensure!(
@@ -165,15 +244,14 @@ fn conclude(
     inputs: &Inputs,
     outcome: &Outcome,
     before: Option<f64>,
-    (quiz, answers): (&Quiz, &[Vec<u32>]),
+    (quiz, answers, speller): (&Quiz, &[Vec<u32>], &Speller),
     json: bool,
 ) -> Result<()> {
     let Inputs { settings, examples, too_long, .. } = inputs;
     let (mut texts, mut sample) = (Vec::new(), String::new());
     if let Some(prompt) = quiz.first_prompt() {
-        let tokenizer = Tokenizer::open(&settings.tokenizer)?;
-        texts = answers.iter().map(|answer| tokenizer.decode(answer)).collect::<Result<_>>()?;
-        sample = tokenizer.decode(prompt)? + &texts[0];
+        texts = answers.iter().map(|answer| speller.decode(answer)).collect::<Result<_>>()?;
+        sample = speller.decode(prompt)? + &texts[0];
         print(format!("--- sample ---\n{}\n--------------", printable(&sample)))?;
     }
     let (correct, asked) = (quiz.correct(&texts), texts.len());
@@ -185,7 +263,7 @@ fn conclude(
         "val_examples": examples.validation.len(),
         "too_long": too_long[0],
         "val_too_long": too_long[1],
-        "trained_parameters": settings.model.trained_parameters()?,
+        "trained_parameters": settings.model.trained_parameters(),
         "sample": sample,
     });
     let summary = summarize(settings, outcome, own_keys)?;

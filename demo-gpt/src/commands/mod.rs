@@ -16,12 +16,11 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
+use gpt_engine::choice;
+use gpt_engine::choice::DeviceChoice;
+use gpt_engine::device::Device;
 
-use crate::device::{self, Device, DeviceChoice};
 use crate::run::Checkpoint;
-
-/// What a shell reports for a process that Ctrl-C ended.
-pub(crate) const INTERRUPTED_STATUS: u8 = 130;
 
 /// Trains a GPT at small batch sizes. With no command, it trains on its own source text.
 #[derive(Parser)]
@@ -36,7 +35,7 @@ enum Command {
     /// Train a model, or resume a run
     #[command(allow_negative_numbers = true)]
     Train(Box<train::Arguments>),
-    /// Fine-tune Gemma 3, or a run of this program, on prompts and their answers
+    /// Fine-tune a pretrained model, or a run of this program, on prompts and their answers
     #[command(allow_negative_numbers = true)]
     Finetune(Box<finetune::Arguments>),
     /// Generate text from a checkpoint
@@ -82,8 +81,8 @@ impl Hardware {
     /// A device that holds the checkpoint's weights, and no optimizer state.
     fn load(&self, checkpoint: &Checkpoint) -> Result<Box<dyn Device>> {
         let settings = &checkpoint.description.settings;
-        crate::memory::check_weights_fit(settings, self.device)?;
-        let mut device = device::open(self.device, settings.model, settings.weights, None, None)?;
+        crate::memory::check_weights_fit(settings, crate::memory::available(self.device)?)?;
+        let mut device = choice::open(self.device, settings.model, settings.weights, None, None)?;
         checkpoint.load_weights(device.as_mut())?;
         Ok(device)
     }

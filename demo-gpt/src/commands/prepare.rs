@@ -4,12 +4,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use gpt_formats::atomic::write_atomically;
+use gpt_formats::data::{self, Encoder, TextOptions, shard};
+use gpt_formats::progress::byte_progress;
+use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
+use gpt_formats::units::{Count, parse_count};
 use serde_json::json;
 
 use super::print;
-use crate::data::{self, Encoder, TextOptions, Tokenizer, TokenizerChoice, byte_progress, shard};
-use crate::run::write_atomically;
-use crate::units::{Count, parse_count};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -23,7 +25,7 @@ pub struct Arguments {
     #[arg(long, default_value = "gpt2")]
     tokenizer: TokenizerChoice,
     #[command(flatten)]
-    text: TextOptions,
+    text: crate::settings::TextFlags,
     /// The tokens in each shard, which is held in memory until it is full
     #[arg(long, value_name = "TOKENS", default_value = "100M", value_parser = parse_count)]
     shard_tokens: u64,
@@ -83,13 +85,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "--shard-tokens must be between 1 and {}",
         Count(i32::MAX as u64)
     );
-    let files = data::expand(&arguments.data)?;
+    let files = crate::inputs::expand(&arguments.data)?;
     if let Some(file) = files.iter().find(|file| data::is_token_file(file)) {
         anyhow::bail!("{} holds tokens already: give it to `train` as it is", file.display());
     }
     let is_free = !out.exists() || fs::read_dir(out).is_ok_and(|mut entries| entries.next().is_none());
     ensure!(is_free, "{} is not a new or empty folder", out.display());
-    let tokenizer = Tokenizer::open(&arguments.tokenizer)?;
+    let tokenizer = Tokenizer::open(&arguments.tokenizer, None)?;
 
     // The shards appear together or not at all, so that part of a corpus never passes for the whole.
     let cannot_write = || format!("cannot write to {}", out.display());
@@ -108,7 +110,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     let publish =
         || fs::remove_dir(&target).and_then(|()| fs::rename(&staging, &target)).with_context(cannot_write);
-    tokenize(&files, &arguments.text, &mut writer)
+    tokenize(&files, &arguments.text.options(), &mut writer)
         .and_then(|()| publish())
         .inspect_err(|_| _ = fs::remove_dir_all(&staging))?;
 

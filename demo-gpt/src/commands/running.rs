@@ -5,15 +5,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use gpt_formats::units::{Bytes, Count};
 use serde_json::json;
 
-use super::{Hardware, INTERRUPTED_STATUS, print};
-use crate::device;
+use super::{Hardware, print};
 use crate::memory::Estimate;
-use crate::run::{self, Checkpoint, Description, Metric, Position};
+use crate::run::{self, Checkpoint, Description, INTERRUPTED_STATUS, Metric, Position};
 use crate::settings::{Settings, flag_value};
 use crate::trainer::{Diverged, Outcome, Trainer};
-use crate::units::{Bytes, Count};
 
 /// A second Ctrl-C ends the process at once, but not this soon: `timeout` sends its one signal twice.
 const ECHO: Duration = Duration::from_millis(500);
@@ -55,15 +54,15 @@ impl RunFlags {
     }
 
     /// What `--resume` names, if `command` made it.
-    pub fn stored(&self, command: &str) -> Result<(Option<Description>, Option<Checkpoint>)> {
-        let Some(folder) = &self.resume else { return Ok((None, None)) };
+    pub fn stored(&self, command: &str) -> Result<Option<(Description, Option<Checkpoint>)>> {
+        let Some(folder) = &self.resume else { return Ok(None) };
         let (stored, checkpoint) = run::open_stored(folder)?;
         let (maker, folder) = (stored.settings.command(), folder.display());
         ensure!(
             maker == command,
             "{folder} is a run of `{maker}`: continue it with `demo-gpt {maker} --resume {folder}`"
         );
-        Ok((Some(stored), checkpoint))
+        Ok(Some((stored, checkpoint)))
     }
 
     /// Says what is about to happen, on standard error.
@@ -80,14 +79,14 @@ impl RunFlags {
         eprintln!(
             "model  {} parameters in {}: width {}, {} layers, context {}{}",
             Count(model.parameters()),
-            flag_value(settings.weights),
+            settings.weights.name(),
             model.width,
             model.layers,
             model.context,
             if trains { format!("; about {} of memory", Bytes(estimate.total())) } else { String::new() },
         );
         if let Some(rank) = model.lora_rank {
-            eprintln!("lora   {} parameters in adapters of rank {rank}", Count(model.trained_parameters()?));
+            eprintln!("lora   {} parameters in adapters of rank {rank}", Count(model.trained_parameters()));
         }
         let machines = if settings.machines > 1 {
             format!(" on each of {} machines", settings.machines)
@@ -104,7 +103,7 @@ impl RunFlags {
             );
         }
         if let Some(adapter) = self.hardware.device.adapter()? {
-            eprintln!("device {}", device::describe_adapter(&adapter));
+            eprintln!("device {}", gpt_engine::choice::describe_adapter(&adapter));
         }
         notes.iter().for_each(|note| eprintln!("note: {note}"));
         if trains && estimate.gradients > 0 {

@@ -3,13 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use gpt_engine::generate::{Sampling, generate};
+use gpt_formats::units::parse_count;
 use serde_json::json;
 
 use super::{Hardware, print, printable};
-use crate::data::Tokenizer;
-use crate::generate::{Sampling, generate};
 use crate::run;
-use crate::units::parse_count;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -47,9 +46,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     arguments.hardware.start_threads()?;
     let checkpoint = run::open_checkpoint(&arguments.checkpoint)?;
     let settings = &checkpoint.description.settings;
-    let tokenizer = Tokenizer::open(&settings.tokenizer)?;
+    let tokenizer = settings.open_tokenizer()?;
     ensure!(
-        tokenizer.vocabulary() <= settings.model.vocabulary || settings.model.gemma.is_some(),
+        tokenizer.vocabulary() <= settings.model.vocabulary || tokenizer.manners().is_some(),
         "the tokenizer {} is not this model's: it is larger",
         settings.tokenizer
     );
@@ -59,7 +58,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     tokenizer.check_ids(&given, settings.model.vocabulary)?;
     let is_finetuned = settings.finetune.is_some();
     let start: Vec<_> =
-        tokenizer.start_token().filter(|_| is_finetuned).into_iter().chain(given.clone()).collect();
+        tokenizer.start_tokens().iter().copied().filter(|_| is_finetuned).chain(given.clone()).collect();
     let start = if start.is_empty() { tokenizer.separator()? } else { start };
     let stop = is_finetuned.then(|| tokenizer.end_token());
     let sampling = Sampling { tokens: usize::try_from(arguments.tokens)?, temperature, top_k, seed, stop };

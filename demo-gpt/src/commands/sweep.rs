@@ -10,15 +10,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Parser;
+use gpt_engine::choice::DeviceChoice;
+use gpt_engine::workspace::Room;
+use gpt_formats::atomic::write_atomically;
 
-use super::{Command, CommandLine, INTERRUPTED_STATUS, one_line};
-use crate::data::Tokenizer;
-use crate::device::DeviceChoice;
-use crate::model::Room;
-use crate::run::{Claim, write_atomically};
-use crate::settings::finetune::Inputs;
+use super::{Command, CommandLine, one_line};
+use crate::inputs::finetune::Inputs;
+use crate::run::{Claim, INTERRUPTED_STATUS};
 use crate::sweep::{Experiment, Launcher, RESULTS_FILE, Results, Run, experiment_files, run_all};
-use crate::{data, memory, report};
+use crate::{inputs, memory, report};
 
 /// A file's two ends, this much of each, and its length stand for the whole of it.
 const SAMPLED_BYTES: u64 = 1 << 20;
@@ -105,14 +105,16 @@ impl Arguments {
             for name in names {
                 flags.push(std::path::absolute(name)?.into());
             }
-            for path in data::expand(names)? {
+            for path in crate::inputs::expand(names)? {
                 ensure!(path.is_file(), "{} is read by every run, so it must be a file", path.display());
                 bytes += sample(&path, &mut checksum)
                     .with_context(|| format!("cannot read {}", path.display()))?;
             }
         }
         if self.data.is_empty() {
-            checksum.update(data::OWN_SOURCE);
+            checksum.update(
+                std::io::read_to_string(flate2::bufread::GzDecoder::new(inputs::OWN_SOURCE))?.as_bytes(),
+            );
         }
         Ok((flags, format!("{bytes}-{:08x}", checksum.sum())))
     }
@@ -198,19 +200,17 @@ fn check_run(
             let flags = &arguments.flags;
             let vocabulary = match opened.get(&reading) {
                 Some(Opened::Vocabulary(vocabulary)) => *vocabulary,
-                _ => crate::settings::resolve(flags, 1, &|_| Ok(1))?.tokenizer.vocabulary(),
+                _ => inputs::resolve(flags, 1, &|_| Ok(1))?.tokenizer.vocabulary(),
             };
             opened.insert(reading, Opened::Vocabulary(vocabulary));
-            crate::settings::without_data(flags, vocabulary)?
+            inputs::without_data(flags, vocabulary)?
         }
         Command::Finetune(arguments) => {
             let flags = &arguments.flags;
             let mut settings = flags.settings(&flags.open_model()?)?;
             let room = match opened.get(&reading) {
                 Some(Opened::Room(room)) => *room,
-                _ => Inputs::resolve(settings.clone(), flags, &Tokenizer::open(&settings.tokenizer)?)?
-                    .settings
-                    .room(),
+                _ => Inputs::resolve(settings.clone(), flags, &settings.open_tokenizer()?)?.settings.room(),
             };
             opened.insert(reading, Opened::Room(room));
             settings.finetune.iter_mut().for_each(|own| own.room = room);

@@ -3,20 +3,22 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
+use gpt_engine::choice;
+use gpt_engine::decoder::{Batch, initialize};
+use gpt_engine::device::Device;
+use gpt_engine::generate::{Sampling, generate};
+use gpt_formats::data::Batches;
+use gpt_formats::units::Count;
 use serde_json::json;
 
 use super::running::{RunFlags, summarize};
-use super::{INTERRUPTED_STATUS, print, printable};
+use super::{print, printable};
 use crate::cluster::Cluster;
-use crate::data::Batches;
-use crate::device::{self, Device};
-use crate::generate::{Sampling, generate};
+use crate::inputs::{self, Inputs};
 use crate::memory;
-use crate::model::{Batch, initialize};
-use crate::run::{self, Claim, Description, RunFolder};
-use crate::settings::{self, Inputs, Settings, TrainFlags};
+use crate::run::{Claim, Description, INTERRUPTED_STATUS, RunFolder};
+use crate::settings::{Settings, TrainFlags};
 use crate::trainer::{Outcome, Trainer, fastest_small_batch};
-use crate::units::Count;
 
 const PROMPT_TOKENS: usize = 8;
 
@@ -41,15 +43,15 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         run.refuse_existing_run()?;
     }
     let choose = |settings: &Settings| fastest_small_batch(settings, choice);
-    let (stored, checkpoint) = run.stored("train")?;
+    let (stored, checkpoint) = run.stored("train")?.unzip();
     let position = stored.as_ref().and_then(|stored| stored.position);
     let mut inputs = match &stored {
         Some(stored) => {
-            settings::resume(stored, position.unwrap_or_default().tokens, flags, cluster.size, &choose)?
+            inputs::resume(stored, position.unwrap_or_default().tokens, flags, cluster.size, &choose)?
         }
-        None => settings::resolve(flags, cluster.size, &choose)?,
+        None => inputs::resolve(flags, cluster.size, &choose)?,
     };
-    let Inputs { settings, windows, notes, fingerprints, .. } = &mut inputs;
+    let Inputs { settings, windows, notes, fingerprints, tokenizer } = &mut inputs;
     memory::check_fits(settings, choice, folder_path.is_some(), memory::available(choice)?)?;
     let claim = folder_path.filter(|_| leads).map(|folder| Claim::take(folder)).transpose()?;
     if leads {
@@ -71,25 +73,19 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         run.introduce(settings, windows.resident_bytes(), notes, position)?;
     }
 
-    let mut device = device::open(
+    let mut device = choice::open(
         choice,
         settings.model,
         settings.weights,
         Some(settings.training()?),
         cluster.reducer(),
     )?;
-    match checkpoint {
+    match checkpoint.flatten() {
         Some(checkpoint) => checkpoint.restore(device.as_mut())?,
         None => initialize(device.as_mut(), &settings.model, settings.seed)?,
     }
-    let description = Description {
-        version: run::VERSION,
-        settings: settings.clone(),
-        data: fingerprints.clone(),
-        position,
-        val_loss_before: None,
-    };
-    let mut folder = claim.map(|claim| RunFolder::start(claim, description)).transpose()?;
+    let description = Description::new(settings, fingerprints.clone(), position);
+    let mut folder = claim.map(|claim| RunFolder::start(claim, description, tokenizer.kit())).transpose()?;
     let trainer = Trainer {
         settings,
         data: windows,

@@ -13,9 +13,9 @@ use std::fmt::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use gpt_formats::atomic::write_atomically;
 use points::{Measure, View};
 
-use crate::run::write_atomically;
 use crate::sweep::{Experiment, Figure, FigureKind, Results};
 
 const REPORT_FILE: &str = "report.md";

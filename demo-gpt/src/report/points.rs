@@ -40,7 +40,7 @@ impl<'a> Measure<'a> {
             Self::Loss => format!("{value:.3}"),
             Self::Accuracy | Self::Memory if value < 100.0 => format!("{value:.1}"),
             Self::Accuracy | Self::Memory | Self::Speed => {
-                crate::units::Count(value.round() as u64).to_string()
+                gpt_formats::units::Count(value.round() as u64).to_string()
             }
             Self::Flag(_) => super::axis::short(value),
         }

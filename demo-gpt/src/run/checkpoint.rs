@@ -5,12 +5,14 @@ use std::io::{Read, Seek};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use gpt_engine::device::Device;
+use gpt_engine::model::WeightId;
+use gpt_formats::atomic::write_atomically;
+use gpt_formats::pretrained::WeightSource;
+use gpt_formats::tensors::{self, Tensor, TensorFile};
 use safetensors::Dtype;
 
-use super::{Description, write_atomically};
-use crate::device::Device;
-use crate::model::WeightId;
-use crate::tensors::{self, Tensor, TensorFile};
+use super::Description;
 
 const DESCRIPTION_KEY: &str = "demo-gpt.checkpoint";
 /// A tensor of bytes, which are optim-core's own file.
@@ -19,8 +21,9 @@ const OPTIMIZER: &str = "optimizer";
 pub fn write(path: &Path, description: &Description, device: &mut dyn Device) -> Result<()> {
     let (settings, optimizer) = (&description.settings, device.save_optimizer()?);
     let specs = settings.model.weights()?;
-    let weights =
-        specs.iter().map(|spec| (spec.name.clone(), settings.weights.of(spec).dtype(), spec.axes.clone()));
+    let weights = specs.iter().map(|spec| {
+        (spec.name.clone(), tensors::safetensors::dtype(settings.weights.of(spec)), spec.axes.clone())
+    });
     let all = weights.chain([(OPTIMIZER.into(), Dtype::U8, vec![optimizer.len()])]);
     write_atomically(path, |file| {
         tensors::safetensors::write_header(
@@ -60,14 +63,9 @@ impl<R: Read + Seek + Send> Checkpoint<R> {
         Ok(Self { description, file, weights })
     }
 
-    pub fn read_weights(&self, id: WeightId, offset: usize, values: &mut [f32]) -> Result<()> {
-        self.file.read_values(&self.weights[id], offset, values)
-    }
-
     pub fn load_weights(&self, device: &mut dyn Device) -> Result<()> {
-        (0..self.weights.len()).try_for_each(|id| {
-            device.fill_weights(id, &|offset, values| self.read_weights(id, offset, values))
-        })
+        (0..self.weights.len())
+            .try_for_each(|id| device.fill_weights(id, &|offset, values| self.read(id, offset, values)))
     }
 
     /// The weights and the optimizer's state, to go on training.
@@ -77,5 +75,11 @@ impl<R: Read + Seek + Send> Checkpoint<R> {
         device
             .load_optimizer(&saved)
             .with_context(|| format!("cannot resume from {}", self.file.path().display()))
+    }
+}
+
+impl<R: Read + Seek + Send> WeightSource for Checkpoint<R> {
+    fn read(&self, id: WeightId, offset: usize, values: &mut [f32]) -> Result<()> {
+        self.file.read_values(&self.weights[id], offset, values)
     }
 }

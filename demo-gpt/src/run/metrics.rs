@@ -5,9 +5,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use gpt_formats::atomic::write_atomically;
 use serde::{Deserialize, Serialize};
-
-use super::write_atomically;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Metric {
@@ -28,15 +27,7 @@ pub struct Metric {
 impl Metric {
     pub fn at(position: super::Position) -> Self {
         let (step, tokens) = (position.steps, position.tokens);
-        Self {
-            version: super::VERSION,
-            step,
-            tokens,
-            loss: None,
-            lr: None,
-            tokens_per_second: None,
-            val_loss: None,
-        }
+        Self { version: 1, step, tokens, loss: None, lr: None, tokens_per_second: None, val_loss: None }
     }
 }
 

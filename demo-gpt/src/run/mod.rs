@@ -1,6 +1,5 @@
 //! A run's folder: its settings, metrics, loss plot and checkpoint.
 
-mod atomic;
 mod checkpoint;
 mod metrics;
 mod plot;
@@ -9,24 +8,26 @@ use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-pub use atomic::write_atomically;
 pub use checkpoint::Checkpoint;
+use gpt_engine::device::Device;
+use gpt_formats::atomic::write_atomically;
+use gpt_formats::data::Fingerprint;
+use gpt_formats::pretrained;
+use gpt_formats::tokenizer::{KIT_FILES, Kit, TOKENIZER, TokenizerChoice};
 pub use metrics::Metric;
 use serde::{Deserialize, Serialize};
 
-use crate::data::{Fingerprint, TokenizerChoice, read_tokenizer_json};
-use crate::device::Device;
-use crate::pretrained::EXPORTED_FILES;
 use crate::settings::Settings;
 
-/// The version of `settings.json`, of a checkpoint and of a line of `metrics.jsonl`.
-pub const VERSION: u64 = 1;
+/// The newest version of `settings.json` and of a checkpoint.
+const VERSION: u64 = 2;
+/// What a shell reports for a process that Ctrl-C ended.
+pub const INTERRUPTED_STATUS: u8 = 130;
 
 const SETTINGS: &str = "settings.json";
 const CHECKPOINT: &str = "checkpoint.safetensors";
 const METRICS: &str = "metrics.jsonl";
 const PLOT: &str = "loss.svg";
-const TOKENIZER: &str = "tokenizer.json";
 const LOCK: &str = ".demo-gpt.lock";
 
 /// How far a run has come.
@@ -51,6 +52,16 @@ pub struct Description {
 }
 
 impl Description {
+    pub fn new(settings: &Settings, data: Vec<Fingerprint>, position: Option<Position>) -> Self {
+        Self {
+            version: settings.version(),
+            settings: settings.clone(),
+            data,
+            position,
+            val_loss_before: None,
+        }
+    }
+
     /// A `tokenizer.json` is looked for in `folder` first, so that a run can be moved.
     pub fn parse(json: &str, folder: &Path) -> Result<Self> {
         let value: serde_json::Value = serde_json::from_str(json.trim_start_matches('\u{feff}'))?;
@@ -74,6 +85,11 @@ impl Description {
         }
         Ok(description)
     }
+}
+
+/// What fine-tuning leaves for transformers.
+pub fn model_files() -> impl Iterator<Item = &'static str> {
+    [pretrained::WEIGHTS, pretrained::CONFIG].into_iter().chain(KIT_FILES)
 }
 
 pub fn holds_run(folder: &Path) -> bool {
@@ -147,19 +163,17 @@ pub struct RunFolder {
 
 impl RunFolder {
     /// Without a position the run is new, and replaces any that was there. With one, it goes on from it.
-    pub fn start(claim: Claim, description: Description) -> Result<Self> {
+    pub fn start(claim: Claim, description: Description, kit: Option<&Kit>) -> Result<Self> {
         let path = |name| claim.folder.join(name);
-        if let TokenizerChoice::File(source) = &description.settings.tokenizer {
-            let tokenizer =
-                read_tokenizer_json(source).with_context(|| format!("cannot read {}", source.display()))?;
-            write_atomically(&path(TOKENIZER), |file| Ok(file.write_all(tokenizer.as_bytes())?))?;
-        }
         if description.position.is_none() {
-            let exported = EXPORTED_FILES.into_iter().filter(|_| description.settings.finetune.is_some());
-            for old in [CHECKPOINT, PLOT].into_iter().chain(exported).map(path).filter(|old| old.exists()) {
+            // A run that starts again may be reading its tokenizer from here, so that is only ever replaced.
+            let of_model =
+                model_files().filter(|&name| description.settings.finetune.is_some() && name != TOKENIZER);
+            for old in [CHECKPOINT, PLOT].into_iter().chain(of_model).map(path).filter(|old| old.exists()) {
                 fs::remove_file(&old).with_context(|| format!("cannot remove {}", old.display()))?;
             }
         }
+        kit.map_or(Ok(()), |kit| kit.write(&claim.folder))?;
         let settings = Description { position: None, ..description.clone() };
         write_atomically(&path(SETTINGS), |file| {
             Ok(writeln!(file, "{}", serde_json::to_string_pretty(&settings)?)?)

@@ -3,9 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use gpt_formats::units::parse_count;
 use serde::{Deserialize, Serialize};
-
-use crate::units::parse_count;
 
 const LARGEST_BATCH: u64 = 1 << 20;
 

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
+use gpt_engine::model::WeightType;
+use gpt_formats::units::parse_count;
 
-use super::{BatchSchedule, CourseFlags, OptimizerFlags, WeightType};
-use crate::data::pairs::Fields;
-use crate::units::parse_count;
+use super::{BatchSchedule, CourseFlags, OptimizerFlags};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Method {
@@ -19,7 +19,7 @@ pub enum Method {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Model")]
 pub struct FinetuneFlags {
-    /// Gemma 3 as a Hugging Face folder or a GGUF file, or a run of this program
+    /// A Hugging Face folder, a GGUF file, or a run of this program
     #[arg(long, value_name = "PATH")]
     pub model: Option<PathBuf>,
     /// What is trained [default: full]
@@ -29,7 +29,7 @@ pub struct FinetuneFlags {
     #[arg(long)]
     pub rank: Option<usize>,
     /// The type of the weights [default: bf16]
-    #[arg(long, value_enum)]
+    #[arg(long, value_parser = super::weight_types())]
     pub weights: Option<WeightType>,
     /// Longer examples are left out, and counted [default: 1024, or the model's if that is less]
     #[arg(long, value_name = "TOKENS")]
@@ -65,8 +65,12 @@ pub struct FinetuneFlags {
     /// The encoding of files that are neither UTF-8 nor UTF-16, such as windows-1252
     #[arg(long, value_name = "NAME", help_heading = "Data")]
     pub encoding: Option<String>,
-    #[command(flatten, next_help_heading = "Data")]
-    pub fields: Fields,
+    /// The field that holds an example's prompt [default: problem, question or prompt]
+    #[arg(long, value_name = "NAME", help_heading = "Data")]
+    pub prompt_field: Option<String>,
+    /// The field that holds its answer [default: solution, answer or completion]
+    #[arg(long, value_name = "NAME", help_heading = "Data")]
+    pub answer_field: Option<String>,
 
     #[command(flatten)]
     pub optimizer: OptimizerFlags,

@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail, ensure};
 use clap::Args;
+use gpt_engine::model::{ModelConfig, WeightType};
+use gpt_formats::data::TextOptions;
+use gpt_formats::tokenizer::TokenizerChoice;
+use gpt_formats::units::parse_count;
 
 use super::{
-    BatchSize, Forgetting, OptimizerKind, OptimizerSettings, Preset, RoundingKind, ScheduleKind, WeightType,
-    flag_value,
+    BatchSize, Forgetting, OptimizerKind, OptimizerSettings, Preset, RoundingKind, ScheduleKind, flag_value,
 };
-use crate::data::{TextOptions, TokenizerChoice};
-use crate::model::ModelConfig;
-use crate::units::parse_count;
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Model")]
@@ -38,7 +38,7 @@ pub struct ModelFlags {
     #[arg(long)]
     pub vocab: Option<usize>,
     /// The type of the weights [default: f32]
-    #[arg(long, value_enum)]
+    #[arg(long, value_parser = super::weight_types())]
     pub weights: Option<WeightType>,
     /// Keep only each block's input, and run the block again for its backward pass
     #[arg(long)]
@@ -70,7 +70,7 @@ impl ModelFlags {
             vocabulary: self.vocab.unwrap_or(preset.vocabulary.max(tokenizer_vocabulary)),
             ..preset
         };
-        config.check()?;
+        config.check_calling(&super::flag_of_size)?;
         let vocabulary = config.vocabulary;
         ensure!(
             vocabulary >= tokenizer_vocabulary,
@@ -173,7 +173,7 @@ pub struct TrainFlags {
     #[arg(long)]
     pub tokenizer: Option<TokenizerChoice>,
     #[command(flatten)]
-    pub text: TextOptions,
+    pub text: TextFlags,
     /// The tokens to train on, such as 2097152 or 2M [default: one epoch, within the preset's limits]
     #[arg(long, value_parser = parse_count)]
     pub tokens: Option<u64>,
@@ -213,4 +213,20 @@ pub struct CourseFlags {
     /// Save a checkpoint after every so many tokens [default: every ten minutes]
     #[arg(long, value_name = "TOKENS", value_parser = parse_count, help_heading = "Run")]
     pub save_every: Option<u64>,
+}
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+pub struct TextFlags {
+    /// The field of each row that holds its text [default: text]
+    #[arg(long, value_name = "NAME")]
+    text_field: Option<String>,
+    /// The encoding of text files that are neither UTF-8 nor UTF-16, such as windows-1252
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+}
+
+impl TextFlags {
+    pub fn options(&self) -> TextOptions {
+        TextOptions { text_field: self.text_field.clone(), encoding: self.encoding.clone() }
+    }
 }

@@ -1,34 +1,32 @@
 //! Everything that decides a run's result, with every default filled in. A run's folder keeps it.
 
 mod batch_schedule;
-mod batch_size;
-pub mod finetune;
 mod finetune_flags;
+mod finetuning;
 mod flags;
 mod presets;
-mod resolve;
-mod resume;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 pub use batch_schedule::{BatchSchedule, BatchSize};
 use clap::ValueEnum;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 pub use finetune_flags::{FinetuneFlags, Method};
-pub use flags::{CourseFlags, ModelFlags, OptimizerDefaults, OptimizerFlags, TrainFlags};
+pub use finetuning::Finetuning;
+pub use flags::{CourseFlags, ModelFlags, OptimizerDefaults, OptimizerFlags, TextFlags, TrainFlags};
+use gpt_engine::device::Training;
+use gpt_engine::model::{ModelConfig, WeightType};
+use gpt_engine::workspace::{Purpose, Room};
+use gpt_formats::data::TextOptions;
+use gpt_formats::families;
+use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
 use optim_core::{
     Adafactor, Adam, Beta, Decay, HalfLife, Layout, MomentumForm, Muon, Optimizer, Rounding, RoundingKey,
     Schedule, Sgd,
 };
 pub use presets::Preset;
-pub use resolve::{Inputs, default_tokenizer, resolve, without_data};
-pub use resume::resume;
 use serde::{Deserialize, Serialize};
-
-use crate::data::{TextOptions, TokenizerChoice};
-use crate::device::Training;
-use crate::model::{ModelConfig, Purpose, Role, Room, WeightSpec};
-use crate::tensors::Encoding;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -42,48 +40,13 @@ pub enum OptimizerKind {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum WeightType {
-    F32,
-    Bf16,
-}
-
-impl WeightType {
-    pub fn bytes(self) -> usize {
-        match self {
-            Self::F32 => 4,
-            Self::Bf16 => 2,
-        }
-    }
-
-    /// The type of this weight, in a model of this type.
-    pub fn of(self, spec: &WeightSpec) -> Self {
-        if spec.role == Role::Adapter { Self::F32 } else { self }
-    }
-
-    pub fn dtype(self) -> safetensors::Dtype {
-        match self {
-            Self::F32 => safetensors::Dtype::F32,
-            Self::Bf16 => safetensors::Dtype::BF16,
-        }
-    }
-
-    pub fn encoding(self) -> Encoding {
-        match self {
-            Self::F32 => Encoding::F32,
-            Self::Bf16 => Encoding::Bf16,
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
 pub enum RoundingKind {
     Stochastic,
     Nearest,
 }
 
 impl RoundingKind {
-    fn from_flag(given: Option<Self>, weights: WeightType) -> Result<Self> {
+    pub fn from_flag(given: Option<Self>, weights: WeightType) -> Result<Self> {
         ensure!(
             given.is_none() || weights != WeightType::F32,
             "--rounding needs --weights bf16: f32 weights are not rounded"
@@ -100,6 +63,29 @@ pub enum ScheduleKind {
     /// Warm-up over the first 5%, flat, then linear to 0 over the last 20%
     Wsd,
     Constant,
+}
+
+/// The flag that sets one of a model's sizes.
+fn flag_of_size(size: &str) -> String {
+    let flags = [
+        ("width", "width"),
+        ("number of layers", "layers"),
+        ("number of heads", "heads"),
+        ("head size", "head-size"),
+        ("context", "context"),
+        ("vocabulary", "vocab"),
+        ("rank", "rank"),
+    ];
+    flags
+        .iter()
+        .find(|(known, _)| *known == size)
+        .map_or(format!("the {size}"), |(_, flag)| format!("--{flag}"))
+}
+
+fn weight_types() -> impl TypedValueParser<Value = WeightType> {
+    let named =
+        |name: String| WeightType::ALL.into_iter().find(|kind| kind.name() == name).ok_or("no such type");
+    PossibleValuesParser::new(WeightType::ALL.map(WeightType::name)).try_map(named)
 }
 
 /// The name by which a flag takes this value.
@@ -158,6 +144,7 @@ impl OptimizerSettings {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
+    #[serde(with = "families::stored")]
     pub model: ModelConfig,
     pub weights: WeightType,
     pub tokenizer: TokenizerChoice,
@@ -179,13 +166,13 @@ pub struct Settings {
     pub seed: u64,
     pub save_every: Option<u64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub finetune: Option<finetune::Finetuning>,
+    pub finetune: Option<Finetuning>,
 }
 
 impl Settings {
     /// Refuses what no flag could have given, as a stored file might.
     pub fn check(&self) -> Result<()> {
-        self.model.check()?;
+        self.model.check_calling(&flag_of_size)?;
         self.optimizer.build()?;
         Schedule::constant(self.optimizer.lr).context("--lr")?;
         ensure!((1..=1 << 20).contains(&self.machines), "the number of machines is {}", self.machines);
@@ -196,7 +183,7 @@ impl Settings {
             "--clip must be a finite number above zero"
         );
         ensure!(self.tokens.max(self.val_tokens) < 1 << 60, "--tokens and --val-tokens must be below 2^60");
-        if let Some(finetune::Finetuning { room, .. }) = self.finetune {
+        if let Some(Finetuning { room, .. }) = self.finetune {
             ensure!(
                 self.micro_batch_size == Some(1),
                 "examples differ in length, so --micro-batch-size can only be 1"
@@ -217,6 +204,15 @@ impl Settings {
     pub fn room(&self) -> Room {
         let windows = Room::from(self.sequences_at_once() as usize * self.model.context);
         self.finetune.as_ref().map_or(windows, |finetune| finetune.room)
+    }
+
+    /// The oldest version of a run's files that can hold these settings.
+    pub fn version(&self) -> u64 {
+        if families::stored::fits_version_1(&self.model) { 1 } else { 2 }
+    }
+
+    pub fn open_tokenizer(&self) -> Result<Tokenizer> {
+        Tokenizer::open(&self.tokenizer, families::of(&self.model))
     }
 
     /// The command that makes a run with these settings.

@@ -1,10 +1,10 @@
 //! The named models, and the defaults that train each of them well.
 
 use clap::ValueEnum;
+use gpt_engine::model::ModelConfig;
+use gpt_formats::tokenizer::GPT2_VOCABULARY;
 
 use super::{OptimizerDefaults, OptimizerKind};
-use crate::data::GPT2_VOCABULARY;
-use crate::model::ModelConfig;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum Preset {

@@ -5,11 +5,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail};
+use gpt_engine::shuffle::mix;
 
 use super::{Measured, Run};
-use crate::commands::INTERRUPTED_STATUS;
-use crate::run::{self, Metric};
-use crate::shuffle::mix;
+use crate::run::{self, INTERRUPTED_STATUS, Metric};
 
 const CURVE_POINTS: usize = 50;
 

@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use gpt_formats::text::read_small_text;
 use serde::Deserialize;
 use toml::Table;
 
 use super::{Results, Run, RunKind, Series};
-use crate::data::read_small_text;
 
 const VERSION: u64 = 1;
 const LARGEST_FILE: u64 = 1 << 20;

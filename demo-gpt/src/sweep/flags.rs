@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use anyhow::{Result, bail};
+use gpt_formats::units::parse_count;
 use serde::{Deserialize, Serialize, Serializer};
-
-use crate::units::parse_count;
 
 /// The flags that take counts such as `2M`. Elsewhere `30m` is a name.
 const COUNTS: [&str; 6] = ["tokens", "val-tokens", "t1", "t2", "save-every", "batch-size"];

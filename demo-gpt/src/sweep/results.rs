@@ -6,11 +6,11 @@ use std::io::{ErrorKind, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use gpt_formats::atomic::write_atomically;
+use gpt_formats::text::read_small_text;
 use serde::{Deserialize, Serialize};
 
 use super::Flags;
-use crate::data::read_small_text;
-use crate::run::write_atomically;
 
 pub const RESULTS_FILE: &str = "results.jsonl";
 const VERSION: u64 = 1;

@@ -7,10 +7,10 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use gpt_formats::progress::progress_bar;
 use indicatif::FormattedDuration;
 
 use super::{Experiment, Launcher, Measured, Results, Run};
-use crate::data::progress_bar;
 
 /// Returns whether every run was finished. After an error or Ctrl-C it waits for the runs under way.
 pub fn run_all(

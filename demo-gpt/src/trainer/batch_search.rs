@@ -3,14 +3,15 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use gpt_engine::choice;
+use gpt_engine::choice::DeviceChoice;
+use gpt_engine::decoder::{Batch, Decoder, initialize};
+use gpt_engine::shuffle::mix;
+use gpt_formats::units::Count;
 use optim_core::Step;
 
-use crate::device::{self, DeviceChoice};
 use crate::memory;
-use crate::model::{Batch, Decoder, initialize};
 use crate::settings::{BatchSchedule, Settings};
-use crate::shuffle::mix;
-use crate::units::Count;
 
 const LARGEST: u64 = 1024;
 const NEAR_BEST: f64 = 0.95;
@@ -21,7 +22,7 @@ pub fn fastest_small_batch(settings: &Settings, choice: DeviceChoice) -> Result<
     let (available, mut rates) = (memory::available(choice)?, Vec::new());
     let at = |size: u64| Settings { batch_size: BatchSchedule::fixed(size), ..settings.clone() };
     memory::check_fits(&at(1), choice, false, available)?;
-    let mut device = device::open(choice, settings.model, settings.weights, Some(at(1).training()?), None)?;
+    let mut device = choice::open(choice, settings.model, settings.weights, Some(at(1).training()?), None)?;
     initialize(device.as_mut(), &settings.model, settings.seed)?;
     for size in (0..=LARGEST.ilog2()).map(|doublings| 1 << doublings) {
         let has_levelled = rates.len() >= 3 && choose(&rates) <= size / 8;
@@ -41,7 +42,7 @@ fn choose(rates: &[(u64, f64)]) -> u64 {
 }
 
 /// From the median of a few steps on random tokens.
-fn tokens_per_second(settings: &Settings, device: &mut dyn device::Device) -> Result<f64> {
+fn tokens_per_second(settings: &Settings, device: &mut dyn gpt_engine::device::Device) -> Result<f64> {
     let tokens = settings.room().tokens;
     let model = Decoder::new(device, settings.model, tokens, settings.purpose())?;
     let random: Vec<u32> =

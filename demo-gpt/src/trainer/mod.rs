@@ -10,13 +10,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 pub use batch_search::fastest_small_batch;
+use gpt_engine::decoder::{Batch, Decoder};
+use gpt_engine::device::Device;
+use gpt_engine::workspace::Room;
+use gpt_formats::data::Batches;
+use gpt_formats::progress::progress_bar;
 use monitor::{Monitor, StepReport};
 use optim_core::Schedule;
 
 use crate::cluster::Cluster;
-use crate::data::{Batches, progress_bar};
-use crate::device::Device;
-use crate::model::{Batch, Decoder, Room};
 use crate::run::{Position, RunFolder};
 use crate::settings::Settings;
 
@@ -182,7 +184,7 @@ impl Trainer<'_> {
         let fill = |places, batch: &mut Batch| self.data.training_batch(places, batch);
         let stepped =
             step(model, self.device, this_step, first..first + size, settings.sequences_at_once(), fill);
-        if stepped.as_ref().is_err_and(crate::device::is_non_finite_gradient) {
+        if stepped.as_ref().is_err_and(gpt_engine::device::is_non_finite_gradient) {
             return self.diverged(position, "the gradient is not finite");
         }
         stepped?;

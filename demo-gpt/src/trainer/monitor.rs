@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use gpt_formats::progress::progress_bar;
+use gpt_formats::units::Count;
 use indicatif::{FormattedDuration, ProgressBar};
 
-use crate::data::progress_bar;
 use crate::run::{Metric, Position, RunFolder};
 use crate::settings::Settings;
-use crate::units::Count;
 
 /// About this many lines of metrics describe a run.
 const LINES: u64 = 200;

@@ -1,13 +1,20 @@
 use std::io::Write;
 
-use demo_gpt::data::{Batches, Corpus, TextOptions, Tokenizer, TokenizerChoice, Windows, expand};
-use demo_gpt::model::Batch;
+use gpt_engine::decoder::Batch;
+use gpt_formats::data::{Batches, Corpus, Source, TextOptions, Windows, expand};
+use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
 use serde_json::json;
 
 use crate::sandbox::*;
 
 fn corpus(sandbox: &Sandbox, name: &str, options: &TextOptions, tokenizer: &Tokenizer) -> Corpus {
-    Corpus::open(&expand(&[sandbox.path(name)]).unwrap(), options, tokenizer, tokenizer.vocabulary()).unwrap()
+    Corpus::open(
+        Source::Files(&expand(&[sandbox.path(name)], |_| false).unwrap()),
+        options,
+        tokenizer,
+        tokenizer.vocabulary(),
+    )
+    .unwrap()
 }
 
 fn tokens(corpus: &Corpus) -> Vec<u32> {
@@ -83,7 +90,7 @@ fn json_lines_folders_and_patterns_are_joined_in_order() {
 
 #[test]
 fn gpt2_tokens_do_not_depend_on_how_the_text_is_cut() {
-    let (sandbox, gpt2) = (Sandbox::new(), Tokenizer::open(&TokenizerChoice::Gpt2).unwrap());
+    let (sandbox, gpt2) = (Sandbox::new(), Tokenizer::open(&TokenizerChoice::Gpt2, None).unwrap());
     assert_eq!(gpt2.encode("Hello world").unwrap(), [15496, 995]);
     for whole in [text().replace("menu", "menu  \n\n\t").repeat(3), "word\n".repeat(9000)] {
         sandbox.write("long.txt", &whole);
@@ -119,7 +126,7 @@ fn prepared_shards_train_as_their_text_does() {
 
 #[test]
 fn other_tools_token_files_and_our_version_1_shard_are_read() {
-    let (sandbox, gpt2) = (Sandbox::new(), Tokenizer::open(&TokenizerChoice::Gpt2).unwrap());
+    let (sandbox, gpt2) = (Sandbox::new(), Tokenizer::open(&TokenizerChoice::Gpt2, None).unwrap());
     sandbox.write("fineweb_000", shard([20_240_520, 1, 2], &[15496, 995]));
     sandbox.write("train.bin", &shard([0; 3], &[15496, 995])[1024..]);
     sandbox.write("ours.bin", include_bytes!("../fixtures/shard-v1.bin"));
@@ -138,7 +145,7 @@ fn a_tokenizer_json_with_wide_ids_goes_from_prepare_to_sample() {
         sandbox.json("prepare --data text.txt --out shards --tokenizer words.json")["tokens"],
         600 * 9
     );
-    let tokenizer = Tokenizer::open(&TokenizerChoice::File(sandbox.path("words.json"))).unwrap();
+    let tokenizer = Tokenizer::open(&TokenizerChoice::File(sandbox.path("words.json")), None).unwrap();
     assert_eq!(
         tokens(&corpus(&sandbox, "shards", &TextOptions::default(), &tokenizer))[..6],
         [1, 0, 0, 0, 0, 70_000]
@@ -200,9 +207,13 @@ fn each_window_comes_once_an_epoch_and_validation_is_always_the_same() {
     let (sandbox, counting): (_, Vec<u16>) = (Sandbox::new(), (0..=400).collect());
     sandbox.write("count.bin", shard([20_240_520, 1, 401], &counting));
     let starts = |seed| {
-        let corpus =
-            Corpus::open(&[sandbox.path("count.bin")], &TextOptions::default(), &Tokenizer::Bytes, 401)
-                .unwrap();
+        let corpus = Corpus::open(
+            Source::Files(&[sandbox.path("count.bin")]),
+            &TextOptions::default(),
+            &Tokenizer::Bytes,
+            401,
+        )
+        .unwrap();
         let (windows, mut batches) =
             (Windows::new(corpus, None, 4, 40, seed).unwrap(), [(); 3].map(|()| Batch::default()));
         windows.validation_batch(0..10, &mut batches[0]).unwrap();

@@ -2,6 +2,7 @@
 
 mod data;
 mod finetune;
+mod layers;
 #[cfg(feature = "mpi")]
 mod mpi;
 mod plan;

@@ -14,8 +14,13 @@ pub fn gemma() -> Sandbox {
 }
 
 #[track_caller]
-fn assert_has_the_loss_of_transformers(sandbox: &Sandbox, model: &str) {
-    let vectors = sandbox.read("gemma/vectors.safetensors");
+pub fn assert_has_the_loss_of_transformers(sandbox: &Sandbox, model: &str) {
+    assert_has_the_loss_of(sandbox, "gemma", model);
+}
+
+#[track_caller]
+pub fn assert_has_the_loss_of(sandbox: &Sandbox, family: &str, model: &str) {
+    let vectors = sandbox.read(&format!("{family}/vectors.safetensors"));
     let vectors = SafeTensors::deserialize(&vectors).unwrap();
     let [loss, tokens]: [f64; 2] = bytemuck::pod_read_unaligned(vectors.tensor("loss").unwrap().data());
     let result = sandbox.json(&format!("{EVALUATE} --weights f32 --model {model}"));
@@ -58,7 +63,7 @@ fn a_config_that_is_not_supported_or_does_not_fit_is_named() {
     let sandbox = gemma();
     let original = config(&sandbox);
     let cases = [
-        ("model_type", json!("llama"), "the architecture `llama` is not supported"),
+        ("model_type", json!("falcon"), "the architecture `falcon` is not supported"),
         ("final_logit_softcapping", json!(30.0), "`final_logit_softcapping` is 30.0"),
         ("hidden_size", json!(24), "`model.embed_tokens.weight` has the shape"),
         ("hidden_size", json!("wide"), "`hidden_size` is \"wide\""),
@@ -88,7 +93,7 @@ fn a_missing_or_damaged_file_is_named() {
     sandbox.write(SHARDS[1], "version https://git-lfs.github.com/spec/v1\n");
     refuses("gemma/folder", "Git LFS");
     sandbox.write(SHARDS[1], first);
-    refuses("gemma/folder", "it has no tensor `model.");
+    refuses("gemma/folder", "two of its files have the tensor `model.");
 
     let gguf = sandbox.read("gemma/model.gguf");
     for len in [0, 3, 20, 3000, gguf.len() - 100] {

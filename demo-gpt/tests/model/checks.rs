@@ -1,8 +1,9 @@
 //! The model and its fused backward pass, against JAX in f64 and against themselves, on any device.
 
-use demo_gpt::device::Training;
-use demo_gpt::model::{Decoder, ModelConfig, Purpose};
-use demo_gpt::settings::WeightType;
+use gpt_engine::decoder::Decoder;
+use gpt_engine::device::Training;
+use gpt_engine::model::{ModelConfig, WeightType};
+use gpt_engine::workspace::Purpose;
 use optim_core::Sgd;
 
 use crate::rig::*;

@@ -3,10 +3,11 @@
 use std::process::Command;
 
 use conformance::gpu::{cramped, open};
-use demo_gpt::device::gpu::{GpuDevice, KERNELS};
-use demo_gpt::device::{Device, Training};
-use demo_gpt::model::{Decoder, ModelConfig, Purpose};
-use demo_gpt::settings::WeightType;
+use gpt_engine::decoder::Decoder;
+use gpt_engine::device::{Device, Training};
+use gpt_engine::gpu::{GpuDevice, KERNELS};
+use gpt_engine::model::{ModelConfig, WeightType};
+use gpt_engine::workspace::Purpose;
 use optim_core::{Sgd, Step};
 use optim_wgpu::{Counts, words};
 use serde_json::Value;
@@ -58,13 +59,16 @@ pub fn only_token_ids_go_up_and_only_the_loss_comes_down() {
 }
 
 pub fn gelu_is_right_where_a_drivers_tanh_overflows() {
-    let (mut gpu, gelu) =
-        (open(Default::default()).unwrap(), KERNELS.iter().find(|kernel| kernel.name() == "gelu").unwrap());
+    let (mut gpu, gelu) = (
+        open(Default::default()).unwrap(),
+        KERNELS.iter().find(|kernel| kernel.name() == "activate").unwrap(),
+    );
+    let [linear, cubic] = gpt_engine::model::Activation::Gelu.curve();
     let input = gpu.upload(&[44.0_f32, 100.0, 1e20, -14.0, -1e20]).unwrap();
     for (is_backward, expected) in [(false, [44.0, 100.0, 1e20, 0.0, 0.0]), (true, [1.0, 1.0, 1.0, 0.0, 0.0])]
     {
         let output = gpu.upload(&[1.0_f32; 5]).unwrap();
-        gpu.dispatch(gelu, &words![is_backward], &[&input, &output], 1).unwrap();
+        gpu.dispatch(gelu, &words![is_backward, linear, cubic], &[&input, &output], 1).unwrap();
         assert_close(&gpu.download::<f32>(&output).unwrap(), &expected, 1e-9, "GELU");
     }
 }

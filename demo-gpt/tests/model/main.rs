@@ -1,24 +1,18 @@
 //! The model's tests. Those that need an adapter are reported as ignored where there is none.
 
 mod checks;
-mod gemma;
+mod families;
 mod gpu;
 mod rig;
 
 use conformance::gpu::{test, translate};
-use demo_gpt::device::cpu::CpuDevice;
-use demo_gpt::device::{Device, Training};
-use demo_gpt::model::ModelConfig;
-use demo_gpt::settings::WeightType;
+use gpt_engine::choice::{self, DeviceChoice};
+use gpt_engine::device::{Device, Training};
+use gpt_engine::model::{ModelConfig, WeightType};
 use libtest_mimic::{Arguments, Trial};
 
 fn on_cpu(config: ModelConfig, weights: WeightType, training: Training) -> Box<dyn Device> {
-    match weights {
-        WeightType::F32 => Box::new(CpuDevice::<f32>::new(config, Some(training), None).unwrap()),
-        WeightType::Bf16 => {
-            Box::new(CpuDevice::<optim_core::bf16>::new(config, Some(training), None).unwrap())
-        }
-    }
+    choice::open(DeviceChoice::Cpu, config, weights, Some(training), None).unwrap()
 }
 
 fn plain(name: &str, check: impl FnOnce() + Send + 'static) -> Trial {
@@ -30,7 +24,7 @@ fn plain(name: &str, check: impl FnOnce() + Send + 'static) -> Trial {
 
 fn main() {
     let mut tests = vec![plain("every_shader_translates_to_spirv_msl_and_hlsl", || {
-        demo_gpt::device::gpu::KERNELS.iter().for_each(|kernel| translate(kernel, &["table", "gains"]));
+        gpt_engine::gpu::KERNELS.iter().for_each(|kernel| translate(kernel, &["table", "gains", "biases"]));
     })];
     macro_rules! on_both {
         ($($check:path),*) => {$(
@@ -50,14 +44,14 @@ fn main() {
         checks::clipping_scales_the_whole_gradient_to_the_limit,
         checks::the_cache_gives_the_logits_of_a_whole_pass,
         checks::initial_weights_have_their_variances,
-        gemma::logits_match_transformers,
-        gemma::gradients_match_transformers,
-        gemma::the_tied_gradient_of_bf16_weights_follows_that_of_f32,
-        gemma::adapters_get_their_share_of_the_merged_models_gradient
+        families::logits_match_transformers,
+        families::gradients_match_transformers,
+        families::the_tied_gradient_of_bf16_weights_follows_that_of_f32,
+        families::adapters_get_their_share_of_the_merged_models_gradient
     );
     tests.push(plain(
         "every_gguf_encoding_decodes_as_the_gguf_package_does",
-        gemma::every_gguf_encoding_decodes_as_the_gguf_package_does,
+        families::every_gguf_encoding_decodes_as_the_gguf_package_does,
     ));
     own!(
         gpu::tensors_larger_than_a_binding_give_the_cpus_gradients,

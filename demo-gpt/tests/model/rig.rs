@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use demo_gpt::device::{Device, Training};
-use demo_gpt::model::{Batch, Decoder, ModelConfig, Purpose, initialize};
-use demo_gpt::settings::WeightType;
+use gpt_engine::decoder::{Batch, Decoder, initialize};
+use gpt_engine::device::{Device, Training};
+use gpt_engine::model::{ModelConfig, WeightType};
+use gpt_engine::workspace::Purpose;
 use optim_core::{Adafactor, Adam, Beta, Layout, Muon, Optimizer, Rounding, Sgd, Step, bf16};
 use safetensors::SafeTensors;
 

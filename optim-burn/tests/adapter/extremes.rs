@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use super::*;
 
 fn full<const D: usize>(value: f32, axes: [usize; D], dtype: DType) -> Tensor<D> {
-    Tensor::full(axes, value, &Device::flex()).cast(dtype)
+    Tensor::<D>::full(axes, value, &Device::flex()).cast(dtype)
 }
 
 #[test]

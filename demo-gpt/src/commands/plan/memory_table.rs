@@ -4,14 +4,14 @@ use std::fmt;
 
 use anyhow::Result;
 use clap::ValueEnum;
+use gpt_engine::choice::DeviceChoice;
+use gpt_engine::model::WeightType;
+use gpt_formats::units::{Bytes, Count};
 use serde::Serialize;
 
-use crate::device::DeviceChoice;
+use crate::inputs::default_tokenizer;
 use crate::memory::Estimate;
-use crate::settings::{
-    BatchSchedule, ModelFlags, OptimizerKind, Settings, TrainFlags, WeightType, default_tokenizer, flag_value,
-};
-use crate::units::{Bytes, Count};
+use crate::settings::{BatchSchedule, ModelFlags, OptimizerKind, Settings, TrainFlags, flag_value};
 
 #[derive(Serialize)]
 struct Row {
@@ -71,7 +71,7 @@ impl Table {
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (parameters, weights, Self { batch_size, context, .. }) =
-            (Count(self.parameters), flag_value(self.weights), self);
+            (Count(self.parameters), self.weights.name(), self);
         let recompute = if self.recompute { "with" } else { "without" };
         writeln!(
             f,

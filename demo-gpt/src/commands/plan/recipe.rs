@@ -3,11 +3,11 @@
 use std::fmt;
 
 use anyhow::{Context, Result, ensure};
+use gpt_formats::units::Count;
 use optim_core::{Beta, Recipe};
 use serde::Serialize;
 
 use crate::settings::{ModelFlags, OptimizerFlags, OptimizerKind, flag_value};
-use crate::units::Count;
 
 #[derive(Serialize)]
 struct Column {

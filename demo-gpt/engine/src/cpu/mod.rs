@@ -1,0 +1,403 @@
+//! The model's kernels on the CPU, with f32 or bf16 weights and f32 activations.
+
+mod arena;
+mod attention;
+mod gradients;
+mod linear;
+mod rowwise;
+mod vector;
+mod weights;
+
+use anyhow::Result;
+use arena::Arena;
+use attention::{Attention, Outputs};
+use fearless_simd::{Level, dispatch};
+pub use gradients::{Reducer, working_bytes};
+use linear::Linear;
+use optim_core::cpu::{Element, Matrix, MatrixMut, Processor, Product};
+use optim_core::{Cpu, Step, bf16};
+use rayon::prelude::*;
+use rowwise::Curve;
+use weights::{Weights, with_tensor};
+
+use crate::device::{
+    Attending, Device, FILL_CHUNK, Fill, Lookup, Sequences, Training, Turn, Updater, WeightGradient,
+};
+use crate::model::{ModelConfig, Reach, Role, WeightId, WeightSpec};
+use crate::workspace::{Normed, Purpose, Span, Workspace};
+
+/// The elements that make a share of a row-by-row kernel worth a thread.
+const ELEMENTS_PER_THREAD: usize = 2048;
+
+pub struct CpuDevice<W> {
+    config: ModelConfig,
+    specs: Vec<WeightSpec>,
+    weights: Weights<W>,
+    purpose: Purpose,
+    training: Option<Training>,
+    updater: Updater<Cpu<'static>>,
+    reducer: Option<Reducer>,
+    /// One weight's whole gradient, where making it in blocks would not do.
+    whole_gradient: Vec<f32>,
+    arena: Arena,
+    rotations: Vec<f32>,
+    /// For each [`Lookup`].
+    lookups: [Vec<u32>; 2],
+    targets: Vec<u32>,
+    row_losses: Vec<f32>,
+    loss: f64,
+    closed_losses: Vec<f64>,
+}
+
+impl<W: Element<Real = f32>> CpuDevice<W> {
+    pub fn new(config: ModelConfig, training: Option<Training>, reducer: Option<Reducer>) -> Result<Self> {
+        let specs = config.weights()?;
+        Ok(Self {
+            config,
+            weights: Weights::new(&specs)?,
+            purpose: Purpose::Training,
+            updater: Updater::new(Cpu::new(), &specs, training)?,
+            specs,
+            training,
+            reducer,
+            whole_gradient: Vec::new(),
+            arena: Arena::default(),
+            rotations: config.rotation_table(),
+            lookups: Default::default(),
+            targets: Vec::new(),
+            row_losses: Vec::new(),
+            loss: 0.0,
+            closed_losses: Vec::new(),
+        })
+    }
+
+    /// Whether this weight's products may round their factors to bf16. Generating is bound by memory, and
+    /// would gain nothing.
+    fn allows_bf16(&self, weight: WeightId) -> bool {
+        size_of::<W>() == 2 && self.purpose != Purpose::Generating && self.specs[weight].role != Role::Adapter
+    }
+}
+
+/// Runs `$body` for each `$row`, with each `$target` narrowed to that row. Threads take equal shares.
+macro_rules! for_rows {
+    ($span:expr, $simd:ident, $row:ident, [$first:ident $(, $other:ident)?] => $body:expr) => {{
+        let rows = $span.rows;
+        let threads = rayon::current_num_threads().min(rows * $span.columns / ELEMENTS_PER_THREAD).max(1);
+        let share = rows.div_ceil(threads);
+        let first_columns = $first.len() / rows;
+        let shares = $first.par_chunks_mut(share * first_columns);
+        $(let other_columns = $other.len() / rows; let shares = shares.zip($other.par_chunks_mut(share * other_columns));)?
+        #[allow(unused_parens)]
+        shares.enumerate().for_each(|(index, ($first $(, $other)?))| {
+            dispatch!(Level::new(), $simd => {
+                for (offset, $first) in $first.chunks_exact_mut(first_columns).enumerate() {
+                    $(let $other = &mut $other[offset * other_columns..][..other_columns];)?
+                    let $row = index * share + offset;
+                    $body;
+                }
+            })
+        });
+    }};
+}
+
+#[inline(always)]
+fn row_of(values: &[f32], span: Span, row: usize) -> &[f32] {
+    &values[row * span.columns..][..span.columns]
+}
+
+fn matrix(values: &[f32], span: Span) -> Result<Matrix<'_, f32>> {
+    Ok(Matrix::new(values, span.rows, span.columns)?)
+}
+
+fn matrix_mut(values: &mut [f32], span: Span) -> Result<MatrixMut<'_, f32>> {
+    Ok(MatrixMut::new(values, span.rows, span.columns)?)
+}
+
+impl<W: Element<Real = f32>> Device for CpuDevice<W> {
+    fn reserve(&mut self, workspace: &Workspace) -> Result<()> {
+        self.purpose = workspace.purpose;
+        self.arena.reserve(workspace)
+    }
+
+    fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()> {
+        with_tensor!(self.weights, weight, tensor => tensor.par_chunks_mut(FILL_CHUNK).enumerate().try_for_each_init(
+            Vec::new,
+            |values, (index, weights)| {
+                values.resize(weights.len(), 0.0);
+                fill(index * FILL_CHUNK, values)?;
+                weights.iter_mut().zip(values).for_each(|(weight, value)| *weight = Element::from_real(*value));
+                Ok(())
+            },
+        ))
+    }
+
+    fn read_weights(&mut self, weight: WeightId, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        const { assert!(cfg!(target_endian = "little"), "checkpoints are little-endian") };
+        with_tensor!(self.weights, weight, tensor => sink(bytemuck::cast_slice(tensor)))
+    }
+
+    fn save_optimizer(&mut self) -> Result<Vec<u8>> {
+        self.updater.save()
+    }
+
+    fn load_optimizer(&mut self, saved: &[u8]) -> Result<()> {
+        self.updater.load(saved)
+    }
+
+    fn begin_step(&mut self, step: Step) -> Result<()> {
+        self.updater.begin_step(step)
+    }
+
+    fn apply(&mut self, weight: WeightId, gradient: WeightGradient) -> Result<()> {
+        self.apply_gradient(weight, gradient)
+    }
+
+    fn finish_measuring(&mut self) -> Result<bool> {
+        let has_measured = self.updater.finish_measuring()?;
+        if has_measured {
+            self.loss = 0.0;
+        }
+        Ok(has_measured)
+    }
+
+    fn end_step(&mut self) -> Result<()> {
+        if let Some(reduce) = &mut self.reducer {
+            self.updater.sums_mut().try_for_each(|sum| reduce(sum))?;
+        }
+        let Weights { base, adapters } = &mut self.weights;
+        if adapters.is_empty() {
+            self.updater.end_step(0, base)
+        } else {
+            self.updater.end_step(base.len(), adapters)
+        }
+    }
+
+    fn close_loss(&mut self) -> Result<()> {
+        self.closed_losses.push(std::mem::take(&mut self.loss));
+        Ok(())
+    }
+
+    fn take_losses(&mut self, _wait: bool) -> Result<Vec<f64>> {
+        Ok(std::mem::take(&mut self.closed_losses))
+    }
+
+    fn load_tokens(&mut self, inputs: &[u32], targets: &[u32], sequences: Sequences) -> Result<()> {
+        inputs.clone_into(&mut self.lookups[Lookup::Tokens as usize]);
+        self.lookups[Lookup::Positions as usize].splice(.., sequences.positions());
+        targets.clone_into(&mut self.targets);
+        self.updater.begin_micro_batch(targets.len())
+    }
+
+    fn read(&mut self, span: Span) -> Result<Vec<f32>> {
+        let [values] = self.arena.get([span])?;
+        Ok(values.to_vec())
+    }
+
+    fn copy(&mut self, source: Span, target: Span) -> Result<()> {
+        let [source, target] = self.arena.get([source, target])?;
+        target.copy_from_slice(source);
+        Ok(())
+    }
+
+    fn clear(&mut self, span: Span) -> Result<()> {
+        self.arena.get([span]).map(|[values]| values.fill(0.0))
+    }
+
+    fn scale(&mut self, span: Span, factor: f32) -> Result<()> {
+        self.arena.get([span]).map(|[values]| values.iter_mut().for_each(|value| *value *= factor))
+    }
+
+    fn embed(&mut self, weight: WeightId, lookup: Lookup, output: Span) -> Result<()> {
+        let ([rows], adds) = (self.arena.get([output])?, lookup == Lookup::Positions);
+        for (row, &token) in rows.chunks_exact_mut(output.columns).zip(&self.lookups[lookup as usize]) {
+            let embedding = &self.weights.base[weight][token as usize * output.columns..];
+            row.iter_mut()
+                .zip(embedding)
+                .for_each(|(value, weight)| *value = if adds { *value } else { 0.0 } + weight.to_real());
+        }
+        Ok(())
+    }
+
+    fn norm(&mut self, input: Span, output: Normed) -> Result<()> {
+        let [x, y, scale] = self.arena.get([input, output.values, output.scales])?;
+        let norm = self.config.design.norm;
+        for_rows!(input, simd, row, [y, scale] => rowwise::norm(simd, norm, row_of(x, input, row), y, &mut scale[0]));
+        Ok(())
+    }
+
+    fn norm_backward(&mut self, output: Normed, d_output: Span, d_input: Span, adds: bool) -> Result<()> {
+        let [y, scales, dy, dx] = self.arena.get([output.values, output.scales, d_output, d_input])?;
+        let norm = self.config.design.norm;
+        for_rows!(d_input, simd, row, [dx] => {
+            rowwise::norm_backward(simd, norm, row_of(y, d_input, row), scales[row], row_of(dy, d_input, row), dx, adds)
+        });
+        Ok(())
+    }
+
+    fn gain(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+        let [x, y] = self.arena.get([input, output])?;
+        let (gains, columns) = (&self.weights.base[weight], &self.specs[weight].outputs);
+        let offset = self.config.design.norm.gains.offset();
+        for_rows!(output, _simd, row, [y] => rowwise::gain(&row_of(x, input, row)[columns.clone()], offset, gains, &mut y[columns.clone()], adds));
+        Ok(())
+    }
+
+    fn add_bias(&mut self, weight: WeightId, output: Span) -> Result<()> {
+        let ([y], biases, first) =
+            (self.arena.get([output])?, &self.weights.base[weight], self.specs[weight].outputs.start);
+        for_rows!(output, _simd, _row, [y] => y[first..].iter_mut().zip(biases).for_each(|(y, bias)| *y += bias.to_real()));
+        Ok(())
+    }
+
+    fn vector_gradient(
+        &mut self,
+        input: Option<Span>,
+        weight: WeightId,
+        d_output: Span,
+        gradient: Span,
+    ) -> Result<()> {
+        // A bias has no input, and borrows none of the gradient's rows in its place.
+        let [x, dy, sums] = self.arena.get([input.unwrap_or(gradient.first(0)), d_output, gradient])?;
+        let columns = &self.specs[weight].outputs;
+        sums.fill(0.0);
+        dispatch!(Level::new(), _ => {
+            for row in 0..d_output.rows {
+                let dy = &row_of(dy, d_output, row)[columns.clone()];
+                match input {
+                    Some(input) => rowwise::add_gain_gradient(&row_of(x, input, row)[columns.clone()], dy, sums),
+                    None => sums.iter_mut().zip(dy).for_each(|(sum, dy)| *sum += dy),
+                }
+            }
+        });
+        Ok(())
+    }
+
+    fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+        let (spec, allows_bf16) = (&self.specs[weight], self.allows_bf16(weight));
+        let [x, y] = self.arena.get([input, output])?;
+        with_tensor!(self.weights, weight, weights => {
+            let linear = Linear { spec, weights, allows_bf16 };
+            if self.purpose == Purpose::Generating && linear.forward_one_row(x, y, adds) {
+                return Ok(());
+            }
+            Ok(linear.forward(matrix(x, input)?, matrix_mut(y, output)?, adds)?)
+        })
+    }
+
+    fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()> {
+        let (spec, allows_bf16) = (&self.specs[weight], self.allows_bf16(weight));
+        let [dy, dx] = self.arena.get([d_output, d_input])?;
+        let (dy, dx) = (matrix(dy, d_output)?, matrix_mut(dx, d_input)?);
+        Ok(
+            with_tensor!(self.weights, weight, weights => Linear { spec, weights, allows_bf16 }.backward(dy, dx, adds))?,
+        )
+    }
+
+    fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
+        let [a, b, out] = self.arena.get([left, right, output])?;
+        let product = Product::new(matrix(a, left)?.transposed(), matrix(b, right)?)
+            .added(adds)
+            .allowing_bf16(size_of::<W>() == 2);
+        Ok(Processor::detect().multiply(product, matrix_mut(out, output)?)?)
+    }
+
+    fn norm_and_rotate(&mut self, qkv: Normed, sequences: Sequences) -> Result<()> {
+        let [values, scales] = self.arena.get([qkv.values, qkv.scales])?;
+        let angles = Angles { table: &self.rotations, head_size: self.config.head_size, sequences };
+        let epsilon = self.config.design.norm.epsilon;
+        for_rows!(qkv.values, simd, row, [values, scales] => rowwise::norm_and_rotate(simd, epsilon, values, scales, angles.of(row)));
+        Ok(())
+    }
+
+    fn norm_and_rotate_backward(&mut self, qkv: Normed, d_qkv: Span, sequences: Sequences) -> Result<()> {
+        let [values, scales, gradient] = self.arena.get([qkv.values, qkv.scales, d_qkv])?;
+        let angles = Angles { table: &self.rotations, head_size: self.config.head_size, sequences };
+        for_rows!(d_qkv, simd, row, [gradient] => {
+            rowwise::norm_and_rotate_backward(simd, row_of(values, d_qkv, row), row_of(scales, qkv.scales, row), gradient, angles.of(row))
+        });
+        Ok(())
+    }
+
+    fn rotate(&mut self, qkv: Span, sequences: Sequences, reach: Reach, turn: Turn) -> Result<()> {
+        let ([values], head_size) = (self.arena.get([qkv])?, self.config.head_size);
+        let angles = Angles { table: &self.rotations[self.config.rotations_of(reach)], head_size, sequences };
+        let (heads, direction) = (self.config.rotated_heads(), turn as i32 as f32);
+        for_rows!(qkv, _simd, row, [values] => {
+            for head in values.chunks_exact_mut(head_size).take(heads) {
+                rowwise::rotate(head, angles.of(row), direction, 1.0);
+            }
+        });
+        Ok(())
+    }
+
+    fn attend(&mut self, attending: Attending) -> Result<()> {
+        let [qkv, mixed, log_sums] = self.arena.get([attending.qkv, attending.mixed, attending.log_sums])?;
+        Attention::new(qkv, &self.config, attending).forward(mixed, log_sums)
+    }
+
+    fn attend_backward(&mut self, attending: Attending, d_mixed: Span, d_qkv: Span) -> Result<()> {
+        let [qkv, mixed, log_sums, d_mixed, d_qkv] =
+            self.arena.get([attending.qkv, attending.mixed, attending.log_sums, d_mixed, d_qkv])?;
+        Attention::new(qkv, &self.config, attending).backward(Outputs { mixed, log_sums, d_mixed }, d_qkv)
+    }
+
+    fn activate(&mut self, input: Span, output: Span) -> Result<()> {
+        let [x, y] = self.arena.get([input, output])?;
+        let curve = Curve(self.config.design.activation.curve());
+        for_rows!(input, simd, row, [y] => rowwise::activate(simd, curve, row_of(x, input, row), y));
+        Ok(())
+    }
+
+    fn activate_backward(&mut self, input: Span, gradient: Span) -> Result<()> {
+        let [x, gradient] = self.arena.get([input, gradient])?;
+        let curve = Curve(self.config.design.activation.curve());
+        for_rows!(input, simd, row, [gradient] => rowwise::activate_backward(simd, curve, row_of(x, input, row), gradient));
+        Ok(())
+    }
+
+    fn gate(&mut self, input: Span, output: Span) -> Result<()> {
+        let [x, y] = self.arena.get([input, output])?;
+        let curve = Curve(self.config.design.activation.curve());
+        for_rows!(input, simd, row, [y] => rowwise::gate(simd, curve, row_of(x, input, row), y));
+        Ok(())
+    }
+
+    fn gate_backward(&mut self, input: Span, d_output: Span) -> Result<()> {
+        let [x, dy] = self.arena.get([input, d_output])?;
+        let curve = Curve(self.config.design.activation.curve());
+        for_rows!(input, simd, row, [x] => rowwise::gate_backward(simd, curve, x, row_of(dy, d_output, row)));
+        Ok(())
+    }
+
+    fn shrinks_logits(&self) -> bool {
+        size_of::<W>() == size_of::<bf16>()
+    }
+
+    fn shrink_logits(&mut self, logits: Span) -> Result<()> {
+        self.arena.get([logits]).map(|[values]| vector::shrink(values))
+    }
+
+    fn cross_entropy(&mut self, logits: Span, first_target: usize, scale: f32) -> Result<()> {
+        let [values] = self.arena.get([logits])?;
+        self.row_losses.resize(logits.rows, 0.0);
+        let (loss, targets) = (&mut self.row_losses[..], &self.targets[first_target..]);
+        for_rows!(logits, simd, row, [values, loss] => loss[0] = rowwise::cross_entropy(simd, values, targets[row] as usize, scale));
+        self.loss += self.row_losses.iter().map(|&loss| f64::from(loss)).sum::<f64>();
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Angles<'a> {
+    table: &'a [f32],
+    head_size: usize,
+    sequences: Sequences,
+}
+
+impl<'a> Angles<'a> {
+    #[inline(always)]
+    fn of(self, row: usize) -> &'a [f32] {
+        &self.table[(self.sequences.first_new + row) % self.sequences.length * self.head_size..]
+            [..self.head_size]
+    }
+}

@@ -1,0 +1,183 @@
+//! The block, which reads the model's design from top to bottom. Each half stands beside its backward pass.
+
+use anyhow::Result;
+
+use super::pass::Pass;
+use crate::device::{Attending, Turn};
+use crate::model::{Part, WeightId};
+use crate::workspace::{BlockBuffers, Gained, Normed, Span};
+
+/// How a branch ends: in a linear map, and in some designs a norm.
+struct End {
+    input: Span,
+    weight: WeightId,
+    norm: Option<WeightId>,
+    normed: Normed,
+}
+
+impl Pass<'_> {
+    pub(super) fn block(&mut self, layer: usize) -> Result<()> {
+        let work = &self.model.workspace;
+        if let Some(&input) = work.block_inputs.get(layer) {
+            let [stream, input] = self.own([work.stream, input]);
+            self.device.copy(stream, input)?;
+        }
+        self.attention(layer)?;
+        self.mlp(layer, true)
+    }
+
+    pub(super) fn block_backward(&mut self, layer: usize) -> Result<()> {
+        let work = &self.model.workspace;
+        if let Some(&input) = work.block_inputs.get(layer) {
+            let [input, stream] = self.own([input, work.stream]);
+            self.device.copy(input, stream)?;
+            self.attention(layer)?;
+            // The backward pass needs the last product only for a norm of it.
+            self.mlp(layer, self.model.config.design.norms_branches)?;
+        }
+        self.mlp_backward(layer)?;
+        self.attention_backward(layer)
+    }
+
+    fn buffers(&self, layer: usize) -> BlockBuffers {
+        self.model.workspace.blocks[layer].rows(self.rows())
+    }
+
+    fn attending(&self, layer: usize) -> Attending {
+        let BlockBuffers { mixed, log_sums, .. } = self.buffers(layer);
+        // Attention looks back, so it takes q, k and v from row 0.
+        let qkv = self.model.workspace.blocks[layer].qkv.values.first(self.rows().end);
+        Attending { qkv, mixed, log_sums, sequences: self.sequences, reach: self.model.config.reach(layer) }
+    }
+
+    /// The matrices that make q, k and v, each with the buffer that it writes.
+    fn projections(
+        &self,
+        layer: usize,
+        qk: Span,
+        qkv: Span,
+    ) -> impl Iterator<Item = (WeightId, Span)> + use<> {
+        let qk = if self.model.config.design.gains_heads() { qk } else { qkv };
+        let targets = [(Part::Qkv, qkv), (Part::Query, qk), (Part::Key, qk), (Part::Value, qkv)];
+        targets.map(|(part, target)| Some((self.find(layer, part)?, target))).into_iter().flatten()
+    }
+
+    fn attention_end(&self, layer: usize) -> Result<End> {
+        let (block, norm) = (self.buffers(layer), self.find(layer, Part::AttendedNorm));
+        Ok(End { input: block.mixed, weight: self.weight(layer, Part::Out)?, norm, normed: block.attended })
+    }
+
+    fn attention(&mut self, layer: usize) -> Result<()> {
+        let (config, work, block) = (&self.model.config, &self.model.workspace, self.buffers(layer));
+        let ([stream, qk], qkv, design) =
+            (self.own([work.stream, work.qk]), block.qkv.values, &config.design);
+        self.norm(stream, block.attention_input, self.find(layer, Part::AttentionNorm), false)?;
+        for (weight, output) in self.projections(layer, qk, qkv) {
+            self.linear(block.attention_input.output, weight, output, false)?;
+        }
+        if design.gains_heads() {
+            self.device.norm(qk.reshaped(config.head_size), block.qk.by_head())?;
+            for part in [Part::QueryNorm, Part::KeyNorm] {
+                self.device.gain(block.qk.values, self.weight(layer, part)?, qkv, false)?;
+            }
+        }
+        if design.norms_heads && !design.has_gains() {
+            self.device.norm_and_rotate(block.qkv, self.sequences)?;
+        } else if design.rotations.is_some() {
+            self.device.rotate(qkv, self.sequences, config.reach(layer), Turn::Forward)?;
+        }
+        self.device.attend(self.attending(layer))?;
+        self.join_stream(self.attention_end(layer)?)
+    }
+
+    fn attention_backward(&mut self, layer: usize) -> Result<()> {
+        let (config, work, block) = (&self.model.config, &self.model.workspace, self.buffers(layer));
+        let [d_stream, d_mixed, d_qkv, d_qk_normed, d_qk] =
+            self.own([work.d_stream, work.d_mixed, work.d_qkv, work.d_qk_normed, work.qk]);
+        let (design, input, d_input) = (&config.design, block.attention_input, self.d_gained(d_stream.rows));
+        self.join_stream_backward(self.attention_end(layer)?, d_mixed)?;
+        self.device.attend_backward(self.attending(layer), d_mixed, d_qkv)?;
+        if design.norms_heads && !design.has_gains() {
+            self.device.norm_and_rotate_backward(block.qkv, d_qkv, self.sequences)?;
+        } else if design.rotations.is_some() {
+            self.device.rotate(d_qkv, self.sequences, config.reach(layer), Turn::Back)?;
+        }
+        if design.gains_heads() {
+            for part in [Part::QueryNorm, Part::KeyNorm] {
+                self.gain_backward(block.qk.values, self.weight(layer, part)?, d_qkv, d_qk_normed)?;
+            }
+            let [d_normed_heads, d_heads] = [d_qk_normed, d_qk].map(|span| span.reshaped(config.head_size));
+            self.device.norm_backward(block.qk.by_head(), d_normed_heads, d_heads, false)?;
+        }
+        for (place, (weight, d_output)) in self.projections(layer, d_qk, d_qkv).enumerate() {
+            self.linear_backward(input.output, weight, d_output, d_input, place > 0)?;
+        }
+        self.norm_backward(input.normed, self.find(layer, Part::AttentionNorm), d_input, d_stream, true)
+    }
+
+    fn expansions(&self, layer: usize) -> impl Iterator<Item = WeightId> + use<> {
+        [Part::Gate, Part::Up].map(|part| self.find(layer, part)).into_iter().flatten()
+    }
+
+    fn mlp_end(&self, layer: usize) -> Result<End> {
+        let (block, norm) = (self.buffers(layer), self.find(layer, Part::MlpOutputNorm));
+        Ok(End {
+            input: block.activated,
+            weight: self.weight(layer, Part::Down)?,
+            norm,
+            normed: block.mlp_output,
+        })
+    }
+
+    fn mlp(&mut self, layer: usize, joins_stream: bool) -> Result<()> {
+        let ([stream], block) = (self.own([self.model.workspace.stream]), self.buffers(layer));
+        self.norm(stream, block.mlp_input, self.find(layer, Part::MlpNorm), false)?;
+        for weight in self.expansions(layer) {
+            self.linear(block.mlp_input.output, weight, block.hidden, false)?;
+        }
+        if self.model.config.design.is_gated {
+            self.device.gate(block.hidden, block.activated)?;
+        } else {
+            self.device.activate(block.hidden, block.activated)?;
+        }
+        if joins_stream { self.join_stream(self.mlp_end(layer)?) } else { Ok(()) }
+    }
+
+    fn mlp_backward(&mut self, layer: usize) -> Result<()> {
+        let (work, block) = (&self.model.workspace, self.buffers(layer));
+        let [d_stream, d_activated] = self.own([work.d_stream, work.d_activated]);
+        let (input, d_input) = (block.mlp_input, self.d_gained(d_stream.rows));
+        self.join_stream_backward(self.mlp_end(layer)?, d_activated)?;
+        let d_hidden = if self.model.config.design.is_gated {
+            self.device.gate_backward(block.hidden, d_activated).map(|()| block.hidden)?
+        } else {
+            self.device.activate_backward(block.hidden, d_activated).map(|()| d_activated)?
+        };
+        for (place, weight) in self.expansions(layer).enumerate() {
+            self.linear_backward(input.output, weight, d_hidden, d_input, place > 0)?;
+        }
+        self.norm_backward(input.normed, self.find(layer, Part::MlpNorm), d_input, d_stream, true)
+    }
+
+    fn join_stream(&mut self, End { input, weight, norm, normed }: End) -> Result<()> {
+        let [stream, branch] = self.own([self.model.workspace.stream, self.model.workspace.branch]);
+        if norm.is_none() {
+            return self.linear(input, weight, stream, true);
+        }
+        self.linear(input, weight, branch, false)?;
+        self.norm(branch, Gained { normed, output: stream }, norm, true)
+    }
+
+    fn join_stream_backward(
+        &mut self,
+        End { input, weight, norm, normed }: End,
+        d_input: Span,
+    ) -> Result<()> {
+        let [d_stream, d_branch] = self.own([self.model.workspace.d_stream, self.model.workspace.branch]);
+        if norm.is_none() {
+            return self.linear_backward(input, weight, d_stream, d_input, false);
+        }
+        self.norm_backward(normed, norm, d_stream, d_branch, false)?;
+        self.linear_backward(input, weight, d_branch, d_input, false)
+    }
+}

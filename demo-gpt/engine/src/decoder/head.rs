@@ -1,0 +1,123 @@
+//! The model's two ends: the logits and the loss, and the embeddings' gradients.
+
+use std::ops::Range;
+
+use anyhow::Result;
+
+use super::pass::Pass;
+use crate::device::{Lookup, WeightGradient};
+use crate::model::{Part, WeightId};
+use crate::workspace::{HeadGradient, Span};
+
+impl Pass<'_> {
+    pub(super) fn forward(&mut self, inputs: &[u32], targets: &[u32]) -> Result<()> {
+        let [stream] = self.own([self.model.workspace.stream]);
+        self.device.load_tokens(inputs, targets, self.sequences)?;
+        self.device.embed(self.weight(0, Part::Embedding)?, Lookup::Tokens, stream)?;
+        self.scale_as_embedded(stream)?;
+        if let Some(table) = self.find(0, Part::Positions) {
+            self.device.embed(table, Lookup::Positions, stream)?;
+        }
+        (0..self.model.config.layers).try_for_each(|layer| self.block(layer))
+    }
+
+    fn scale_as_embedded(&mut self, span: Span) -> Result<()> {
+        let config = &self.model.config;
+        if config.design.scales_embeddings {
+            self.device.scale(span, (config.width as f32).sqrt())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The rows that have a target.
+    fn last_rows(&self, count: usize) -> Range<usize> {
+        self.rows().end - count..self.rows().end
+    }
+
+    fn output_embedding(&self) -> Result<WeightId> {
+        self.weight(0, if self.model.config.design.is_tied { Part::Embedding } else { Part::Head })
+    }
+
+    /// What the output embedding multiplies, for the last `count` rows.
+    fn head_input(&mut self, count: usize) -> Result<Span> {
+        let work = &self.model.workspace;
+        let (stream, target) = (work.stream.rows(self.last_rows(count)), work.head_input.rows(0..count));
+        self.norm(stream, target, self.find(0, Part::FinalNorm), false)?;
+        Ok(target.output)
+    }
+
+    pub(super) fn last_logits(&mut self) -> Result<Vec<f32>> {
+        let (input, logits) = (self.head_input(1)?, self.model.workspace.logits);
+        self.device.linear(input, self.output_embedding()?, logits, false)?;
+        self.device.read(logits)
+    }
+
+    /// The loss, and with `backward` the head's backward pass too, while each block of logits is at hand.
+    pub(super) fn head(&mut self, targets: usize, backward: bool) -> Result<()> {
+        let (input, embedding, work) =
+            (self.head_input(targets)?, self.output_embedding()?, &self.model.workspace);
+        let d_input = self.d_gained(targets);
+        let shrinks = backward && work.head_gradient == HeadGradient::Tied && self.device.shrinks_logits();
+        let mut start = 0;
+        while start < targets {
+            // Shrunk rows stay at the front, two in the room of one, so every block but the last is even.
+            let free = if shrinks { start / 2..work.logits.rows } else { 0..work.logits.rows };
+            let rows = start..if targets - start <= free.len() {
+                targets
+            } else {
+                start + (free.len() / 2 * 2).max(1)
+            };
+            let logits = work.logits.rows(free).first(rows.len());
+            self.device.linear(input.rows(rows.clone()), embedding, logits, false)?;
+            self.device.cross_entropy(logits, start, 1.0 / targets as f32)?;
+            if backward {
+                self.device.linear_backward(logits, embedding, d_input.rows(rows.clone()), false)?;
+                if let HeadGradient::Summed(sum) = work.head_gradient {
+                    self.device.outer_product(logits, input.rows(rows.clone()), sum, start > 0)?;
+                }
+            }
+            if shrinks {
+                self.device.shrink_logits(logits)?;
+            }
+            start = rows.end;
+        }
+        if !backward {
+            return Ok(());
+        }
+        match work.head_gradient {
+            HeadGradient::Summed(sum) => self.device.apply(embedding, WeightGradient::Dense(sum))?,
+            HeadGradient::FromLogits => self
+                .device
+                .apply(embedding, WeightGradient::Product { input, d_output: work.logits.first(targets) })?,
+            HeadGradient::Tied | HeadGradient::Frozen => {}
+        }
+        let (normed, rows) = (work.head_input.normed.rows(0..targets), self.last_rows(targets));
+        if rows.start > 0 {
+            self.device.clear(work.d_stream.first(rows.start))?;
+        }
+        self.norm_backward(normed, self.find(0, Part::FinalNorm), d_input, work.d_stream.rows(rows), false)
+    }
+
+    pub(super) fn embedding_backward(&mut self, targets: usize) -> Result<()> {
+        let work = &self.model.workspace;
+        let [token_rows] = self.own([work.d_stream]);
+        if let Some(table) = self.find(0, Part::Positions).filter(|&table| !self.model.specs[table].is_frozen)
+        {
+            self.device.apply(table, WeightGradient::Rows(Lookup::Positions, token_rows))?;
+        }
+        self.scale_as_embedded(token_rows)?;
+        let gradient = match work.head_gradient {
+            HeadGradient::Frozen => return Ok(()),
+            HeadGradient::Tied => WeightGradient::Tied {
+                input: work.head_input.output.first(targets),
+                d_logits: work.logits,
+                token_rows,
+            },
+            HeadGradient::FromLogits | HeadGradient::Summed(_) => {
+                WeightGradient::Rows(Lookup::Tokens, token_rows)
+            }
+        };
+        self.device.apply(self.weight(0, Part::Embedding)?, gradient)
+    }
+}

@@ -1,0 +1,125 @@
+//! One batch on its way through the model, and the layers that a block is made of.
+
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+
+use super::Decoder;
+use crate::device::{Device, Sequences, WeightGradient};
+use crate::model::{Part, WeightId};
+use crate::workspace::{Gained, Normed, Span};
+
+pub(super) struct Pass<'a> {
+    pub model: &'a Decoder,
+    pub device: &'a mut dyn Device,
+    pub sequences: Sequences,
+}
+
+impl Pass<'_> {
+    /// The rows of the workspace that this pass computes.
+    pub fn rows(&self) -> Range<usize> {
+        self.sequences.first_new..self.sequences.count * self.sequences.length
+    }
+
+    pub fn own<const N: usize>(&self, spans: [Span; N]) -> [Span; N] {
+        spans.map(|span| span.rows(self.rows()))
+    }
+
+    /// `None` if the model's design has no such weight.
+    pub fn find(&self, layer: usize, part: Part) -> Option<WeightId> {
+        self.model.ids[layer][part as usize]
+    }
+
+    pub fn weight(&self, layer: usize, part: Part) -> Result<WeightId> {
+        self.find(layer, part).with_context(|| format!("the model has no {part:?}"))
+    }
+
+    pub fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+        self.device.linear(input, weight, output, adds)?;
+        self.bias(weight, output)?;
+        let Some([first, second]) = self.model.specs[weight].adapter else { return Ok(()) };
+        let [low] = self.own([self.model.workspace.low_rank[0]]);
+        self.device.linear(input, first, low, false)?;
+        self.device.linear(low, second, output, true)
+    }
+
+    /// The input's gradient comes first, as it needs the weights that a step then overwrites.
+    pub fn linear_backward(
+        &mut self,
+        input: Span,
+        weight: WeightId,
+        d_output: Span,
+        d_input: Span,
+        adds: bool,
+    ) -> Result<()> {
+        self.device.linear_backward(d_output, weight, d_input, adds)?;
+        self.bias_backward(weight, d_output)?;
+        let Some([first, second]) = self.model.specs[weight].adapter else {
+            return self.device.apply(weight, WeightGradient::Product { input, d_output });
+        };
+        let [low, d_low] = self.own(self.model.workspace.low_rank);
+        self.device.linear(input, first, low, false)?;
+        self.linear_backward(low, second, d_output, d_low, false)?;
+        self.linear_backward(input, first, d_low, d_input, true)
+    }
+
+    /// Adds the bias that goes with `weight`, if there is one.
+    fn bias(&mut self, weight: WeightId, output: Span) -> Result<()> {
+        self.model.specs[weight].bias.map_or(Ok(()), |bias| self.device.add_bias(bias, output))
+    }
+
+    fn bias_backward(&mut self, weight: WeightId, d_output: Span) -> Result<()> {
+        self.model.specs[weight].bias.map_or(Ok(()), |bias| self.step_vector(None, bias, d_output))
+    }
+
+    /// The gradient of a gain, which multiplied `input`, or of a bias.
+    fn step_vector(&mut self, input: Option<Span>, weight: WeightId, d_output: Span) -> Result<()> {
+        let spec = &self.model.specs[weight];
+        if spec.is_frozen {
+            return Ok(());
+        }
+        let gradient = self.model.workspace.d_vector.first(spec.shape.len());
+        self.device.vector_gradient(input, weight, d_output, gradient)?;
+        self.device.apply(weight, WeightGradient::Dense(gradient))
+    }
+
+    pub fn norm(&mut self, input: Span, target: Gained, gain: Option<WeightId>, adds: bool) -> Result<()> {
+        self.device.norm(input, target.normed)?;
+        let Some(gain) = gain else { return Ok(()) };
+        self.device.gain(target.normed.values, gain, target.output, adds)?;
+        self.bias(gain, target.output)
+    }
+
+    /// Where the gradient of a norm's output has to be, for [`norm_backward`](Self::norm_backward).
+    pub fn d_gained(&self, rows: usize) -> Span {
+        let work = &self.model.workspace;
+        if self.model.config.design.has_gains() { work.branch } else { work.d_normed }.first(rows)
+    }
+
+    pub fn norm_backward(
+        &mut self,
+        normed: Normed,
+        gain: Option<WeightId>,
+        d_output: Span,
+        d_input: Span,
+        adds: bool,
+    ) -> Result<()> {
+        let d_normed = self.model.workspace.d_normed.first(d_input.rows);
+        if let Some(gain) = gain {
+            self.bias_backward(gain, d_output)?;
+            self.gain_backward(normed.values, gain, d_output, d_normed)?;
+        }
+        self.device.norm_backward(normed, d_normed, d_input, adds)
+    }
+
+    pub fn gain_backward(
+        &mut self,
+        input: Span,
+        gain: WeightId,
+        d_output: Span,
+        d_input: Span,
+    ) -> Result<()> {
+        self.device.gain(d_output, gain, d_input, false)?;
+        self.step_vector(Some(input), gain, d_output)
+    }
+}

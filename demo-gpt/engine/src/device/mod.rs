@@ -1,0 +1,173 @@
+//! The kernels that the model is written in. A device holds the weights, the workspace and the optimizer.
+
+mod updater;
+
+use anyhow::Result;
+use optim_core::Step;
+pub use updater::{Training, Updater};
+
+use crate::model::{Reach, WeightId};
+use crate::workspace::{Normed, Span, Workspace};
+
+/// Weights are filled this many at a time, so that no f32 copy of a tensor ever exists.
+pub const FILL_CHUNK: usize = 1 << 16;
+
+/// How the rows of a batch divide into sequences.
+#[derive(Clone, Copy, Debug)]
+pub struct Sequences {
+    pub count: usize,
+    pub length: usize,
+    /// The positions before this one are already cached. Above zero only when there is one sequence.
+    pub first_new: usize,
+}
+
+impl Sequences {
+    /// That of each row that is computed.
+    pub fn positions(self) -> impl Iterator<Item = u32> {
+        (self.first_new..self.count * self.length).map(move |row| (row % self.length) as u32)
+    }
+}
+
+/// What picks an embedding's rows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lookup {
+    Tokens,
+    Positions,
+}
+
+/// Causal attention. `qkv` has a row for every position, and the outputs one for every new position.
+#[derive(Clone, Copy)]
+pub struct Attending {
+    pub qkv: Span,
+    pub mixed: Span,
+    pub log_sums: Span,
+    pub sequences: Sequences,
+    pub reach: Reach,
+}
+
+#[derive(Clone, Copy)]
+pub enum Turn {
+    Forward = 1,
+    Back = -1,
+}
+
+/// A weight's gradient, in whichever form takes the least memory.
+#[derive(Clone, Copy)]
+pub enum WeightGradient {
+    /// That of a linear map, as the two factors of its product.
+    Product {
+        input: Span,
+        d_output: Span,
+    },
+    /// Row i belongs to the row that input i looked up.
+    Rows(Lookup, Span),
+    /// The sum of both, for an embedding that makes the logits too. `d_logits` starts with a row for each
+    /// row of `input`, shrunk if the device does that.
+    Tied {
+        input: Span,
+        d_logits: Span,
+        token_rows: Span,
+    },
+    Dense(Span),
+}
+
+/// Writes the weights from an offset on. Several threads may call it at once.
+pub type Fill<'a> = dyn Fn(usize, &mut [f32]) -> Result<()> + Sync + 'a;
+
+/// Where a kernel has `adds`, that chooses between adding to its output and overwriting it. Where it has a
+/// weight, it touches only that weight's `outputs` among the columns on its output side.
+pub trait Device: Send {
+    fn reserve(&mut self, workspace: &Workspace) -> Result<()>;
+    fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()>;
+    /// Passes on the weights' little-endian bytes, in as many pieces as suits the device.
+    fn read_weights(&mut self, weight: WeightId, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>;
+    fn save_optimizer(&mut self) -> Result<Vec<u8>>;
+    fn load_optimizer(&mut self, saved: &[u8]) -> Result<()>;
+
+    /// Opens a step. `step` counts the tokens of all its micro-batches.
+    fn begin_step(&mut self, step: Step) -> Result<()>;
+    /// Steps the weight now, measures its gradient, or adds that to its sum over micro-batches.
+    fn apply(&mut self, weight: WeightId, gradient: WeightGradient) -> Result<()>;
+    /// Whether the gradients so far were only measured, for clipping. If so, their loss is dropped, and the
+    /// same batch must be trained on again.
+    fn finish_measuring(&mut self) -> Result<bool>;
+    fn end_step(&mut self) -> Result<()>;
+
+    /// The steps that clipping has skipped, where a gradient that is not finite cannot be an error at once.
+    fn skipped_steps(&mut self) -> Result<u64> {
+        Ok(0)
+    }
+
+    /// Closes the running sum of losses, and starts another.
+    fn close_loss(&mut self) -> Result<()>;
+    /// The closed sums that are ready and have not been taken yet, oldest first. With `wait`, all of them.
+    fn take_losses(&mut self, wait: bool) -> Result<Vec<f64>>;
+
+    /// Starts a micro-batch. All ids lie within the vocabulary.
+    fn load_tokens(&mut self, inputs: &[u32], targets: &[u32], sequences: Sequences) -> Result<()>;
+    fn read(&mut self, span: Span) -> Result<Vec<f32>>;
+    fn copy(&mut self, source: Span, target: Span) -> Result<()>;
+    fn clear(&mut self, span: Span) -> Result<()>;
+    fn scale(&mut self, span: Span, factor: f32) -> Result<()>;
+    /// The tokens' rows overwrite the output, and the positions' are added to it.
+    fn embed(&mut self, weight: WeightId, lookup: Lookup, output: Span) -> Result<()>;
+
+    fn norm(&mut self, input: Span, output: Normed) -> Result<()>;
+    fn norm_backward(&mut self, output: Normed, d_output: Span, d_input: Span, adds: bool) -> Result<()>;
+
+    fn gain(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()>;
+    fn add_bias(&mut self, weight: WeightId, output: Span) -> Result<()>;
+    /// That of a gain, which multiplied `input`, or of a bias.
+    fn vector_gradient(
+        &mut self,
+        input: Option<Span>,
+        weight: WeightId,
+        d_output: Span,
+        gradient: Span,
+    ) -> Result<()>;
+
+    fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()>;
+    fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()>;
+    /// `leftᵀ·right`.
+    fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()>;
+
+    /// Normalises each head's q and k in place, and turns them by their position.
+    fn norm_and_rotate(&mut self, qkv: Normed, sequences: Sequences) -> Result<()>;
+    fn norm_and_rotate_backward(&mut self, qkv: Normed, d_qkv: Span, sequences: Sequences) -> Result<()>;
+    /// Turns them without the norm.
+    fn rotate(&mut self, qkv: Span, sequences: Sequences, reach: Reach, turn: Turn) -> Result<()>;
+
+    fn attend(&mut self, attending: Attending) -> Result<()>;
+    fn attend_backward(&mut self, attending: Attending, d_mixed: Span, d_qkv: Span) -> Result<()>;
+
+    fn activate(&mut self, input: Span, output: Span) -> Result<()>;
+    /// Turns the output's gradient into the input's, in place.
+    fn activate_backward(&mut self, input: Span, gradient: Span) -> Result<()>;
+    /// The activation of the first half of each row, times the second half.
+    fn gate(&mut self, input: Span, output: Span) -> Result<()>;
+    /// Overwrites the input with its gradient.
+    fn gate_backward(&mut self, input: Span, d_output: Span) -> Result<()>;
+
+    /// Adds each row's loss to the running sum, and overwrites the logits with `scale` times their
+    /// gradient. The rows belong to the targets from `first_target` on.
+    fn cross_entropy(&mut self, logits: Span, first_target: usize, scale: f32) -> Result<()>;
+
+    /// Whether the logits' gradient waits for a tied embedding's step as bf16.
+    fn shrinks_logits(&self) -> bool {
+        false
+    }
+
+    /// If it does, rounds these rows into the first half of their own memory.
+    fn shrink_logits(&mut self, _logits: Span) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Whether clipping refused a step because its gradient held NaN or infinity.
+pub fn is_non_finite_gradient(error: &anyhow::Error) -> bool {
+    use optim_core::model::ModelError;
+    matches!(
+        error.downcast_ref(),
+        Some(ModelError::Parameter { cause: optim_core::Error::NonFiniteGradient, .. })
+    )
+}

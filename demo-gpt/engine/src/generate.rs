@@ -1,0 +1,100 @@
+//! Sampling text, with a key-value cache.
+
+use anyhow::{Context, Result, ensure};
+use rand::distr::Distribution;
+use rand::distr::weighted::WeightedIndex;
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64;
+
+use crate::decoder::Decoder;
+use crate::device::Device;
+use crate::model::ModelConfig;
+use crate::workspace::Purpose;
+
+#[derive(Clone, Copy)]
+pub struct Sampling {
+    pub tokens: usize,
+    /// 0 always takes the likeliest token.
+    pub temperature: f32,
+    pub top_k: Option<usize>,
+    pub seed: u64,
+    /// Ends the text early, and is no part of it.
+    pub stop: Option<u32>,
+}
+
+/// The tokens that follow `prompt`. Only ids below `vocabulary`, the tokenizer's, are drawn.
+pub fn generate(
+    device: &mut dyn Device,
+    config: ModelConfig,
+    vocabulary: usize,
+    prompt: &[u32],
+    sampling: Sampling,
+) -> Result<Vec<u32>> {
+    ensure!(!prompt.is_empty(), "the prompt has no tokens");
+    let room = config.context.min(prompt.len().saturating_add(sampling.tokens));
+    let model = Decoder::new(device, config, room, Purpose::Generating)?;
+    let (mut text, mut rng) = (prompt.to_vec(), Pcg64::seed_from_u64(sampling.seed));
+    // The cache holds `text[start..start + cached]`.
+    let (mut start, mut cached) = (text.len().saturating_sub(room), 0);
+    for _ in 0..sampling.tokens {
+        if text.len() - start > room {
+            // The model has seen no position past its context, so it starts again on the later half.
+            (start, cached) = (text.len() - room.div_ceil(2), 0);
+        }
+        let logits = model.next_logits(device, cached, &text[start + cached..])?;
+        cached = text.len() - start;
+        let token = draw(&logits[..vocabulary.min(logits.len())], sampling, &mut rng)?;
+        if Some(token) == sampling.stop {
+            break;
+        }
+        text.push(token);
+    }
+    Ok(text.split_off(prompt.len()))
+}
+
+fn draw(logits: &[f32], sampling: Sampling, rng: &mut impl Rng) -> Result<u32> {
+    let mut candidates: Vec<(u32, f32)> = (0..).zip(logits.iter().copied()).collect();
+    let kept = if sampling.temperature == 0.0 { 1 } else { sampling.top_k.unwrap_or(usize::MAX) };
+    if kept < candidates.len() {
+        candidates.select_nth_unstable_by(kept, |a, b| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0)));
+        candidates.truncate(kept);
+    }
+    let most = candidates.iter().fold(f32::NEG_INFINITY, |most, (_, logit)| most.max(*logit));
+    let weights = candidates
+        .iter()
+        .map(|(_, logit)| ((logit - most) / sampling.temperature.max(f32::MIN_POSITIVE)).exp());
+    let chosen = WeightedIndex::new(weights).ok().context("the model's logits are not finite")?.sample(rng);
+    Ok(candidates[chosen].0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn temperature_and_top_k_shape_the_draw() {
+        let shares = |temperature, top_k| {
+            let (mut rng, mut counts) = (Pcg64::seed_from_u64(1), [0.0_f64; 3]);
+            let sampling = Sampling { tokens: 1, temperature, top_k, seed: 0, stop: None };
+            (0..10_000).for_each(|_| {
+                counts[draw(&[2.0, 1.0, 3.0].map(f32::ln), sampling, &mut rng).unwrap() as usize] += 1e-4
+            });
+            counts
+        };
+        let cases = [
+            (1.0, None, [2.0, 1.0, 3.0]),
+            (0.5, None, [4.0, 1.0, 9.0]),
+            (1.0, Some(2), [2.0, 0.0, 3.0]),
+            (0.0, None, [0.0, 0.0, 1.0]),
+        ];
+        for (temperature, top_k, odds) in cases {
+            let total: f64 = odds.iter().sum();
+            assert!(
+                shares(temperature, top_k)
+                    .iter()
+                    .zip(odds)
+                    .all(|(share, odds)| (share - odds / total).abs() < 0.015)
+            );
+        }
+    }
+}

@@ -1,0 +1,409 @@
+//! The model's kernels in compute shaders. Token ids go up, losses come down, and a step is one submission.
+
+mod attention;
+mod launch;
+mod linear;
+mod losses;
+mod shaders;
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+use linear::{Linear, Rows};
+use losses::Losses;
+use optim_core::{Step, bf16};
+use optim_wgpu::{Dtype, Gpu, Gradient, Product, Tensor, words};
+pub use shaders::KERNELS;
+
+use crate::device::{
+    Attending, Device, FILL_CHUNK, Fill, Lookup, Sequences, Training, Turn, Updater, WeightGradient,
+};
+use crate::model::{ModelConfig, Reach, Role, WeightId, WeightSpec, WeightType};
+use crate::workspace::{Normed, Span, Workspace};
+
+/// A gradient is made, and weights cross to or from the host, this many elements at a time.
+const BLOCK: usize = 64 * FILL_CHUNK;
+
+pub struct GpuDevice {
+    config: ModelConfig,
+    specs: Vec<WeightSpec>,
+    weights: Vec<Tensor>,
+    updater: Updater<Gpu>,
+    /// One for each buffer of the workspace.
+    buffers: Vec<Tensor>,
+    rotations: Tensor,
+    /// For each [`Lookup`]. These and the targets have room for the largest batch.
+    lookups: [Tensor; 2],
+    targets: Tensor,
+    /// A number for each head of each token: the loss, or a term of attention's backward pass.
+    by_head: Tensor,
+    losses: Losses,
+    /// Whether a batch has been recorded that no step has submitted.
+    has_open_batch: bool,
+}
+
+fn slices(len: usize, most: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..len).step_by(most.max(1)).map(move |start| start..len.min(start + most.max(1)))
+}
+
+impl GpuDevice {
+    pub fn new(
+        mut gpu: Gpu,
+        config: ModelConfig,
+        weights: WeightType,
+        training: Option<Training>,
+    ) -> Result<Self> {
+        attention::check(&config)?;
+        ensure!(config.vocabulary <= 1 << 20, "on the GPU, --vocab can be at most 1048576");
+        let (specs, dtype) =
+            (config.weights()?, if weights == WeightType::Bf16 { Dtype::Bf16 } else { Dtype::F32 });
+        let nothing = gpu.tensor(0, Dtype::U32)?;
+        Ok(Self {
+            config,
+            weights: specs
+                .iter()
+                .map(|spec| {
+                    gpu.tensor(spec.shape.len(), if spec.role == Role::Adapter { Dtype::F32 } else { dtype })
+                })
+                .collect::<Result<_, _>>()?,
+            buffers: Vec::new(),
+            rotations: gpu.upload(&config.rotation_table())?,
+            lookups: [nothing.clone(), nothing.clone()],
+            targets: nothing.clone(),
+            by_head: nothing,
+            losses: Losses::new(&mut gpu)?,
+            has_open_batch: false,
+            updater: Updater::new(gpu, &specs, training)?,
+            specs,
+        })
+    }
+
+    pub fn gpu(&mut self) -> &mut Gpu {
+        &mut self.updater.backend
+    }
+}
+
+impl Device for GpuDevice {
+    fn reserve(&mut self, workspace: &Workspace) -> Result<()> {
+        self.buffers.clear();
+        let (gpu, tokens) = (&mut self.updater.backend, workspace.stream.rows);
+        gpu.wait()?;
+        self.buffers = workspace
+            .places
+            .iter()
+            .map(|place| gpu.tensor(place.len(), Dtype::F32))
+            .collect::<Result<_, _>>()?;
+        self.lookups = [gpu.tensor(tokens, Dtype::U32)?, gpu.tensor(tokens, Dtype::U32)?];
+        self.targets = gpu.tensor(tokens, Dtype::U32)?;
+        self.by_head = gpu.tensor(tokens * self.config.heads, Dtype::F32)?;
+        Ok(())
+    }
+
+    fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()> {
+        let (gpu, weights) = (&mut self.updater.backend, &self.weights[weight]);
+        for run in slices(weights.len(), BLOCK) {
+            let (mut values, target) = (vec![0.0; run.len()], weights.slice(run.clone()));
+            values
+                .chunks_mut(FILL_CHUNK)
+                .zip(run.step_by(FILL_CHUNK))
+                .try_for_each(|(values, offset)| fill(offset, values))?;
+            match weights.dtype() {
+                Dtype::Bf16 => {
+                    gpu.write(&target, &values.into_iter().map(bf16::from_f32).collect::<Vec<_>>())?
+                }
+                _ => gpu.write(&target, &values)?,
+            }
+            // Or the whole model would sit in staging buffers until the first step.
+            gpu.encoder();
+            gpu.wait()?;
+        }
+        Ok(())
+    }
+
+    fn read_weights(&mut self, weight: WeightId, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        let (gpu, weights) = (&mut self.updater.backend, &self.weights[weight]);
+        slices(weights.len(), BLOCK).try_for_each(|run| match weights.dtype() {
+            Dtype::Bf16 => sink(bytemuck::cast_slice(&gpu.download::<bf16>(&weights.slice(run))?)),
+            _ => sink(bytemuck::cast_slice(&gpu.download::<f32>(&weights.slice(run))?)),
+        })
+    }
+
+    fn save_optimizer(&mut self) -> Result<Vec<u8>> {
+        self.updater.save()
+    }
+
+    fn load_optimizer(&mut self, saved: &[u8]) -> Result<()> {
+        self.updater.load(saved)
+    }
+
+    fn begin_step(&mut self, step: Step) -> Result<()> {
+        self.updater.begin_step(step)
+    }
+
+    fn apply(&mut self, weight: WeightId, gradient: WeightGradient) -> Result<()> {
+        let sparse = |lookup: Lookup, span: Span| {
+            (self.lookups[lookup as usize].slice(0..span.rows), self.rows(span).tensor)
+        };
+        let (input, d_output, token_rows) = match gradient {
+            WeightGradient::Dense(span) => {
+                let values = self.rows(span).tensor;
+                return self.updater.apply(weight, &mut self.weights[weight], &values);
+            }
+            WeightGradient::Rows(lookup, span) => {
+                let (indices, values) = sparse(lookup, span);
+                return self.updater.apply(
+                    weight,
+                    &mut self.weights[weight],
+                    &Gradient::rows(&indices, &values),
+                );
+            }
+            WeightGradient::Product { input, d_output } => (input, d_output, None),
+            WeightGradient::Tied { input, d_logits, token_rows } => {
+                (input, d_logits.first(input.rows), Some(sparse(Lookup::Tokens, token_rows)))
+            }
+        };
+        let (input, d_output, spec) = (self.rows(input), self.rows(d_output), &self.specs[weight]);
+        let fill = |gpu: &mut Gpu, rows: Range<usize>, block: &Tensor| {
+            Linear { spec }.fill_gradient(gpu, &input, &d_output, rows.clone(), block)?;
+            token_rows.as_ref().map_or(Ok(()), |(indices, values)| gpu.add_rows(block, rows, indices, values))
+        };
+        self.updater.apply(
+            weight,
+            &mut self.weights[weight],
+            &Gradient::blocks(BLOCK / spec.shape.columns(), &fill),
+        )
+    }
+
+    fn finish_measuring(&mut self) -> Result<bool> {
+        let has_measured = self.updater.finish_measuring()?;
+        if has_measured {
+            self.updater.backend.clear(&self.losses.total);
+            self.has_open_batch = false;
+        }
+        Ok(has_measured)
+    }
+
+    fn end_step(&mut self) -> Result<()> {
+        self.updater.end_step(0, &mut self.weights)?;
+        self.has_open_batch = false;
+        Ok(self.gpu().submit()?)
+    }
+
+    fn close_loss(&mut self) -> Result<()> {
+        self.losses.close(&mut self.updater.backend)
+    }
+
+    fn take_losses(&mut self, wait: bool) -> Result<Vec<f64>> {
+        self.losses.take(&mut self.updater.backend, wait)
+    }
+
+    fn skipped_steps(&mut self) -> Result<u64> {
+        Ok(self.gpu().skipped_steps()?)
+    }
+
+    fn load_tokens(&mut self, inputs: &[u32], targets: &[u32], sequences: Sequences) -> Result<()> {
+        let gpu = &mut self.updater.backend;
+        if std::mem::replace(&mut self.has_open_batch, true) {
+            // Validation closes no loss for thousands of batches, so nothing else would bound the queue.
+            gpu.wait()?;
+        }
+        let positions: Vec<u32> =
+            sequences.positions().filter(|_| self.config.design.rotations.is_none()).collect();
+        self.lookups
+            .iter()
+            .chain([&self.targets])
+            .zip([inputs, &positions, targets])
+            .try_for_each(|(tensor, ids)| gpu.write(&tensor.slice(0..ids.len()), ids))?;
+        self.updater.begin_micro_batch(targets.len())
+    }
+
+    fn read(&mut self, span: Span) -> Result<Vec<f32>> {
+        let values = self.rows(span).tensor;
+        Ok(self.gpu().download(&values)?)
+    }
+
+    fn copy(&mut self, source: Span, target: Span) -> Result<()> {
+        let [source, target] = [source, target].map(|span| self.rows(span).tensor);
+        self.gpu().encoder().copy_buffer_to_buffer(
+            source.buffer(),
+            source.offset(),
+            target.buffer(),
+            target.offset(),
+            4 * source.len() as u64,
+        );
+        Ok(())
+    }
+
+    fn clear(&mut self, span: Span) -> Result<()> {
+        let values = self.rows(span).tensor;
+        self.gpu().clear(&values);
+        Ok(())
+    }
+
+    fn scale(&mut self, span: Span, factor: f32) -> Result<()> {
+        self.for_rows(&shaders::SCALE, &words![span.columns, factor], &[span])
+    }
+
+    fn embed(&mut self, weight: WeightId, lookup: Lookup, output: Span) -> Result<()> {
+        let table = Rows {
+            tensor: self.weights[weight].clone(),
+            rows: self.specs[weight].shape.rows(),
+            columns: output.columns,
+        };
+        for part in slices(table.rows, self.gpu().most_bound() / table.columns) {
+            for rows in self.row_ranges(&[output], 1) {
+                let tensors = [
+                    table.slice(part.clone()),
+                    self.lookups[lookup as usize].slice(rows.clone()),
+                    self.rows(output).slice(rows),
+                ];
+                self.dispatch(
+                    &shaders::EMBED,
+                    &words![table.columns, part.start, lookup == Lookup::Positions],
+                    &tensors,
+                    tensors[2].len().div_ceil(256),
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn norm(&mut self, input: Span, output: Normed) -> Result<()> {
+        let norm = self.config.design.norm;
+        self.for_rows(
+            &shaders::NORM,
+            &words![input.columns, norm.epsilon, norm.centres],
+            &[input, output.values, output.scales],
+        )
+    }
+
+    fn norm_backward(&mut self, output: Normed, d_output: Span, d_input: Span, adds: bool) -> Result<()> {
+        self.for_rows(
+            &shaders::NORM_BACKWARD,
+            &words![d_input.columns, adds, self.config.design.norm.centres],
+            &[output.values, output.scales, d_output, d_input],
+        )
+    }
+
+    fn gain(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+        let columns = &self.specs[weight].outputs;
+        let offset = self.config.design.norm.gains.offset();
+        let parameters = words![input.columns, output.columns, columns.start, columns.len(), adds, offset];
+        self.row_ranges(&[input, output], 1).try_for_each(|rows| {
+            let tensors =
+                [self.slices_of(&[input, output], &rows), vec![self.weights[weight].clone()]].concat();
+            self.dispatch(&shaders::GAIN, &parameters, &tensors, rows.len())
+        })
+    }
+
+    fn add_bias(&mut self, weight: WeightId, output: Span) -> Result<()> {
+        let parameters = words![output.columns, self.specs[weight].outputs.start];
+        self.row_ranges(&[output], 1).try_for_each(|rows| {
+            let tensors = [self.rows(output).slice(rows.clone()), self.weights[weight].clone()];
+            self.dispatch(&shaders::BIAS, &parameters, &tensors, rows.len())
+        })
+    }
+
+    fn vector_gradient(
+        &mut self,
+        input: Option<Span>,
+        weight: WeightId,
+        d_output: Span,
+        gradient: Span,
+    ) -> Result<()> {
+        let columns = self.specs[weight].outputs.clone();
+        let (kernel, spans) = match input {
+            Some(input) => (&shaders::GAIN_GRADIENT, vec![input, d_output]),
+            None => (&shaders::BIAS_GRADIENT, vec![d_output]),
+        };
+        self.row_ranges(&spans, 1).try_for_each(|rows| {
+            let parameters =
+                words![spans[0].columns, d_output.columns, columns.start, columns.len(), rows.start > 0, 0.0];
+            let tensors = [self.slices_of(&spans, &rows), vec![self.rows(gradient).tensor]].concat();
+            self.dispatch(kernel, &parameters, &tensors, gradient.rows.div_ceil(4))
+        })
+    }
+
+    fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+        let (input, output) = (self.rows(input), self.rows(output));
+        Ok(Linear { spec: &self.specs[weight] }.forward(
+            &mut self.updater.backend,
+            &self.weights[weight],
+            &input,
+            &output,
+            adds,
+        )?)
+    }
+
+    fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()> {
+        let (d_output, d_input) = (self.rows(d_output), self.rows(d_input));
+        Ok(Linear { spec: &self.specs[weight] }.backward(
+            &mut self.updater.backend,
+            &self.weights[weight],
+            &d_output,
+            &d_input,
+            adds,
+        )?)
+    }
+
+    fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
+        let [left, right, output] = [left, right, output].map(|span| self.rows(span).matrix());
+        Ok(self.gpu().multiply(&Product::new(left?.transposed(), right?).added(adds), &output?)?)
+    }
+
+    fn norm_and_rotate(&mut self, qkv: Normed, sequences: Sequences) -> Result<()> {
+        self.for_heads(&shaders::NORM_AND_ROTATE, &[qkv.values, qkv.scales], sequences, Reach::Global, 1.0)
+    }
+
+    fn norm_and_rotate_backward(&mut self, qkv: Normed, d_qkv: Span, sequences: Sequences) -> Result<()> {
+        self.for_heads(
+            &shaders::NORM_AND_ROTATE_BACKWARD,
+            &[qkv.values, qkv.scales, d_qkv],
+            sequences,
+            Reach::Global,
+            -1.0,
+        )
+    }
+
+    fn rotate(&mut self, qkv: Span, sequences: Sequences, reach: Reach, turn: Turn) -> Result<()> {
+        self.for_heads(&shaders::ROTATE, &[qkv], sequences, reach, turn as i32 as f32)
+    }
+
+    fn attend(&mut self, attending: Attending) -> Result<()> {
+        self.record_attention(attending)
+    }
+
+    fn attend_backward(&mut self, attending: Attending, d_mixed: Span, d_qkv: Span) -> Result<()> {
+        self.record_attention_backward(attending, d_mixed, d_qkv)
+    }
+
+    fn activate(&mut self, input: Span, output: Span) -> Result<()> {
+        self.activate_either_way(input, output, false)
+    }
+
+    fn activate_backward(&mut self, input: Span, gradient: Span) -> Result<()> {
+        self.activate_either_way(input, gradient, true)
+    }
+
+    fn gate(&mut self, input: Span, output: Span) -> Result<()> {
+        self.gate_either_way(input, output, false)
+    }
+
+    fn gate_backward(&mut self, input: Span, d_output: Span) -> Result<()> {
+        self.gate_either_way(input, d_output, true)
+    }
+
+    fn cross_entropy(&mut self, logits: Span, first_target: usize, scale: f32) -> Result<()> {
+        let (targets, losses) =
+            (self.targets.slice(first_target..usize::MAX), self.by_head.slice(0..logits.rows));
+        for rows in self.row_ranges(&[logits], 1) {
+            let tensors = [
+                self.rows(logits).slice(rows.clone()),
+                targets.slice(rows.clone()),
+                losses.slice(rows.clone()),
+            ];
+            self.dispatch(&shaders::CROSS_ENTROPY, &words![logits.columns, scale], &tensors, rows.len())?;
+        }
+        self.dispatch(&shaders::ADD_LOSSES, &[], &[losses, self.losses.total.clone()], 1)
+    }
+}

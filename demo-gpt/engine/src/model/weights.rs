@@ -1,0 +1,311 @@
+//! The weights that follow from a model's description: their order, names and shapes.
+
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+use optim_core::Shape;
+use optim_core::model::Parameter;
+use serde::{Deserialize, Serialize};
+
+use super::{ModelConfig, Projections};
+
+/// A weight's place in [`ModelConfig::weights`].
+pub type WeightId = usize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WeightType {
+    F32,
+    Bf16,
+}
+
+impl WeightType {
+    pub const ALL: [Self; 2] = [Self::F32, Self::Bf16];
+
+    pub fn name(self) -> &'static str {
+        ["f32", "bf16"][self as usize]
+    }
+
+    /// The type of this weight, in a model of this type.
+    pub fn of(self, spec: &WeightSpec) -> Self {
+        if spec.role == Role::Adapter { Self::F32 } else { self }
+    }
+
+    /// What this weight takes, in a model of this type.
+    pub fn bytes_of(self, spec: &WeightSpec) -> usize {
+        spec.shape.len() * [4, 2][self.of(spec) as usize]
+    }
+}
+
+/// A layer of the decoder that can have a weight, in the order of the weights.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    Embedding,
+    Positions,
+    Head,
+    FinalNorm,
+    AttentionNorm,
+    Qkv,
+    Query,
+    Key,
+    Value,
+    QueryNorm,
+    KeyNorm,
+    Out,
+    AttendedNorm,
+    MlpNorm,
+    Gate,
+    Up,
+    Down,
+    MlpOutputNorm,
+}
+
+impl Part {
+    pub const COUNT: usize = Self::MlpOutputNorm as usize + 1;
+}
+
+/// What a family calls its weights, in files and in the optimizer's state.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Naming {
+    pub family: &'static str,
+    /// `{}` stands for the layer. The first that fits counts, so a table can amend a later one.
+    pub parts: &'static [&'static [(Part, &'static str)]],
+    /// Those of a weight and of a bias.
+    pub suffixes: [&'static str; 2],
+}
+
+impl Naming {
+    pub const PAPER: Self = Self {
+        family: "paper",
+        parts: &[&[
+            (Part::Embedding, "embed_in"),
+            (Part::Head, "embed_out"),
+            (Part::Qkv, "{}.qkv"),
+            (Part::Out, "{}.out"),
+            (Part::Up, "{}.up"),
+            (Part::Down, "{}.down"),
+        ]],
+        suffixes: ["", ".bias"],
+    };
+
+    pub fn name(&self, part: Part, layer: usize, role: Role) -> Result<String> {
+        let found = self.parts.iter().copied().flatten().find(|(named, _)| *named == part);
+        let (_, pattern) = found.with_context(|| format!("a `{}` model has no {part:?}", self.family))?;
+        Ok(pattern.replace("{}", &layer.to_string()) + self.suffixes[usize::from(role == Role::Bias)])
+    }
+}
+
+/// How a weight's elements stand to the linear map that it is used as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Storage {
+    /// `[inputs, outputs]`. A stack is read as one tall matrix.
+    InOut,
+    /// `[outputs, inputs]`, as an embedding with one row for each token.
+    OutIn,
+    /// `[heads, inputs, outputs of a head]`: the matrices stand side by side.
+    Heads,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Embedding,
+    Hidden,
+    /// A vector by which a norm's output is multiplied.
+    Gain,
+    Bias,
+    /// One of the two factors that LoRA adds to a hidden matrix. It is f32 whatever the others are.
+    Adapter,
+}
+
+#[derive(Clone, Debug)]
+pub struct WeightSpec {
+    pub name: String,
+    pub part: Part,
+    /// 0 outside the blocks.
+    pub layer: usize,
+    pub axes: Vec<usize>,
+    pub shape: Shape,
+    pub storage: Storage,
+    pub role: Role,
+    /// The columns that it writes, of a buffer that others may write too. A gain repeats to fill them.
+    pub outputs: Range<usize>,
+    pub is_frozen: bool,
+    pub bias: Option<WeightId>,
+    /// Its adapter's factors, `[inputs, rank]` and `[outputs, rank]`.
+    pub adapter: Option<[WeightId; 2]>,
+}
+
+impl WeightSpec {
+    pub fn inputs(&self) -> usize {
+        self.shape.len() / self.outputs.len()
+    }
+
+    pub fn parameter(&self) -> Parameter {
+        match self.role {
+            Role::Embedding => Parameter::embedding(&self.name, self.shape),
+            _ => Parameter::new(&self.name, self.shape),
+        }
+    }
+
+    fn factor(
+        &self,
+        letter: char,
+        axes: [usize; 2],
+        storage: Storage,
+        outputs: Range<usize>,
+    ) -> Result<Self> {
+        Ok(Self {
+            name: format!("{}.lora_{letter}", self.name),
+            axes: axes.into(),
+            shape: Shape::new(&axes)?,
+            storage,
+            role: Role::Adapter,
+            outputs,
+            is_frozen: false,
+            bias: None,
+            adapter: None,
+            ..*self
+        })
+    }
+}
+
+/// The list so far.
+struct Lister<'a> {
+    config: &'a ModelConfig,
+    layer: usize,
+    specs: Vec<WeightSpec>,
+}
+
+impl Lister<'_> {
+    fn add(
+        &mut self,
+        part: Part,
+        role: Role,
+        axes: &[usize],
+        storage: Storage,
+        outputs: Range<usize>,
+    ) -> Result<()> {
+        self.specs.push(WeightSpec {
+            name: self.config.naming.name(part, self.layer, role)?,
+            part,
+            layer: self.layer,
+            axes: axes.into(),
+            shape: Shape::new(axes)?,
+            storage,
+            role,
+            outputs,
+            is_frozen: self.config.lora_rank.is_some(),
+            bias: None,
+            adapter: None,
+        });
+        Ok(())
+    }
+
+    /// For the weight before it.
+    fn bias(&mut self, is_wanted: bool) -> Result<()> {
+        let id = self.specs.len();
+        let Some(owner) = self.specs.last_mut().filter(|_| is_wanted) else { return Ok(()) };
+        owner.bias = Some(id);
+        let (part, outputs) = (owner.part, owner.outputs.clone());
+        self.add(part, Role::Bias, &[outputs.len()], Storage::OutIn, outputs)
+    }
+
+    fn table(&mut self, part: Part, rows: usize) -> Result<()> {
+        self.add(part, Role::Embedding, &[rows, self.config.width], Storage::OutIn, 0..rows)
+    }
+
+    fn norm(&mut self, part: Part, is_wanted: bool) -> Result<()> {
+        let ModelConfig { width, design, .. } = *self.config;
+        if !is_wanted || !design.has_gains() {
+            return Ok(());
+        }
+        self.add(part, Role::Gain, &[width], Storage::OutIn, 0..width)?;
+        self.bias(design.norm.centres)
+    }
+
+    fn matrix(&mut self, part: Part, inputs: usize, outputs: Range<usize>, has_bias: bool) -> Result<()> {
+        let (size, len) = (self.config.head_size, outputs.len());
+        let (axes, storage) = match (self.config.design.projections, part) {
+            (Projections::Separate, _) => (vec![len, inputs], Storage::OutIn),
+            (Projections::ByHead, Part::Qkv) => (vec![len / size, inputs, size], Storage::Heads),
+            (Projections::ByHead, Part::Out) => (vec![inputs / size, size, len], Storage::InOut),
+            _ => (vec![inputs, len], Storage::InOut),
+        };
+        self.add(part, Role::Hidden, &axes, storage, outputs)?;
+        self.bias(has_bias)
+    }
+
+    fn block(&mut self) -> Result<()> {
+        let (config, ModelConfig { width, head_size, design, .. }) = (self.config, *self.config);
+        let (keys, values) = (config.attention_width(), config.rotated_heads() * head_size);
+        self.norm(Part::AttentionNorm, true)?;
+        if design.projections == Projections::Separate {
+            self.matrix(Part::Query, width, 0..keys, design.biases.qkv)?;
+            self.matrix(Part::Key, width, keys..values, design.biases.qkv)?;
+            self.matrix(Part::Value, width, values..config.qkv_width(), design.biases.qkv)?;
+        } else {
+            self.matrix(Part::Qkv, width, 0..config.qkv_width(), design.biases.qkv)?;
+        }
+        if design.gains_heads() {
+            self.add(Part::QueryNorm, Role::Gain, &[head_size], Storage::OutIn, 0..keys)?;
+            self.add(Part::KeyNorm, Role::Gain, &[head_size], Storage::OutIn, keys..values)?;
+        }
+        self.matrix(Part::Out, keys, 0..width, design.biases.out)?;
+        self.norm(Part::AttendedNorm, design.norms_branches)?;
+
+        let mlp_width = config.mlp_width();
+        self.norm(Part::MlpNorm, true)?;
+        if design.is_gated {
+            self.matrix(Part::Gate, width, 0..mlp_width, design.biases.mlp)?;
+        }
+        let first = if design.is_gated { mlp_width } else { 0 };
+        self.matrix(Part::Up, width, first..first + mlp_width, design.biases.mlp)?;
+        self.matrix(Part::Down, mlp_width, 0..width, design.biases.mlp)?;
+        self.norm(Part::MlpOutputNorm, design.norms_branches)
+    }
+}
+
+impl ModelConfig {
+    /// Any adapters come last.
+    pub fn weights(&self) -> Result<Vec<WeightSpec>> {
+        let mut lister = Lister { config: self, layer: 0, specs: Vec::new() };
+        lister.table(Part::Embedding, self.vocabulary)?;
+        if self.design.rotations.is_none() {
+            lister.table(Part::Positions, self.positions())?;
+        }
+        if !self.design.is_tied {
+            lister.table(Part::Head, self.vocabulary)?;
+        }
+        lister.norm(Part::FinalNorm, true)?;
+        for layer in 0..self.layers {
+            lister.layer = layer;
+            lister.block()?;
+        }
+        let mut specs = lister.specs;
+        let Some(rank) = self.lora_rank else { return Ok(specs) };
+        for id in 0..specs.len() {
+            let (next, spec) = (specs.len(), &mut specs[id]);
+            if spec.role == Role::Hidden {
+                spec.adapter = Some([next, next + 1]);
+                let first = spec.factor('a', [spec.inputs(), rank], Storage::InOut, 0..rank)?;
+                let second =
+                    spec.factor('b', [spec.outputs.len(), rank], Storage::OutIn, spec.outputs.clone())?;
+                specs.extend([first, second]);
+            }
+        }
+        Ok(specs)
+    }
+
+    fn count(&self, counts: fn(&WeightSpec) -> bool) -> u64 {
+        self.weights().iter().flatten().filter(|spec| counts(spec)).map(|spec| spec.shape.len() as u64).sum()
+    }
+
+    /// Without any adapters.
+    pub fn parameters(&self) -> u64 {
+        self.count(|spec| spec.role != Role::Adapter)
+    }
+
+    pub fn trained_parameters(&self) -> u64 {
+        self.count(|spec| !spec.is_frozen)
+    }
+}

@@ -1,0 +1,269 @@
+//! Where every activation lives. The layout is worked out once, so its size is known before it is made.
+//!
+//! T is the tokens, D the width, N and K the heads of q and of k, H their size, F the MLP's width and V
+//! the vocabulary. A buffer that a model has no use for has no columns.
+
+mod span;
+
+use std::ops::Range;
+
+pub use span::{Gained, Normed, Span};
+
+use crate::model::{Biases, ModelConfig};
+
+/// Logits are made for this many tokens at a time where each block adds to a whole gradient.
+const SUMMED_BLOCK: usize = 256;
+/// And otherwise for at least this many, which pay for reading the embedding.
+const LOGIT_BLOCK: usize = 128;
+/// The fewest rows that are left for a block, behind logits that have been shrunk.
+const LAST_BLOCK: usize = 16;
+
+/// The largest batch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Room {
+    pub tokens: usize,
+    /// Of a batch that is trained on. One that is only evaluated may have as many as tokens.
+    pub targets: usize,
+}
+
+impl From<usize> for Room {
+    fn from(tokens: usize) -> Self {
+        Self { tokens, targets: tokens }
+    }
+}
+
+/// What one block's backward pass needs from its forward pass.
+#[derive(Clone, Copy)]
+pub struct BlockBuffers {
+    /// `[T, D]`.
+    pub attention_input: Gained,
+    /// `[T, (N + K)H]` and `[T, N + K]`: q and k before their gains.
+    pub qk: Normed,
+    /// `[T, (N + 2K)H]` as attention reads it, and `[T, N + K]` where q and k are normalised in place.
+    pub qkv: Normed,
+    /// `[T, NH]`.
+    pub mixed: Span,
+    /// `[T, N]`: the logarithm of each softmax's denominator.
+    pub log_sums: Span,
+    /// `[T, D]`: the branch's output, before its gain.
+    pub attended: Normed,
+    /// `[T, D]`.
+    pub mlp_input: Gained,
+    /// `[T, F]` before the activation, or `[T, 2F]`: the gate, and then what it multiplies.
+    pub hidden: Span,
+    /// `[T, F]`.
+    pub activated: Span,
+    /// As `attended`.
+    pub mlp_output: Normed,
+}
+
+impl BlockBuffers {
+    pub fn rows(self, rows: Range<usize>) -> Self {
+        Self {
+            attention_input: self.attention_input.rows(rows.clone()),
+            qk: self.qk.rows(rows.clone()),
+            qkv: self.qkv.rows(rows.clone()),
+            mixed: self.mixed.rows(rows.clone()),
+            log_sums: self.log_sums.rows(rows.clone()),
+            attended: self.attended.rows(rows.clone()),
+            mlp_input: self.mlp_input.rows(rows.clone()),
+            hidden: self.hidden.rows(rows.clone()),
+            activated: self.activated.rows(rows.clone()),
+            mlp_output: self.mlp_output.rows(rows),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Each block keeps its activations.
+    Training,
+    /// Each block keeps its input alone, and is run again for its backward pass.
+    Recomputing,
+    /// Each block keeps its keys and values, for the positions that follow.
+    Generating,
+}
+
+/// Where the output embedding's gradient comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum HeadGradient {
+    /// The logits are kept whole, and it is made from them in blocks.
+    FromLogits,
+    /// The same, but at the end of the backward pass, together with the input embedding's.
+    Tied,
+    /// It is summed in this `[V, D]`, which is smaller than the whole logits.
+    Summed(Span),
+    Frozen,
+}
+
+pub struct Workspace {
+    /// Each buffer's place in one flat array. Buffers that are never in use together overlap.
+    pub places: Vec<Range<usize>>,
+    pub purpose: Purpose,
+    /// `[T, D]`: the residual stream.
+    pub stream: Span,
+    /// `[T, D]` for each block, when recomputing.
+    pub block_inputs: Vec<Span>,
+    pub blocks: Vec<BlockBuffers>,
+    /// `[T, D]`: a branch on its way into a norm, or a gradient on its way into a gain.
+    pub branch: Span,
+    /// `[T, (N + K)H]`: the same for q and k.
+    pub qk: Span,
+    /// `[T, rank]`: what lies between an adapter's factors, and its gradient.
+    pub low_rank: [Span; 2],
+    /// `[T, D]`.
+    pub head_input: Gained,
+    /// Rows of V. The loss overwrites them with their gradient.
+    pub logits: Span,
+    pub head_gradient: HeadGradient,
+    /// `[T, D]`.
+    pub d_stream: Span,
+    /// `[T, D]`: the gradient of a norm's output.
+    pub d_normed: Span,
+    /// A row for each element of the longest gain or bias.
+    pub d_vector: Span,
+    /// `[T, NH]`.
+    pub d_mixed: Span,
+    /// `[T, (N + 2K)H]`.
+    pub d_qkv: Span,
+    /// `[T, (N + K)H]`.
+    pub d_qk_normed: Span,
+    /// `[T, F]`.
+    pub d_activated: Span,
+}
+
+struct Carver<'a> {
+    config: &'a ModelConfig,
+    tokens: usize,
+    places: Vec<Range<usize>>,
+    next: usize,
+}
+
+impl Carver<'_> {
+    fn span(&mut self, rows: usize, columns: usize) -> Span {
+        self.places.push(self.next..self.next + rows * columns);
+        self.next += (rows * columns).next_multiple_of(16);
+        Span { buffer: self.places.len() - 1, first_row: 0, rows, columns }
+    }
+
+    fn normed(&mut self, columns: usize, scales: usize) -> Normed {
+        Normed { values: self.span(self.tokens, columns), scales: self.span(self.tokens, scales) }
+    }
+
+    fn normed_if(&mut self, is_used: bool, columns: usize, scales: usize) -> Normed {
+        if is_used { self.normed(columns, scales) } else { self.normed(0, 0) }
+    }
+
+    fn gained(&mut self) -> Gained {
+        let (normed, width) = (self.normed(self.config.width, 1), self.config.width);
+        let output =
+            if self.config.design.has_gains() { self.span(self.tokens, width) } else { normed.values };
+        Gained { normed, output }
+    }
+
+    fn qkv(&mut self) -> Normed {
+        self.normed(self.config.qkv_width(), self.config.rotated_heads())
+    }
+
+    fn block(&mut self) -> BlockBuffers {
+        let (config, tokens, ModelConfig { width, design, .. }) = (self.config, self.tokens, *self.config);
+        let rotated = config.rotated_heads();
+        BlockBuffers {
+            attention_input: self.gained(),
+            qk: self.normed_if(design.gains_heads(), rotated * config.head_size, rotated),
+            qkv: self.qkv(),
+            mixed: self.span(tokens, config.attention_width()),
+            log_sums: self.span(tokens, config.heads),
+            attended: self.normed_if(design.norms_branches, width, 1),
+            mlp_input: self.gained(),
+            hidden: self.span(tokens, config.mlp_width() * if design.is_gated { 2 } else { 1 }),
+            activated: self.span(tokens, config.mlp_width()),
+            mlp_output: self.normed_if(design.norms_branches, width, 1),
+        }
+    }
+
+    fn logits(&mut self, targets: usize, purpose: Purpose, shrinks: bool) -> (Span, HeadGradient) {
+        let ModelConfig { width, vocabulary, design, lora_rank, .. } = *self.config;
+        let block = self.tokens.min(LOGIT_BLOCK);
+        let (rows, gradient) = match purpose {
+            Purpose::Generating => (1, HeadGradient::Frozen),
+            _ if lora_rank.is_some() => (block, HeadGradient::Frozen),
+            _ if design.is_tied && shrinks => (block.max(targets / 2 + LAST_BLOCK), HeadGradient::Tied),
+            _ if design.is_tied => (block.max(targets), HeadGradient::Tied),
+            _ if targets <= width + SUMMED_BLOCK => (block.max(targets), HeadGradient::FromLogits),
+            _ => (SUMMED_BLOCK, HeadGradient::Summed(self.span(vocabulary, width))),
+        };
+        (self.span(rows, vocabulary), gradient)
+    }
+}
+
+impl Workspace {
+    /// `shrinks_logits` is as the device says.
+    pub fn new(config: &ModelConfig, room: Room, purpose: Purpose, shrinks_logits: bool) -> Self {
+        let (ModelConfig { width, layers, head_size, design, .. }, tokens) = (*config, room.tokens);
+        let mut carver = Carver { config, tokens, places: Vec::new(), next: 0 };
+        let backward_rows = if purpose == Purpose::Generating { 0 } else { tokens };
+        let only_if = |is_used: bool, size: usize| if is_used { size } else { 0 };
+        let (stream, branch) =
+            (carver.span(tokens, width), carver.span(tokens, only_if(design.has_gains(), width)));
+        let [d_stream, d_normed] = [(); 2].map(|()| carver.span(backward_rows, width));
+        let low_rank = [(); 2].map(|()| carver.span(tokens, config.lora_rank.unwrap_or(0)));
+        let longest_bias =
+            only_if(design.biases != Biases::NONE, width.max(config.qkv_width()).max(config.mlp_width()));
+        let d_vector = carver.span(only_if(design.has_gains(), width.max(head_size)).max(longest_bias), 1);
+        let kept_inputs = if purpose == Purpose::Recomputing { layers } else { 0 };
+        let block_inputs = (0..kept_inputs).map(|_| carver.span(tokens, width)).collect();
+
+        let before_blocks = carver.next;
+        let first = carver.block();
+        let later = (1..layers).map(|_| match purpose {
+            Purpose::Training => carver.block(),
+            Purpose::Recomputing => first,
+            Purpose::Generating => BlockBuffers { qkv: carver.qkv(), ..first },
+        });
+        let blocks = [first].into_iter().chain(later).collect();
+        // The MLP's gradient and attention's take turns.
+        let after_blocks = carver.next;
+        let d_activated = carver.span(backward_rows, config.mlp_width());
+        let after_mlp = std::mem::replace(&mut carver.next, after_blocks);
+        let d_mixed = carver.span(backward_rows, config.attention_width());
+        let d_qkv = carver.span(backward_rows, config.qkv_width());
+        let [qk, d_qk_normed] = [tokens, backward_rows]
+            .map(|rows| carver.span(rows, only_if(design.gains_heads(), config.rotated_heads() * head_size)));
+
+        // So does the head, with whatever the blocks do not keep, unless its tied gradient outlasts them.
+        carver.next = match purpose {
+            _ if design.is_tied && config.lora_rank.is_none() => carver.next.max(after_mlp),
+            Purpose::Recomputing => before_blocks,
+            Purpose::Training | Purpose::Generating => after_blocks,
+        };
+        let head_input = carver.gained();
+        let (logits, head_gradient) = carver.logits(room.targets, purpose, shrinks_logits);
+        let places = carver.places;
+        Self {
+            places,
+            purpose,
+            stream,
+            block_inputs,
+            blocks,
+            branch,
+            qk,
+            low_rank,
+            head_input,
+            logits,
+            head_gradient,
+            d_stream,
+            d_normed,
+            d_vector,
+            d_mixed,
+            d_qkv,
+            d_qk_normed,
+            d_activated,
+        }
+    }
+
+    /// The f32 elements of the flat array.
+    pub fn elements(&self) -> usize {
+        self.places.iter().map(|place| place.end).max().unwrap_or(0)
+    }
+}

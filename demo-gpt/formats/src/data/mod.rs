@@ -1,0 +1,30 @@
+//! From the user's files to batches of windows or of examples.
+
+mod corpus;
+mod documents;
+mod examples;
+mod json_lines;
+pub mod pairs;
+pub mod shard;
+mod source;
+mod windows;
+
+use std::ops::Range;
+
+use anyhow::Result;
+pub use corpus::{Corpus, Fingerprint, Source, tokenizer_of_token_files};
+pub use examples::{Example, Examples};
+use gpt_engine::decoder::Batch;
+use gpt_engine::workspace::Room;
+pub use source::{Encoder, TextOptions, expand, is_token_file};
+pub use windows::{Windows, window_count};
+
+/// What a run goes through. A place is one window or example, counted on through all epochs.
+pub trait Batches {
+    /// The places that the run's first `tokens` are made of.
+    fn places_in(&self, tokens: u64) -> u64;
+    fn size_of(&self, places: Range<u64>) -> Room;
+    fn training_batch(&self, places: Range<u64>, batch: &mut Batch) -> Result<()>;
+    fn validation_count(&self) -> u64;
+    fn validation_batch(&self, places: Range<u64>, batch: &mut Batch) -> Result<()>;
+}

@@ -1,0 +1,225 @@
+//! From the flags of `finetune`, or from a stored run, to settings and tokenized examples.
+
+use std::path::{self, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use gpt_engine::model::{ModelConfig, WeightType};
+use gpt_formats::data::pairs::{self, Fields};
+use gpt_formats::data::{Example, Examples, TextOptions};
+use gpt_formats::tokenizer::Tokenizer;
+
+use super::batch_size::{keep_half_life, scale_defaults};
+use super::resolve::absolute;
+use super::resume::{check_unchanged, find_files, moved};
+use crate::origin::Origin;
+use crate::run::Description;
+use crate::settings::{
+    BatchSchedule, CourseFlags, FinetuneFlags, Finetuning, Method, OptimizerDefaults, OptimizerKind,
+    RoundingKind, ScheduleKind, Settings,
+};
+
+/// The paper's β₂ of 0.95 at batch size 16.
+const HALF_LIFE_IN_EXAMPLES: f64 = 216.0;
+/// Without `--val-data`, a tenth of the examples is held out, up to this many.
+const MOST_HELD_OUT: usize = 200;
+
+pub struct Inputs {
+    pub settings: Settings,
+    pub examples: Examples,
+    /// The training and the validation examples that were left out.
+    pub too_long: [usize; 2],
+    pub notes: Vec<String>,
+}
+
+/// `docs/finetuning.md` says where the learning rates come from.
+fn optimizer_defaults(method: Method, example_tokens: u64) -> OptimizerDefaults {
+    let (kind, learning_rates) = match method {
+        Method::Full => (OptimizerKind::Adafactor, [1e-3, 6e-6, 1e-4, 1e-4]),
+        Method::Lora => (OptimizerKind::Adam, [1e-2, 2e-4, 1e-2, 1e-3]),
+    };
+    OptimizerDefaults {
+        kind,
+        learning_rates,
+        second_half_life: HALF_LIFE_IN_EXAMPLES * example_tokens as f64,
+    }
+}
+
+impl FinetuneFlags {
+    pub fn open_model(&self) -> Result<Origin> {
+        Origin::open(
+            self.model
+                .as_ref()
+                .context("finetune needs --model: a Hugging Face folder, a GGUF file or a run")?,
+        )
+    }
+
+    /// All that the flags settle without the data, with room for examples as long as the context.
+    pub fn settings(&self, origin: &Origin) -> Result<Settings> {
+        let (method, epochs) = (self.method.unwrap_or(Method::Full), self.epochs.unwrap_or(1));
+        ensure!(self.rank.is_none() || method == Method::Lora, "--rank needs --method lora");
+        ensure!(
+            self.course.rounding.is_none() || method == Method::Full,
+            "LoRA's adapters are f32, so --rounding does not apply"
+        );
+        ensure!(!self.data.is_empty() || (epochs == 0 && !self.val_data.is_empty()), "finetune needs --data");
+        ensure!(
+            epochs == 0 || self.examples != Some(0),
+            "--examples must be at least 1; --epochs 0 only evaluates"
+        );
+        ensure!(
+            epochs > 0 || self.val_examples != Some(0),
+            "--epochs 0 and --val-examples 0 leave nothing to do"
+        );
+        let model = ModelConfig {
+            context: self.context.unwrap_or(origin.config.context.min(1024)),
+            lora_rank: (method == Method::Lora).then_some(self.rank.unwrap_or(16)),
+            ..origin.config
+        };
+        let weights = self.weights.unwrap_or(WeightType::Bf16);
+        let finetune = Finetuning {
+            pretrained: self.model.as_ref().map(path::absolute).transpose()?.unwrap_or_default(),
+            fields: Fields {
+                prompt_field: self.prompt_field.clone(),
+                answer_field: self.answer_field.clone(),
+            },
+            examples: self.examples,
+            val_examples: self.val_examples,
+            accuracy_examples: self.accuracy_examples.unwrap_or(20),
+            epochs,
+            room: model.context.into(),
+        };
+        let settings = Settings {
+            model,
+            weights,
+            tokenizer: origin.tokenizer.clone(),
+            data: absolute(&self.data)?,
+            val_data: absolute(&self.val_data)?,
+            text: TextOptions { text_field: None, encoding: self.encoding.clone() },
+            optimizer: self.optimizer.settings(optimizer_defaults(method, 1))?,
+            schedule: self.course.schedule.unwrap_or(ScheduleKind::Constant),
+            rounding: RoundingKind::from_flag(self.course.rounding, weights)?,
+            clip: self.course.clip,
+            batch_size: self.batch_size.clone().unwrap_or(BatchSchedule::fixed(1)),
+            machines: 1,
+            micro_batch_size: self.micro_batch_size.or(Some(1)),
+            recompute: !self.no_recompute,
+            tokens: 0,
+            val_tokens: 0,
+            seed: self.seed.unwrap_or(0),
+            save_every: self.course.save_every,
+            finetune: Some(finetune),
+        };
+        settings.check()?;
+        Ok(settings)
+    }
+
+    /// A stored run's settings. Flags may change how it runs, or say where its data now is, and nothing else.
+    pub fn resumed(&self, old: &Settings) -> Result<Settings> {
+        let others = Self {
+            data: vec![],
+            val_data: vec![],
+            batch_size: None,
+            course: CourseFlags { save_every: None, ..self.course },
+            recompute: false,
+            no_recompute: false,
+            ..self.clone()
+        };
+        ensure!(
+            others == Self::default(),
+            "a resumed run keeps its settings: only --device, --batch-size, --recompute, --no-recompute, --save-every and the data's place can change"
+        );
+        let settings = Settings {
+            data: moved(&self.data, &old.data)?,
+            val_data: moved(&self.val_data, &old.val_data)?,
+            batch_size: self.batch_size.clone().unwrap_or(old.batch_size.clone()),
+            recompute: self.recompute || (old.recompute && !self.no_recompute),
+            save_every: self.course.save_every.or(old.save_every),
+            ..old.clone()
+        };
+        settings.check()?;
+        Ok(settings)
+    }
+}
+
+impl Inputs {
+    /// Reads a new run's data, and fills in the settings that depend on it.
+    pub fn resolve(settings: Settings, flags: &FinetuneFlags, tokenizer: &Tokenizer) -> Result<Self> {
+        let files = [crate::inputs::expand(&flags.data)?, crate::inputs::expand(&flags.val_data)?];
+        let mut inputs = Self::read(settings, &files, tokenizer)?;
+        let length = inputs.mean_length();
+        let defaults = optimizer_defaults(flags.method.unwrap_or(Method::Full), length);
+        inputs.settings.optimizer = flags.optimizer.settings(defaults)?;
+        scale_defaults(&mut inputs.settings, &flags.optimizer, length, &mut inputs.notes)?;
+        Ok(inputs)
+    }
+
+    /// Reads a stored run's data, if that is still the same.
+    pub fn resume(settings: Settings, stored: &Description, tokenizer: &Tokenizer) -> Result<Self> {
+        let files = find_files(&settings)?;
+        let mut inputs = Self::read(settings, &files, tokenizer)?;
+        let found = ["--data", "the validation data"].into_iter().zip(inputs.examples.fingerprints());
+        found.zip(&stored.data).try_for_each(|((name, now), then)| check_unchanged(name, now, *then))?;
+        let (seen, length) = (stored.position.unwrap_or_default().tokens, inputs.mean_length());
+        ensure!(seen <= inputs.settings.tokens, "the run's position lies past its last epoch");
+        keep_half_life(&mut inputs.settings, &stored.settings, seen, length, &mut inputs.notes)?;
+        Ok(inputs)
+    }
+
+    pub fn own(&self) -> Result<&Finetuning> {
+        self.settings.finetune.as_ref().context("the run is not one of `demo-gpt finetune`")
+    }
+
+    fn mean_length(&self) -> u64 {
+        self.examples.epoch_tokens().checked_div(self.examples.training.len() as u64).unwrap_or(1)
+    }
+
+    fn read(
+        mut settings: Settings,
+        [files, val_files]: &[Vec<PathBuf>; 2],
+        tokenizer: &Tokenizer,
+    ) -> Result<Self> {
+        let own = settings.finetune.as_mut().context("the run is not one of `demo-gpt finetune`")?;
+        let [wanted, val_wanted] =
+            [own.examples, own.val_examples].map(|count| count.map(|count| count as usize));
+        let (trains, mut notes) = (own.epochs > 0, Vec::new());
+        let most = if trains { wanted.unwrap_or(usize::MAX) } else { 0 };
+        let read =
+            |files, most| pairs::read_files(files, &own.fields, settings.text.encoding.as_deref(), most);
+        let (training, validation) = if val_files.is_empty() {
+            let mut first = read(files, most.saturating_add(val_wanted.unwrap_or(10 * MOST_HELD_OUT)))?;
+            let held_out = val_wanted.unwrap_or((first.len() / 10).clamp(1, MOST_HELD_OUT)).min(first.len());
+            ensure!(
+                first.len() > held_out || first.is_empty() || !trains,
+                "holding out {held_out} of --data leaves no example to train on: see --val-data and --val-examples"
+            );
+            (first.drain(held_out..).take(most).collect(), first)
+        } else {
+            (read(files, most)?, read(val_files, val_wanted.unwrap_or(usize::MAX))?)
+        };
+
+        let val_flag = if val_files.is_empty() { "--data" } else { "--val-data" };
+        let sets = [
+            ("--data", "training", training, trains, wanted),
+            (val_flag, "held-out", validation, val_wanted != Some(0), val_wanted),
+        ];
+        let [training, validation] = sets.map(|(flag, kind, pairs, is_needed, wanted)| {
+            ensure!(!is_needed || !pairs.is_empty(), "{flag} holds no examples");
+            let ((examples, too_long), count, context) = (Example::tokenize(&pairs, tokenizer, &settings.model)?, pairs.len(), settings.model.context);
+            ensure!(!is_needed || !examples.is_empty(), "every {kind} example is longer than {context} tokens: raise --context");
+            if let Some(wanted) = wanted.filter(|&wanted| is_needed && wanted > count) {
+                notes.push(format!("{flag} has only {count} {kind} examples, not {wanted}"));
+            }
+            if too_long > 0 {
+                notes.push(format!("{too_long} of {count} {kind} examples are longer than --context {context}, and are left out"));
+            }
+            Ok((examples, too_long))
+        });
+        let ((training, too_long), (validation, val_too_long)) = (training?, validation?);
+        let examples = Examples { training, validation, seed: settings.seed };
+        own.room = examples.room();
+        settings.tokens = examples.epoch_tokens().saturating_mul(own.epochs.into());
+        settings.val_tokens = examples.validation_targets();
+        settings.check()?;
+        Ok(Self { settings, examples, too_long: [too_long, val_too_long], notes })
+    }
+}

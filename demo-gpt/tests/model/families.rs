@@ -1,0 +1,141 @@
+//! Each family and LoRA, against a very small random model that transformers wrote and ran in f64.
+
+use std::path::Path;
+
+use gpt_engine::decoder::{Batch, Decoder};
+use gpt_engine::device::Training;
+use gpt_engine::model::{ModelConfig, Role, WeightType, merge_adapter};
+use gpt_engine::workspace::Purpose;
+use gpt_formats::pretrained::{self, Pretrained};
+use gpt_formats::tensors::Encoding;
+use optim_core::Sgd;
+
+use crate::rig::*;
+
+const FAMILIES: [&str; 1] = ["gemma"];
+
+fn fixture(family: &str, name: &str) -> std::path::PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(family).join(name)
+}
+
+fn stored<T: bytemuck::Pod>(family: &str, name: &str) -> Vec<T> {
+    stored_in(&std::fs::read(fixture(family, "vectors.safetensors")).unwrap(), name)
+}
+
+fn pretrained(family: &str, name: &str) -> Pretrained {
+    pretrained::open(&fixture(family, name)).unwrap()
+}
+
+/// With the first example as its batch, which is several times as long as any sliding window.
+fn loaded(open: Open, [family, name]: [&str; 2], lora_rank: Option<usize>, training: Training) -> Rig {
+    let (source, targets) = (pretrained(family, name), stored::<u32>(family, "targets"));
+    let inputs = [&stored(family, "prompt"), &targets[..targets.len() - 1]].concat();
+    let config = ModelConfig { context: inputs.len(), lora_rank, ..source.config };
+    let mut rig = Rig::random(open, config, WeightType::F32, training, 1);
+    pretrained::load(&source, rig.device.as_mut(), &config, 1).unwrap();
+    rig.batch = Batch { inputs, targets };
+    rig
+}
+
+pub fn logits_match_transformers(open: Open) {
+    for family in FAMILIES {
+        let name = if family == "gpt2" { "folder" } else { "model.gguf" };
+        let Rig { mut device, batch, config, .. } = loaded(open, [family, name], None, training(Sgd::new()));
+        let (device, prompt_len) = (device.as_mut(), stored::<u32>(family, "prompt").len());
+        let model = Decoder::new(device, config, config.context, Purpose::Generating).unwrap();
+        let mut logits = model.next_logits(device, 0, &batch.inputs[..prompt_len]).unwrap();
+        for place in prompt_len..config.context {
+            logits.extend(model.next_logits(device, place, &batch.inputs[place..=place]).unwrap());
+        }
+        assert_close(&logits, &stored(family, "logits"), 1e-4, family);
+    }
+}
+
+pub fn gradients_match_transformers(open: Open) {
+    let every = FAMILIES.map(|family| (family, Purpose::Recomputing, family == "gpt2"));
+    for (family, purpose, accumulates) in every.into_iter().chain([("gemma", Purpose::Training, true)]) {
+        let mut rig =
+            loaded(open, [family, "folder"], None, Training { accumulates, ..training(Sgd::new()) });
+        for (spec, gradient) in rig.config.weights().unwrap().iter().zip(rig.gradients(purpose, 1)) {
+            assert_close(
+                &gradient,
+                &stored(family, &format!("gradient.{}", spec.name)),
+                1e-4,
+                &format!("{family}: {}", spec.name),
+            );
+        }
+    }
+}
+
+/// Enough targets that the logits come in several blocks, each shrunk to bf16 behind the last.
+pub fn the_tied_gradient_of_bf16_weights_follows_that_of_f32(open: Open) {
+    let config = ModelConfig { context: 301, layers: 1, ..pretrained("gemma", "folder").config };
+    let mut narrow = Rig::random(open, config, WeightType::Bf16, training(Sgd::new()), 1);
+    let mut wide = Rig::random(open, config, WeightType::F32, training(Sgd::new()), 1);
+    wide.set_weights(&narrow.weights());
+    // At this rate the step is far larger than the weights, so rounding takes a fixed share of it.
+    let [found, expected] = [narrow, wide].map(|mut rig| {
+        rig.train(Purpose::Recomputing, 1, 1e4, 1);
+        rig.weights().swap_remove(0)
+    });
+    let norm = |values: &mut dyn Iterator<Item = f32>| values.map(|value| value * value).sum::<f32>().sqrt();
+    let error = norm(&mut found.iter().zip(&expected).map(|(found, expected)| found - expected));
+    assert!(error < 0.02 * norm(&mut expected.iter().copied()), "the error's norm is {error}");
+}
+
+/// With W = W₀ + AB, an adapter's gradient is a projection of the merged matrix's.
+pub fn adapters_get_their_share_of_the_merged_models_gradient(open: Open) {
+    ["gemma"].into_iter().for_each(|family| check_adapters(open, family));
+}
+
+fn check_adapters(open: Open, family: &str) {
+    let mut lora = loaded(open, [family, "folder"], Some(3), training(Sgd::new()));
+    lora.train(Purpose::Training, 1, 0.05, 1);
+    let (specs, weights) = (lora.config.weights().unwrap(), lora.weights());
+    let mut merged = loaded(open, [family, "folder"], None, training(Sgd::new()));
+    let mut sums = merged.weights();
+    assert!(sums == weights[..sums.len()], "a frozen weight has moved");
+    for (spec, sum) in specs.iter().zip(&mut sums) {
+        spec.adapter.iter().for_each(|ids| merge_adapter(spec, &ids.map(|id| weights[id].clone()), 0, sum));
+    }
+    merged.set_weights(&sums);
+    let (found, whole) = (lora.gradients(Purpose::Recomputing, 1), merged.gradients(Purpose::Training, 1));
+    for (spec, whole) in specs.iter().zip(whole).filter(|(spec, _)| spec.role == Role::Hidden) {
+        let [first, second] = spec.adapter.unwrap();
+        let mut expected = [first, second].map(|id| vec![0.0; weights[id].len()]);
+        for (place, gradient) in whole.iter().enumerate() {
+            for rank in 0..3 {
+                let (row, column) = (place / spec.axes[1], place % spec.axes[1]);
+                let sides = if spec.storage == gpt_engine::model::Storage::OutIn {
+                    [column, row]
+                } else {
+                    [row, column]
+                };
+                let [input, output] = sides.map(|side| 3 * side + rank);
+                expected[0][input] += gradient * weights[second][output];
+                expected[1][output] += gradient * weights[first][input];
+            }
+        }
+        assert!(weights[second].iter().any(|weight| *weight != 0.0));
+        assert_close(&[&found[first][..], &found[second]].concat(), &expected.concat(), 1e-4, &spec.name);
+    }
+}
+
+pub fn every_gguf_encoding_decodes_as_the_gguf_package_does() {
+    let known: Vec<_> = (0..64).filter_map(|kind| Some((kind, Encoding::of_gguf_type(kind)?))).collect();
+    assert_eq!((known.len(), known[0].1), (15, Encoding::F32));
+    for (kind, encoding) in &known[1..] {
+        let is_uneven = matches!(encoding, Encoding::Iq4Nl | Encoding::Iq4Xs);
+        let file = std::fs::read(if is_uneven {
+            fixture("", "iq4.safetensors")
+        } else {
+            fixture("gemma", "vectors.safetensors")
+        })
+        .unwrap();
+        assert_eq!(
+            encoding.decode(&stored_in(&file, &format!("stored.{kind}"))),
+            stored_in::<f32>(&file, &format!("decoded.{kind}")),
+            "{encoding:?}"
+        );
+    }
+}
