@@ -1,6 +1,7 @@
 //! The `demo-gpt` binary, as a user runs it.
 
 mod data;
+mod families;
 mod finetune;
 mod layers;
 #[cfg(feature = "mpi")]

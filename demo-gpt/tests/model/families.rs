@@ -12,7 +12,7 @@ use optim_core::Sgd;
 
 use crate::rig::*;
 
-const FAMILIES: [&str; 1] = ["gemma"];
+const FAMILIES: [&str; 6] = ["gemma", "llama", "mistral", "qwen2", "qwen3", "gpt2"];
 
 fn fixture(family: &str, name: &str) -> std::path::PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(family).join(name)
@@ -85,7 +85,7 @@ pub fn the_tied_gradient_of_bf16_weights_follows_that_of_f32(open: Open) {
 
 /// With W = W₀ + AB, an adapter's gradient is a projection of the merged matrix's.
 pub fn adapters_get_their_share_of_the_merged_models_gradient(open: Open) {
-    ["gemma"].into_iter().for_each(|family| check_adapters(open, family));
+    ["gemma", "gpt2"].into_iter().for_each(|family| check_adapters(open, family));
 }
 
 fn check_adapters(open: Open, family: &str) {

@@ -1,6 +1,10 @@
 //! The families of pretrained models. Each is one file, which maps its config and its names both ways.
 
 mod gemma;
+mod gpt2;
+mod llama;
+mod qwen2;
+mod qwen3;
 
 mod family;
 mod gguf_keys;
@@ -20,7 +24,7 @@ use crate::tensors::gguf::Keys;
 
 /// A GGUF file belongs to the first that reads its architecture.
 pub static FAMILIES: &[&Family] =
-    &[&gemma::GEMMA];
+    &[&gemma::GEMMA, &llama::LLAMA, &llama::MISTRAL, &qwen2::QWEN2, &qwen3::QWEN3, &gpt2::GPT2];
 
 /// `None` for the paper's model.
 pub fn of(config: &ModelConfig) -> Option<&'static Family> {
