@@ -33,7 +33,7 @@ pub fn step(config: ModelConfig, batch_size: usize, choice: DeviceChoice) -> Res
             .map(|value| (value.abs() * config.vocabulary as f32) as u32 % config.vocabulary as u32)
             .collect();
         device.begin_step(Step::new(LEARNING_RATE, tokens as u64)?)?;
-        model.train(device.as_mut(), &Batch { inputs: ids[..tokens].into(), targets: ids[1..].into() })?;
+        model.train(device.as_mut(), &Batch::new(&ids[..tokens], &ids[1..]))?;
         device.close_loss()?;
         device.end_step()?;
         device.take_losses(true).map(drop)

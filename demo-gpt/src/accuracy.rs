@@ -1,67 +1,105 @@
-//! The share of held-out problems whose generated answer ends in the right value.
+//! The share of held-out examples whose generated answer is right.
 
 use anyhow::Result;
 use gpt_engine::device::Device;
-use gpt_engine::generate::{Sampling, generate};
+use gpt_engine::generate::{Generator, Sampling};
 use gpt_engine::model::ModelConfig;
-use gpt_formats::data::Example;
+use gpt_formats::examples::Example;
 use gpt_formats::progress::progress_bar;
 use gpt_formats::tokenizer::Tokenizer;
 
+/// An answer that is compared whole is wrong once it is this many tokens longer than the right one.
+const SLACK: usize = 8;
+
 /// The held-out examples to answer, chosen while the tokenizer is in memory.
 pub struct Quiz {
-    /// Each prompt, and the value that its answer should end in.
-    questions: Vec<(Vec<u32>, String)>,
-    end_token: u32,
+    questions: Vec<Question>,
+    stops: Vec<u32>,
     vocabulary: usize,
 }
 
+struct Question {
+    prompt: Vec<u32>,
+    right: Right,
+    answer_len: usize,
+}
+
+enum Right {
+    /// The value that the answer ends in.
+    Marked(String),
+    Whole(String),
+}
+
 impl Quiz {
-    /// The first `count` examples whose answer has a final value.
-    pub fn new(examples: &[Example], count: usize, tokenizer: &Tokenizer) -> Result<Self> {
+    /// The last round of each of the first `count` examples.
+    pub fn new(examples: &[Example], count: usize, tokenizer: &Tokenizer, stops: &[u32]) -> Result<Self> {
         let question = |example: &Example| {
-            Ok(final_value(&tokenizer.decode(example.answer())?)
-                .map(|value| (example.prompt().to_vec(), value)))
+            let (prompt, answer) = example.last_round();
+            let text = tokenizer.decode(answer)?;
+            let right = final_value(&text).map_or_else(|| Right::Whole(text.trim().into()), Right::Marked);
+            Ok(Question { prompt: prompt.into(), right, answer_len: answer.len() })
         };
-        let questions =
-            examples.iter().map(question).filter_map(Result::transpose).take(count).collect::<Result<_>>()?;
-        Ok(Self { questions, end_token: tokenizer.end_token(), vocabulary: tokenizer.vocabulary() })
+        let questions = examples
+            .iter()
+            .filter(|example| example.is_question)
+            .take(count)
+            .map(question)
+            .collect::<Result<_>>()?;
+        Ok(Self { questions, stops: stops.into(), vocabulary: tokenizer.vocabulary() })
     }
 
-    /// Takes the likeliest token each time, up to the end token or `most_tokens`.
+    /// Takes the likeliest token each time, up to a stop token or `most_tokens`.
     pub fn answer(
         &self,
         device: &mut dyn Device,
         model: ModelConfig,
         most_tokens: usize,
     ) -> Result<Vec<Vec<u32>>> {
-        let sampling = Sampling {
-            tokens: most_tokens,
-            temperature: 0.0,
-            top_k: None,
-            seed: 0,
-            stop: Some(self.end_token),
+        let limit = |question: &Question| match question.right {
+            Right::Marked(_) => most_tokens,
+            Right::Whole(_) => most_tokens.min(question.answer_len + SLACK),
         };
+        let Some(room) =
+            self.questions.iter().map(|question| question.prompt.len().saturating_add(limit(question))).max()
+        else {
+            return Ok(Vec::new());
+        };
+        let mut generator = Generator::new(device, model, self.vocabulary, room)?;
         let progress = progress_bar("answering [{bar:30}] {eta} left", self.questions.len() as u64);
-        let answers = progress
-            .wrap_iter(self.questions.iter())
-            .map(|(prompt, _)| generate(device, model, self.vocabulary, prompt, sampling))
-            .collect();
+        let answer = |question: &Question| {
+            let sampling = Sampling {
+                tokens: limit(question),
+                temperature: 0.0,
+                top_k: None,
+                seed: 0,
+                stops: &self.stops,
+            };
+            generator.generate(device, &question.prompt, sampling, &mut |_| Ok(()))
+        };
+        let answers = progress.wrap_iter(self.questions.iter()).map(answer).collect();
         progress.finish_and_clear();
         answers
     }
 
     pub fn first_prompt(&self) -> Option<&[u32]> {
-        self.questions.first().map(|(prompt, _)| &prompt[..])
+        self.questions.first().map(|question| &question.prompt[..])
     }
 
     pub fn correct(&self, answers: &[String]) -> usize {
-        self.questions
-            .iter()
-            .zip(answers)
-            .filter(|((_, right), answer)| final_value(answer).as_ref() == Some(right))
-            .count()
+        let is_right = |(question, answer): &(&Question, &String)| match &question.right {
+            Right::Marked(value) => final_value(answer).as_ref() == Some(value),
+            Right::Whole(text) => answer.trim() == text,
+        };
+        self.questions.iter().zip(answers).filter(is_right).count()
     }
+}
+
+/// Wilson's 95% interval.
+pub fn interval(correct: usize, asked: usize) -> [f64; 2] {
+    const Z: f64 = 1.959_964;
+    let (correct, asked) = (correct as f64, asked as f64);
+    let spread = Z * (correct * (asked - correct) / asked + Z * Z / 4.0).sqrt();
+    [-spread, spread].map(|side| ((correct + Z * Z / 2.0 + side) / (asked + Z * Z)).clamp(0.0, 1.0))
 }
 
 /// What the last `\boxed{}` holds or what follows the last `####`, whichever is later, in one spelling.
@@ -101,6 +139,15 @@ fn final_value(text: &str) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn the_interval_is_wilsons() {
+        assert_eq!(
+            [(81, 263), (0, 20)]
+                .map(|(correct, asked)| super::interval(correct, asked).map(|end| (1e4 * end).round())),
+            [[2553.0, 3662.0], [0.0, 1611.0]]
+        );
+    }
+
     #[test]
     fn the_last_marked_value_counts_in_any_usual_spelling() {
         let cases = [

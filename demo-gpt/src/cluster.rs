@@ -14,7 +14,7 @@ pub struct Cluster {
 
 /// The ranks that a launcher says it has started.
 fn launched_ranks() -> u64 {
-    ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"]
+    ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"]
         .into_iter()
         .find_map(|name| std::env::var(name).ok()?.parse().ok())
         .unwrap_or(1)
@@ -97,7 +97,12 @@ mod transport {
             }
             let (universe, _) =
                 mpi::initialize_with_threading(mpi::Threading::Funneled).context("MPI was started twice")?;
-            let world = universe.world();
+            let (world, launched) = (universe.world(), launched_ranks());
+            anyhow::ensure!(
+                world.size() as u64 == launched,
+                "{launched} ranks were started, but MPI joined {}: under Slurm, use `srun --mpi=pmix` or `mpirun`",
+                world.size()
+            );
             Ok(Self {
                 rank: world.rank() as u64,
                 size: world.size() as u64,
@@ -126,7 +131,8 @@ mod transport {
         pub fn join() -> Result<Self> {
             anyhow::ensure!(
                 launched_ranks() == 1,
-                "this demo-gpt was built without MPI: build it with `--features mpi`"
+                "{} ranks were started, but this demo-gpt was built without MPI: build it with `--features mpi`",
+                launched_ranks()
             );
             Ok(Self::alone())
         }

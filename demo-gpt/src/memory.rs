@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use gpt_engine::choice::DeviceChoice;
 use gpt_engine::cpu::working_bytes;
-use gpt_engine::model::WeightType;
+use gpt_engine::model::{ModelConfig, WeightType};
 use gpt_engine::workspace::{Room, Workspace};
 use gpt_formats::tokenizer::TokenizerChoice;
 use gpt_formats::units::Bytes;
@@ -55,7 +55,7 @@ impl Estimate {
             4 * Workspace::new(model, settings.room(), settings.purpose(), shrinks_logits).elements() as u64
         };
         Ok(Self {
-            weights: weight_bytes(settings)?,
+            weights: weight_bytes(model, settings.weights)?,
             optimizer_state,
             gradients: if training.accumulates { 4 * model.trained_parameters() } else { 0 },
             activations,
@@ -68,8 +68,8 @@ impl Estimate {
     }
 }
 
-pub fn weight_bytes(settings: &Settings) -> Result<u64> {
-    Ok(settings.model.weights()?.iter().map(|spec| settings.weights.bytes_of(spec) as u64).sum())
+fn weight_bytes(model: &ModelConfig, weights: WeightType) -> Result<u64> {
+    Ok(model.weights()?.iter().map(|spec| weights.bytes_of(spec) as u64).sum())
 }
 
 /// Gives freed memory back to the system. glibc would keep a tokenizer's million small blocks for good.
@@ -108,14 +108,24 @@ pub fn available(device: DeviceChoice) -> Result<Option<u64>> {
     }
     let mut system = sysinfo::System::new();
     system.refresh_memory();
+    // Slurm and systemd limit the process's own group, and a container the root of all.
+    let own = sysinfo::get_current_pid().ok().and_then(|pid| {
+        system.refresh_processes_specifics(
+            sysinfo::ProcessesToUpdate::Some(&[pid]),
+            false,
+            sysinfo::ProcessRefreshKind::nothing(),
+        );
+        system.process(pid)?.cgroup_limits()
+    });
+    let limits = own.into_iter().chain(system.cgroup_limits());
     let in_container =
-        system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory.saturating_sub(limits.rss));
+        limits.map(|limits| limits.total_memory.saturating_sub(limits.rss)).min().unwrap_or(u64::MAX);
     Ok(Some(system.available_memory().min(in_container)).filter(|&bytes| bytes > 0))
 }
 
 /// Refuses a model that could not even be run.
-pub fn check_weights_fit(settings: &Settings, available: Option<u64>) -> Result<()> {
-    let (needed, available) = (weight_bytes(settings)?, available.unwrap_or(u64::MAX));
+pub fn check_weights_fit(model: &ModelConfig, weights: WeightType, available: Option<u64>) -> Result<()> {
+    let (needed, available) = (weight_bytes(model, weights)?, available.unwrap_or(u64::MAX));
     anyhow::ensure!(
         needed <= available,
         "the weights take {}, and {} of memory is available",

@@ -1,15 +1,20 @@
 //! A model to start from or to run: a pretrained one, or a run of this program.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use gpt_engine::model::ModelConfig;
 use gpt_formats::pretrained::{self, Merged, WeightSource};
-use gpt_formats::tokenizer::TokenizerChoice;
+use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
 
 use crate::run::{self, Checkpoint};
+use crate::settings::Settings;
 
 pub struct Origin {
+    /// For a name on the hub, its place in the cache.
+    pub path: PathBuf,
+    /// Those of a run.
+    pub settings: Option<Settings>,
     /// Its context is the longest that it was made for, and it has no adapters.
     pub config: ModelConfig,
     pub tokenizer: TokenizerChoice,
@@ -20,24 +25,51 @@ pub struct Origin {
 
 impl Origin {
     pub fn open(path: &Path) -> Result<Self> {
+        let path = &gpt_formats::hub::resolve(path)?;
         if !pretrained::is_named_gguf(path) && (path.is_file() || run::has_checkpoint(path)) {
             let checkpoint = run::open_checkpoint(path);
             // Any other file beside a config is a part of that model.
             if checkpoint.is_ok() || path.is_dir() || !path.with_file_name(pretrained::CONFIG).exists() {
                 return checkpoint
-                    .and_then(Self::of_run)
+                    .and_then(|checkpoint| Self::of_run(path, checkpoint))
                     .with_context(|| format!("cannot use {} as a model", path.display()));
             }
         }
         let model = pretrained::open(path)?;
         let (tokenizer, notes) = (TokenizerChoice::File(model.tokenizer.clone()), model.notes.clone());
-        Ok(Self { config: model.config, tokenizer, notes, weights: Box::new(model) })
+        Ok(Self {
+            path: path.clone(),
+            settings: None,
+            config: model.config,
+            tokenizer,
+            notes,
+            weights: Box::new(model),
+        })
     }
 
-    pub fn of_run(checkpoint: Checkpoint) -> Result<Self> {
+    pub fn open_tokenizer(&self) -> Result<Tokenizer> {
+        Tokenizer::open(&self.tokenizer, gpt_formats::families::of(&self.config))
+    }
+
+    /// Whether this is a run that learnt its answers in the paper's template.
+    pub fn answers_problems(&self) -> bool {
+        self.settings
+            .as_ref()
+            .and_then(|settings| settings.finetune.as_ref())
+            .is_some_and(|own| own.chat_time.is_none())
+    }
+
+    pub fn of_run(path: &Path, checkpoint: Checkpoint) -> Result<Self> {
         let (model, tokenizer) =
             (checkpoint.description.settings.model, checkpoint.description.settings.tokenizer.clone());
         let config = ModelConfig { lora_rank: None, context: model.positions(), ..model };
-        Ok(Self { config, tokenizer, notes: Vec::new(), weights: Box::new(Merged::new(checkpoint, &model)?) })
+        Ok(Self {
+            path: path.into(),
+            settings: Some(checkpoint.description.settings.clone()),
+            config,
+            tokenizer,
+            notes: Vec::new(),
+            weights: Box::new(Merged::new(checkpoint, &model)?),
+        })
     }
 }

@@ -8,8 +8,10 @@ use gpt_formats::data::{Encoder, TextOptions};
 use gpt_formats::tokenizer::Tokenizer;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
-    for (name, encoding) in [("a.txt", None), ("a.jsonl", None), ("a.txt", Some("shift_jis".into()))] {
-        let (options, mut bytes) = (TextOptions { text_field: None, encoding }, Vec::new());
+    for (name, encoding) in
+        [("a.txt", None), ("a.jsonl", None), ("a.csv", None), ("a.txt", Some("shift_jis".into()))]
+    {
+        let (options, mut bytes) = (TextOptions { encoding, ..TextOptions::default() }, Vec::new());
         let result =
             Encoder::new(&Tokenizer::Bytes, &options).unwrap().encode(file, Path::new(name), &mut |tokens| {
                 bytes.extend(tokens.iter().map(|&token| token as u8));

@@ -12,47 +12,95 @@ use crate::model::ModelConfig;
 use crate::workspace::Purpose;
 
 #[derive(Clone, Copy)]
-pub struct Sampling {
+pub struct Sampling<'a> {
     pub tokens: usize,
     /// 0 always takes the likeliest token.
     pub temperature: f32,
     pub top_k: Option<usize>,
     pub seed: u64,
-    /// Ends the text early, and is no part of it.
-    pub stop: Option<u32>,
+    /// Each ends the text early, and is no part of it.
+    pub stops: &'a [u32],
 }
 
-/// The tokens that follow `prompt`. Only ids below `vocabulary`, the tokenizer's, are drawn.
+/// A model that goes on from what it has seen, as far as a new prompt starts with that.
+pub struct Generator {
+    model: Decoder,
+    room: usize,
+    /// Only ids below this, the tokenizer's, are drawn.
+    vocabulary: usize,
+    cached: Vec<u32>,
+}
+
+impl Generator {
+    /// With room for texts of `tokens`, or of the context if that is less.
+    pub fn new(
+        device: &mut dyn Device,
+        config: ModelConfig,
+        vocabulary: usize,
+        tokens: usize,
+    ) -> Result<Self> {
+        let room = config.context.min(tokens).max(1);
+        Ok(Self {
+            model: Decoder::new(device, config, room, Purpose::Generating)?,
+            room,
+            vocabulary,
+            cached: Vec::new(),
+        })
+    }
+
+    /// The tokens that follow `prompt`. `watch` sees them as they grow.
+    pub fn generate(
+        &mut self,
+        device: &mut dyn Device,
+        prompt: &[u32],
+        sampling: Sampling<'_>,
+        watch: &mut dyn FnMut(&[u32]) -> Result<()>,
+    ) -> Result<Vec<u32>> {
+        ensure!(!prompt.is_empty(), "the prompt has no tokens");
+        let (mut text, mut rng) = (prompt.to_vec(), Pcg64::seed_from_u64(sampling.seed));
+        let mut start = text.len().saturating_sub(self.room);
+        for _ in 0..sampling.tokens {
+            if text.len() - start > self.room {
+                // The model has seen no position past its context, so it starts again on the later half.
+                start = text.len() - self.room.div_ceil(2);
+            }
+            let seen = self
+                .cached
+                .iter()
+                .zip(&text[start..text.len() - 1])
+                .take_while(|(old, new)| old == new)
+                .count();
+            self.cached.truncate(seen);
+            let logits = self.model.next_logits(device, seen, &text[start + seen..])?;
+            self.cached.extend(&text[start + seen..]);
+            let token = draw(&logits[..self.vocabulary.min(logits.len())], sampling, &mut rng)?;
+            if sampling.stops.contains(&token) {
+                break;
+            }
+            text.push(token);
+            watch(&text[prompt.len()..])?;
+        }
+        Ok(text.split_off(prompt.len()))
+    }
+}
+
+/// The same for one prompt.
 pub fn generate(
     device: &mut dyn Device,
     config: ModelConfig,
     vocabulary: usize,
     prompt: &[u32],
-    sampling: Sampling,
+    sampling: Sampling<'_>,
 ) -> Result<Vec<u32>> {
-    ensure!(!prompt.is_empty(), "the prompt has no tokens");
-    let room = config.context.min(prompt.len().saturating_add(sampling.tokens));
-    let model = Decoder::new(device, config, room, Purpose::Generating)?;
-    let (mut text, mut rng) = (prompt.to_vec(), Pcg64::seed_from_u64(sampling.seed));
-    // The cache holds `text[start..start + cached]`.
-    let (mut start, mut cached) = (text.len().saturating_sub(room), 0);
-    for _ in 0..sampling.tokens {
-        if text.len() - start > room {
-            // The model has seen no position past its context, so it starts again on the later half.
-            (start, cached) = (text.len() - room.div_ceil(2), 0);
-        }
-        let logits = model.next_logits(device, cached, &text[start + cached..])?;
-        cached = text.len() - start;
-        let token = draw(&logits[..vocabulary.min(logits.len())], sampling, &mut rng)?;
-        if Some(token) == sampling.stop {
-            break;
-        }
-        text.push(token);
-    }
-    Ok(text.split_off(prompt.len()))
+    Generator::new(device, config, vocabulary, prompt.len().saturating_add(sampling.tokens))?.generate(
+        device,
+        prompt,
+        sampling,
+        &mut |_| Ok(()),
+    )
 }
 
-fn draw(logits: &[f32], sampling: Sampling, rng: &mut impl Rng) -> Result<u32> {
+fn draw(logits: &[f32], sampling: Sampling<'_>, rng: &mut impl Rng) -> Result<u32> {
     let mut candidates: Vec<(u32, f32)> = (0..).zip(logits.iter().copied()).collect();
     let kept = if sampling.temperature == 0.0 { 1 } else { sampling.top_k.unwrap_or(usize::MAX) };
     if kept < candidates.len() {
@@ -75,7 +123,7 @@ mod tests {
     fn temperature_and_top_k_shape_the_draw() {
         let shares = |temperature, top_k| {
             let (mut rng, mut counts) = (Pcg64::seed_from_u64(1), [0.0_f64; 3]);
-            let sampling = Sampling { tokens: 1, temperature, top_k, seed: 0, stop: None };
+            let sampling = Sampling { tokens: 1, temperature, top_k, seed: 0, stops: &[] };
             (0..10_000).for_each(|_| {
                 counts[draw(&[2.0, 1.0, 3.0].map(f32::ln), sampling, &mut rng).unwrap() as usize] += 1e-4
             });

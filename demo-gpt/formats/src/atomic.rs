@@ -26,6 +26,31 @@ pub fn write_atomically(path: &Path, write: impl FnOnce(&mut dyn Write) -> Resul
         .with_context(|| format!("cannot write {}", path.display()))
 }
 
+const STAGING: &str = ".partial";
+
+/// What a killed [`fill_folder`] left does not count.
+pub fn is_new_or_empty(folder: &Path) -> bool {
+    let is_staging =
+        |entry: std::io::Result<fs::DirEntry>| entry.is_ok_and(|entry| entry.file_name() == STAGING);
+    !folder.exists() || fs::read_dir(folder).is_ok_and(|mut entries| entries.all(is_staging))
+}
+
+/// The files that `fill` writes appear in `folder` only once all are whole. They wait inside it, since it may be
+/// a mount point or somebody's working folder.
+pub fn fill_folder<T>(folder: &Path, fill: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+    let (staging, cannot_write) = (folder.join(STAGING), || format!("cannot write to {}", folder.display()));
+    _ = fs::remove_dir_all(&staging);
+    fs::create_dir_all(&staging).with_context(cannot_write)?;
+    let publish = || {
+        fs::read_dir(&staging)?.try_for_each(|entry| {
+            entry.and_then(|entry| fs::rename(entry.path(), folder.join(entry.file_name())))
+        })
+    };
+    let result = fill(&staging).and_then(|value| publish().map(|()| value).with_context(cannot_write));
+    _ = fs::remove_dir_all(&staging);
+    result
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

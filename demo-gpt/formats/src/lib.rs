@@ -3,15 +3,22 @@
 //! Each module uses only those that stand above it here.
 
 pub mod atomic;
+pub mod bounds;
 pub mod progress;
 pub mod text;
 pub mod units;
 
+pub mod rows;
 pub mod tensors;
 
 pub mod families;
 
 pub mod tokenizer;
 
+pub mod chat;
 pub mod data;
+
+pub mod examples;
 pub mod pretrained;
+
+pub mod hub;

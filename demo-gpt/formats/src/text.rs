@@ -13,7 +13,7 @@ const CONTAINERS: [(&[u8], &str); 9] = [
     (b"\xFF\xFE\0\0", "UTF-32 text: save it as UTF-8"),
     (b"\0\0\xFE\xFF", "UTF-32 text: save it as UTF-8"),
     (b"PK\x03\x04", "a zip archive or an office document: unpack or export it first"),
-    (b"PAR1\x15", "a Parquet file: export it as JSON Lines first"),
+    (b"PAR1\x15", "a Parquet file, which is read only from a plain file whose name ends in .parquet"),
     (b"\x28\xB5\x2F\xFD", "compressed with zstd: unpack it, or use gzip"),
     (b"\xFD7zXZ", "compressed with xz: unpack it, or use gzip"),
     (b"BZh91AY", "compressed with bzip2: unpack it, or use gzip"),

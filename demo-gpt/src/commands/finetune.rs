@@ -9,6 +9,7 @@ use anyhow::{Result, ensure};
 use gpt_engine::choice::{self, DeviceChoice};
 use gpt_engine::decoder::Decoder;
 use gpt_engine::device::Device;
+use gpt_formats::examples::Example;
 use gpt_formats::pretrained;
 use gpt_formats::tokenizer::{Manners, Speller, Tokenizer};
 use gpt_formats::units::Count;
@@ -16,7 +17,7 @@ use serde_json::json;
 
 use super::running::{RunFlags, summarize};
 use super::{print, printable};
-use crate::accuracy::Quiz;
+use crate::accuracy::{Quiz, interval};
 use crate::cluster::Cluster;
 use crate::inputs::finetune::Inputs;
 use crate::memory;
@@ -60,10 +61,15 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         None => Job::new(flags)?,
     };
     let Inputs { settings, examples, .. } = &job.inputs;
-    let quiz = Quiz::new(&examples.validation, job.inputs.own()?.accuracy_examples as usize, &tokenizer)?;
+    let quiz = Quiz::new(
+        &examples.validation,
+        settings.finetuning()?.accuracy_examples as usize,
+        &tokenizer,
+        &job.inputs.format.stops,
+    )?;
     job.check_memory(run.hardware.device, folder_path.is_some())?;
     let mut folder = folder_path.map(|folder| job.open_folder(arguments, folder, &tokenizer)).transpose()?;
-    job.introduce(run)?;
+    job.introduce(run, &tokenizer)?;
     let (manners, speller) = (tokenizer.manners().cloned(), tokenizer.into_speller());
     memory::release_freed();
 
@@ -97,8 +103,8 @@ impl Job {
     fn new(flags: &FinetuneFlags) -> Result<(Self, Tokenizer)> {
         let origin = flags.open_model()?;
         let settings = flags.settings(&origin)?;
-        let tokenizer = settings.open_tokenizer()?;
-        let mut inputs = Inputs::resolve(settings, flags, &tokenizer)?;
+        let mut tokenizer = settings.open_tokenizer()?;
+        let mut inputs = Inputs::resolve(settings, flags, &mut tokenizer)?;
         inputs.notes.splice(0..0, origin.notes.iter().cloned());
         Ok((Self { inputs, start: Start::Model(Box::new(origin)) }, tokenizer))
     }
@@ -110,12 +116,12 @@ impl Job {
         checkpoint: Option<Checkpoint>,
     ) -> Result<(Self, Tokenizer)> {
         let settings = flags.resumed(&stored.settings)?;
-        let tokenizer = settings.open_tokenizer()?;
-        let inputs = Inputs::resume(settings, stored, &tokenizer)?;
+        let mut tokenizer = settings.open_tokenizer()?;
+        let inputs = Inputs::resume(settings, stored, &mut tokenizer)?;
         let start = match checkpoint {
             Some(checkpoint) => Start::Checkpoint(Box::new(checkpoint)),
             None => {
-                let (path, model) = (&inputs.own()?.pretrained, inputs.settings.model);
+                let (path, model) = (&inputs.settings.finetuning()?.pretrained, inputs.settings.model);
                 let origin = Origin::open(path)?;
                 let is_same = gpt_engine::model::ModelConfig {
                     context: model.context,
@@ -143,7 +149,7 @@ impl Job {
         if self.trains() {
             memory::check_fits(&self.inputs.settings, choice, saves, available)
         } else {
-            memory::check_weights_fit(&self.inputs.settings, available)
+            memory::check_weights_fit(&self.inputs.settings.model, self.inputs.settings.weights, available)
         }
     }
 
@@ -159,12 +165,24 @@ impl Job {
         RunFolder::start(claim, description, tokenizer.kit())
     }
 
-    fn introduce(&self, run: &RunFlags) -> Result<()> {
-        let Inputs { settings, examples, notes, .. } = &self.inputs;
+    fn introduce(&self, run: &RunFlags, tokenizer: &Tokenizer) -> Result<()> {
+        let Inputs { settings, examples, notes, readings, format, .. } = &self.inputs;
         let [training, held_out] =
             [&examples.training, &examples.validation].map(|set| Count(set.len() as u64));
         eprintln!("data   {training} examples to train on, and {held_out} held out");
-        run.introduce(settings, 4 * examples.epoch_tokens(), notes, self.position())
+        eprintln!("rows   {}", readings.join("; "));
+        if let Some(first) = examples.training.first().or(examples.validation.first()) {
+            let template = match (first.is_question, format.is_chat()) {
+                (false, _) => "no template",
+                (true, true) => "the chat template",
+                (true, false) => "the paper's template",
+            };
+            eprintln!(
+                "the first example, in {template}, with the trained tokens in ⟦ ⟧:\n{}",
+                printable(&shown(first, tokenizer)?)
+            );
+        }
+        run.introduce(settings, examples.resident_bytes(), notes, self.position())
     }
 
     /// A device with the weights, and their held-out loss before any training.
@@ -192,13 +210,13 @@ impl Job {
                 folder,
                 &settings.model,
                 origin.weights.as_ref(),
-                settings.weights,
+                settings.weights.into(),
                 manners,
             )
         };
         match &self.start {
             Start::Model(origin) if !self.trains() => write(origin)?,
-            _ => write(&Origin::of_run(run::open_checkpoint(folder)?)?)?,
+            _ => write(&Origin::of_run(folder, run::open_checkpoint(folder)?)?)?,
         }
         eprintln!("wrote the model to {}, as transformers loads it", folder.display());
         Ok(())
@@ -226,6 +244,28 @@ impl Arguments {
     }
 }
 
+/// Long stretches lose their middle.
+fn shown(example: &Example, tokenizer: &Tokenizer) -> Result<String> {
+    const EDGE: usize = 150;
+    let text = |tokens: &[u32]| match tokens.len().checked_sub(2 * EDGE) {
+        Some(hidden @ 1..) => Ok(format!(
+            "{} [{hidden} more tokens] {}",
+            tokenizer.decode(&tokens[..EDGE])?,
+            tokenizer.decode(&tokens[EDGE + hidden..])?
+        )),
+        _ => tokenizer.decode(tokens),
+    };
+    let starts = [0].into_iter().chain(example.answers.iter().map(|answer| answer.end));
+    let rounds = starts.zip(&example.answers).map(|(start, answer)| {
+        Ok(format!(
+            "{}⟦{}⟧",
+            text(&example.tokens[start..answer.start])?,
+            text(&example.tokens[answer.clone()])?
+        ))
+    });
+    rounds.collect()
+}
+
 fn first_loss(inputs: &Inputs, device: &mut dyn Device) -> Result<Option<f64>> {
     let settings = &inputs.settings;
     let model = Decoder::new(device, settings.model, settings.room(), settings.purpose())?;
@@ -247,7 +287,7 @@ fn conclude(
     (quiz, answers, speller): (&Quiz, &[Vec<u32>], &Speller),
     json: bool,
 ) -> Result<()> {
-    let Inputs { settings, examples, too_long, .. } = inputs;
+    let Inputs { settings, examples, too_long, bad_rows, .. } = inputs;
     let (mut texts, mut sample) = (Vec::new(), String::new());
     if let Some(prompt) = quiz.first_prompt() {
         texts = answers.iter().map(|answer| speller.decode(answer)).collect::<Result<_>>()?;
@@ -258,7 +298,9 @@ fn conclude(
     let own_keys = json!({
         "val_loss_before": before,
         "accuracy": (asked > 0).then(|| correct as f64 / asked as f64),
+        "accuracy_interval": (asked > 0).then(|| interval(correct, asked)),
         "accuracy_examples": asked,
+        "bad_rows": bad_rows,
         "examples": examples.training.len(),
         "val_examples": examples.validation.len(),
         "too_long": too_long[0],
@@ -277,7 +319,8 @@ fn conclude(
         ))?;
     }
     if asked > 0 {
-        print(format!("accuracy {correct} of {asked}"))?;
+        let [low, high] = interval(correct, asked).map(|share| 100.0 * share);
+        print(format!("accuracy {correct} of {asked}, with a 95% interval from {low:.1}% to {high:.1}%"))?;
     }
     if json { print(summary) } else { Ok(()) }
 }

@@ -1,13 +1,16 @@
 //! The command line.
 
+mod chat;
 mod devices;
 mod eval;
+mod export;
 mod finetune;
 mod plan;
 mod prepare;
 mod report;
 mod running;
 mod sample;
+mod speaking;
 mod sweep;
 mod train;
 
@@ -38,7 +41,12 @@ enum Command {
     /// Fine-tune a pretrained model, or a run of this program, on prompts and their answers
     #[command(allow_negative_numbers = true)]
     Finetune(Box<finetune::Arguments>),
-    /// Generate text from a checkpoint
+    /// Write a run as a GGUF file for llama.cpp or Ollama, as PEFT's adapters, or as a Hugging Face folder
+    Export(export::Arguments),
+    /// Talk with a run or a pretrained model
+    #[command(allow_negative_numbers = true)]
+    Chat(chat::Arguments),
+    /// Continue a text with a run or a pretrained model
     #[command(allow_negative_numbers = true)]
     Sample(sample::Arguments),
     /// Measure a checkpoint's loss
@@ -81,7 +89,11 @@ impl Hardware {
     /// A device that holds the checkpoint's weights, and no optimizer state.
     fn load(&self, checkpoint: &Checkpoint) -> Result<Box<dyn Device>> {
         let settings = &checkpoint.description.settings;
-        crate::memory::check_weights_fit(settings, crate::memory::available(self.device)?)?;
+        crate::memory::check_weights_fit(
+            &settings.model,
+            settings.weights,
+            crate::memory::available(self.device)?,
+        )?;
         let mut device = choice::open(self.device, settings.model, settings.weights, None, None)?;
         checkpoint.load_weights(device.as_mut())?;
         Ok(device)
@@ -90,7 +102,11 @@ impl Hardware {
 
 /// Prints a line of results. A reader that has gone away, as `head` does, is no error.
 fn print(text: impl std::fmt::Display) -> Result<()> {
-    match writeln!(std::io::stdout(), "{text}") {
+    print_now(format_args!("{text}\n"))
+}
+
+fn print_now(text: impl std::fmt::Display) -> Result<()> {
+    match write!(std::io::stdout(), "{text}").and_then(|()| std::io::stdout().flush()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
             Err(error).context("cannot write standard output")
         }
@@ -120,6 +136,8 @@ pub fn main() -> ExitCode {
         Ok(Command::Train(arguments)) => train::run(&arguments),
         Ok(Command::Finetune(arguments)) => finetune::run(&arguments),
         Ok(Command::Sample(arguments)) => sample::run(&arguments).map(|()| ExitCode::SUCCESS),
+        Ok(Command::Export(arguments)) => export::run(&arguments).map(|()| ExitCode::SUCCESS),
+        Ok(Command::Chat(arguments)) => chat::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Eval(arguments)) => eval::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Prepare(arguments)) => prepare::run(&arguments).map(|()| ExitCode::SUCCESS),
         Ok(Command::Plan(arguments)) => plan::run(&arguments).map(|()| ExitCode::SUCCESS),

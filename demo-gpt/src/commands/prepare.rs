@@ -1,10 +1,9 @@
 //! `demo-gpt prepare`.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
-use gpt_formats::atomic::write_atomically;
+use anyhow::{Result, ensure};
+use gpt_formats::atomic::{fill_folder, is_new_or_empty, write_atomically};
 use gpt_formats::data::{self, Encoder, TextOptions, shard};
 use gpt_formats::progress::byte_progress;
 use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
@@ -15,7 +14,7 @@ use super::print;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Files, folders or patterns of text or JSON Lines, gzipped or not
+    /// Files, folders or patterns of text or of rows: JSON, CSV or Parquet
     #[arg(long, value_name = "PATH", num_args = 1.., required = true)]
     data: Vec<PathBuf>,
     /// A new or empty folder for the shards
@@ -89,32 +88,22 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     if let Some(file) = files.iter().find(|file| data::is_token_file(file)) {
         anyhow::bail!("{} holds tokens already: give it to `train` as it is", file.display());
     }
-    let is_free = !out.exists() || fs::read_dir(out).is_ok_and(|mut entries| entries.next().is_none());
-    ensure!(is_free, "{} is not a new or empty folder", out.display());
+    ensure!(is_new_or_empty(out), "{} is not a new or empty folder", out.display());
     let tokenizer = Tokenizer::open(&arguments.tokenizer, None)?;
 
-    // The shards appear together or not at all, so that part of a corpus never passes for the whole.
-    let cannot_write = || format!("cannot write to {}", out.display());
-    let target = fs::create_dir_all(out).and_then(|()| out.canonicalize()).with_context(cannot_write)?;
-    let staging =
-        target.with_file_name(format!(".{}.partial", target.file_name().unwrap_or_default().display()));
-    _ = fs::remove_dir_all(&staging);
-    fs::create_dir(&staging).with_context(cannot_write)?;
-    let mut writer = ShardWriter {
-        folder: &staging,
-        tokenizer: &tokenizer,
-        capacity: capacity as usize,
-        waiting: Vec::new(),
-        shards: 0,
-        tokens: 0,
-    };
-    let publish =
-        || fs::remove_dir(&target).and_then(|()| fs::rename(&staging, &target)).with_context(cannot_write);
-    tokenize(&files, &arguments.text.options(), &mut writer)
-        .and_then(|()| publish())
-        .inspect_err(|_| _ = fs::remove_dir_all(&staging))?;
-
-    let ShardWriter { shards, tokens, .. } = writer;
+    // Part of a corpus must never pass for the whole.
+    let (shards, tokens) = fill_folder(out, |folder| {
+        let capacity = capacity as usize;
+        let mut writer = ShardWriter {
+            folder,
+            tokenizer: &tokenizer,
+            capacity,
+            waiting: Vec::new(),
+            shards: 0,
+            tokens: 0,
+        };
+        tokenize(&files, &arguments.text.options(), &mut writer).map(|()| (writer.shards, writer.tokens))
+    })?;
     if arguments.json {
         print(json!({ "tokens": tokens, "shards": shards, "vocabulary": tokenizer.vocabulary() }))
     } else {
@@ -135,6 +124,7 @@ fn tokenize(files: &[PathBuf], options: &TextOptions, writer: &mut ShardWriter<'
         encoder.encode_file(file, &progress, &mut |tokens| writer.append(tokens))?;
     }
     progress.finish_and_clear();
+    encoder.notes.iter().for_each(|note| eprintln!("note: {note}"));
     writer.flush()?;
     ensure!(writer.tokens > 0, "the data is empty");
     Ok(())

@@ -193,6 +193,8 @@ fn check_run(
         "val-examples",
         "prompt-field",
         "answer-field",
+        "template",
+        "pick",
     ];
     reading.flags.retain(|name, _| affects_reading.contains(&name.as_str()));
     let settings = match command {
@@ -210,7 +212,9 @@ fn check_run(
             let mut settings = flags.settings(&flags.open_model()?)?;
             let room = match opened.get(&reading) {
                 Some(Opened::Room(room)) => *room,
-                _ => Inputs::resolve(settings.clone(), flags, &settings.open_tokenizer()?)?.settings.room(),
+                _ => {
+                    Inputs::resolve(settings.clone(), flags, &mut settings.open_tokenizer()?)?.settings.room()
+                }
             };
             opened.insert(reading, Opened::Room(room));
             settings.finetune.iter_mut().for_each(|own| own.room = room);

@@ -115,7 +115,7 @@ fn conclude(
     // Each sampled token reads every weight once.
     let affordable = (4_000_000_000 / settings.model.parameters()).clamp(4, 200) as usize;
     let tokens = arguments.sample_tokens.unwrap_or(affordable);
-    let sampling = Sampling { tokens, temperature: 0.8, top_k: Some(40), seed: settings.seed, stop: None };
+    let sampling = Sampling { tokens, temperature: 0.8, top_k: Some(40), seed: settings.seed, stops: &[] };
     let mut start = Batch::default();
     inputs.windows.training_batch(0..1, &mut start)?;
     let prompt = &mut start.inputs;

@@ -1,16 +1,19 @@
 //! From the flags of `finetune`, or from a stored run, to settings and tokenized examples.
 
-use std::path::{self, PathBuf};
+use std::path::{self};
 
 use anyhow::{Context, Result, ensure};
 use gpt_engine::model::{ModelConfig, WeightType};
-use gpt_formats::data::pairs::{self, Fields};
-use gpt_formats::data::{Example, Examples, TextOptions};
+use gpt_formats::chat::Format;
+use gpt_formats::data::TextOptions;
+use gpt_formats::examples::{Examples, Fields, RowSet, Tokenized};
 use gpt_formats::tokenizer::Tokenizer;
 
 use super::batch_size::{keep_half_life, scale_defaults};
+use super::examples::Split;
 use super::resolve::absolute;
 use super::resume::{check_unchanged, find_files, moved};
+use super::template;
 use crate::origin::Origin;
 use crate::run::Description;
 use crate::settings::{
@@ -20,14 +23,16 @@ use crate::settings::{
 
 /// The paper's β₂ of 0.95 at batch size 16.
 const HALF_LIFE_IN_EXAMPLES: f64 = 216.0;
-/// Without `--val-data`, a tenth of the examples is held out, up to this many.
-const MOST_HELD_OUT: usize = 200;
 
 pub struct Inputs {
     pub settings: Settings,
     pub examples: Examples,
     /// The training and the validation examples that were left out.
     pub too_long: [usize; 2],
+    pub bad_rows: u64,
+    /// What the rows were taken for.
+    pub readings: Vec<String>,
+    pub format: Format,
     pub notes: Vec<String>,
 }
 
@@ -46,11 +51,9 @@ fn optimizer_defaults(method: Method, example_tokens: u64) -> OptimizerDefaults 
 
 impl FinetuneFlags {
     pub fn open_model(&self) -> Result<Origin> {
-        Origin::open(
-            self.model
-                .as_ref()
-                .context("finetune needs --model: a Hugging Face folder, a GGUF file or a run")?,
-        )
+        Origin::open(self.model.as_ref().context(
+            "finetune needs --model: a name on the hub, a Hugging Face folder, a GGUF file or a run",
+        )?)
     }
 
     /// All that the flags settle without the data, with room for examples as long as the context.
@@ -77,7 +80,7 @@ impl FinetuneFlags {
         };
         let weights = self.weights.unwrap_or(WeightType::Bf16);
         let finetune = Finetuning {
-            pretrained: self.model.as_ref().map(path::absolute).transpose()?.unwrap_or_default(),
+            pretrained: path::absolute(&origin.path)?,
             fields: Fields {
                 prompt_field: self.prompt_field.clone(),
                 answer_field: self.answer_field.clone(),
@@ -87,6 +90,8 @@ impl FinetuneFlags {
             accuracy_examples: self.accuracy_examples.unwrap_or(20),
             epochs,
             room: model.context.into(),
+            pick: self.pick,
+            chat_time: None,
         };
         let settings = Settings {
             model,
@@ -94,7 +99,7 @@ impl FinetuneFlags {
             tokenizer: origin.tokenizer.clone(),
             data: absolute(&self.data)?,
             val_data: absolute(&self.val_data)?,
-            text: TextOptions { text_field: None, encoding: self.encoding.clone() },
+            text: TextOptions { encoding: self.encoding.clone(), ..TextOptions::default() },
             optimizer: self.optimizer.settings(optimizer_defaults(method, 1))?,
             schedule: self.course.schedule.unwrap_or(ScheduleKind::Constant),
             rounding: RoundingKind::from_flag(self.course.rounding, weights)?,
@@ -143,9 +148,16 @@ impl FinetuneFlags {
 
 impl Inputs {
     /// Reads a new run's data, and fills in the settings that depend on it.
-    pub fn resolve(settings: Settings, flags: &FinetuneFlags, tokenizer: &Tokenizer) -> Result<Self> {
+    pub fn resolve(mut settings: Settings, flags: &FinetuneFlags, tokenizer: &mut Tokenizer) -> Result<Self> {
         let files = [crate::inputs::expand(&flags.data)?, crate::inputs::expand(&flags.val_data)?];
-        let mut inputs = Self::read(settings, &files, tokenizer)?;
+        let split = Split::read(settings.finetuning()?, &settings.text, &files)?;
+        let usual = || {
+            template::default_choice(&settings, tokenizer, split.sets.iter().any(RowSet::has_conversations))
+        };
+        let is_chat = template::adopt(&flags.template.clone().unwrap_or_else(usual), tokenizer)?
+            && !split.sets.iter().all(RowSet::has_only_text);
+        settings.finetune.iter_mut().for_each(|own| own.chat_time = is_chat.then(template::now));
+        let mut inputs = Self::tokenize(settings, split, tokenizer)?;
         let length = inputs.mean_length();
         let defaults = optimizer_defaults(flags.method.unwrap_or(Method::Full), length);
         inputs.settings.optimizer = flags.optimizer.settings(defaults)?;
@@ -154,9 +166,9 @@ impl Inputs {
     }
 
     /// Reads a stored run's data, if that is still the same.
-    pub fn resume(settings: Settings, stored: &Description, tokenizer: &Tokenizer) -> Result<Self> {
-        let files = find_files(&settings)?;
-        let mut inputs = Self::read(settings, &files, tokenizer)?;
+    pub fn resume(settings: Settings, stored: &Description, tokenizer: &mut Tokenizer) -> Result<Self> {
+        let split = Split::read(settings.finetuning()?, &settings.text, &find_files(&settings)?)?;
+        let mut inputs = Self::tokenize(settings, split, tokenizer)?;
         let found = ["--data", "the validation data"].into_iter().zip(inputs.examples.fingerprints());
         found.zip(&stored.data).try_for_each(|((name, now), then)| check_unchanged(name, now, *then))?;
         let (seen, length) = (stored.position.unwrap_or_default().tokens, inputs.mean_length());
@@ -165,61 +177,61 @@ impl Inputs {
         Ok(inputs)
     }
 
-    pub fn own(&self) -> Result<&Finetuning> {
-        self.settings.finetune.as_ref().context("the run is not one of `demo-gpt finetune`")
-    }
-
     fn mean_length(&self) -> u64 {
         self.examples.epoch_tokens().checked_div(self.examples.training.len() as u64).unwrap_or(1)
     }
 
-    fn read(
+    fn tokenize(
         mut settings: Settings,
-        [files, val_files]: &[Vec<PathBuf>; 2],
-        tokenizer: &Tokenizer,
+        Split { mut sets, training, held_out }: Split,
+        tokenizer: &mut Tokenizer,
     ) -> Result<Self> {
-        let own = settings.finetune.as_mut().context("the run is not one of `demo-gpt finetune`")?;
-        let [wanted, val_wanted] =
-            [own.examples, own.val_examples].map(|count| count.map(|count| count as usize));
-        let (trains, mut notes) = (own.epochs > 0, Vec::new());
-        let most = if trains { wanted.unwrap_or(usize::MAX) } else { 0 };
-        let read =
-            |files, most| pairs::read_files(files, &own.fields, settings.text.encoding.as_deref(), most);
-        let (training, validation) = if val_files.is_empty() {
-            let mut first = read(files, most.saturating_add(val_wanted.unwrap_or(10 * MOST_HELD_OUT)))?;
-            let held_out = val_wanted.unwrap_or((first.len() / 10).clamp(1, MOST_HELD_OUT)).min(first.len());
-            ensure!(
-                first.len() > held_out || first.is_empty() || !trains,
-                "holding out {held_out} of --data leaves no example to train on: see --val-data and --val-examples"
-            );
-            (first.drain(held_out..).take(most).collect(), first)
-        } else {
-            (read(files, most)?, read(val_files, val_wanted.unwrap_or(usize::MAX))?)
-        };
-
-        let val_flag = if val_files.is_empty() { "--data" } else { "--val-data" };
-        let sets = [
-            ("--data", "training", training, trains, wanted),
-            (val_flag, "held-out", validation, val_wanted != Some(0), val_wanted),
+        let (own, mut notes) = (settings.finetuning()?, Vec::new());
+        let (format, last) =
+            (template::format(tokenizer, own.chat_time, settings.text.rules)?, sets.len() - 1);
+        let parts = [
+            (0, "training", training, own.epochs > 0, own.examples),
+            (last, "held-out", held_out, own.val_examples != Some(0), own.val_examples),
         ];
-        let [training, validation] = sets.map(|(flag, kind, pairs, is_needed, wanted)| {
-            ensure!(!is_needed || !pairs.is_empty(), "{flag} holds no examples");
-            let ((examples, too_long), count, context) = (Example::tokenize(&pairs, tokenizer, &settings.model)?, pairs.len(), settings.model.context);
-            ensure!(!is_needed || !examples.is_empty(), "every {kind} example is longer than {context} tokens: raise --context");
-            if let Some(wanted) = wanted.filter(|&wanted| is_needed && wanted > count) {
+        let [training, validation] = parts.map(|(set, kind, chosen, is_needed, wanted)| {
+            let (flag, count, context) = (["--data", "--val-data"][set], chosen.len(), settings.model.context);
+            ensure!(!is_needed || count > 0, "{flag} holds no examples");
+            let tokenized = sets[set].tokenize(&chosen, &format, tokenizer, &settings.model)?;
+            let Tokenized { examples, too_long } = &tokenized;
+            if is_needed && examples.is_empty() {
+                let why = sets[set].notes()?.join("; ");
+                ensure!(*too_long > 0, "no {kind} example can be used: {why}");
+                anyhow::bail!("every {kind} example is longer than {context} tokens: raise --context");
+            }
+            if let Some(wanted) = wanted.filter(|&wanted| is_needed && wanted > count as u64) {
                 notes.push(format!("{flag} has only {count} {kind} examples, not {wanted}"));
             }
-            if too_long > 0 {
+            if *too_long > 0 {
                 notes.push(format!("{too_long} of {count} {kind} examples are longer than --context {context}, and are left out"));
             }
-            Ok((examples, too_long))
+            Ok(tokenized)
         });
-        let ((training, too_long), (validation, val_too_long)) = (training?, validation?);
-        let examples = Examples { training, validation, seed: settings.seed };
-        own.room = examples.room();
-        settings.tokens = examples.epoch_tokens().saturating_mul(own.epochs.into());
+        let (training, validation, mut readings) = (training?, validation?, Vec::new());
+        for set in &sets {
+            notes.extend(set.notes()?);
+            readings.extend(set.readings.iter().cloned());
+        }
+        readings.dedup();
+        let (too_long, epochs) = ([training.too_long, validation.too_long], own.epochs);
+        let examples =
+            Examples { training: training.examples, validation: validation.examples, seed: settings.seed };
+        settings.finetune.iter_mut().for_each(|own| own.room = examples.room());
+        settings.tokens = examples.epoch_tokens().saturating_mul(epochs.into());
         settings.val_tokens = examples.validation_targets();
         settings.check()?;
-        Ok(Self { settings, examples, too_long: [too_long, val_too_long], notes })
+        Ok(Self {
+            settings,
+            examples,
+            too_long,
+            bad_rows: sets.iter().map(RowSet::left_out).sum(),
+            readings,
+            format,
+            notes,
+        })
     }
 }

@@ -79,6 +79,7 @@ pub fn resolve(flags: &TrainFlags, machines: u64, choose: &ChooseBatchSize<'_>) 
     scale_defaults(&mut settings, &flags.optimizer, model.context as u64, &mut notes)?;
 
     let (corpus, validation) = open_corpora(&settings, &files, &tokenizer)?;
+    notes.extend([&corpus].into_iter().chain(&validation).flat_map(|corpus| corpus.notes.clone()));
     let context = model.context as u64;
     let val_tokens = flags.val_tokens.unwrap_or_else(|| {
         let available = validation

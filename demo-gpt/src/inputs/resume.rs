@@ -75,7 +75,7 @@ pub(super) fn moved(given: &[PathBuf], stored: &[PathBuf]) -> Result<Vec<PathBuf
 /// The training files and the validation files of a stored run.
 pub(super) fn find_files(settings: &Settings) -> Result<[Vec<PathBuf>; 2]> {
     let expand = |names, flag| {
-        crate::inputs::expand(names)
+        super::expand_by(settings.text.rules, names)
             .with_context(|| format!("the run's data is not where it was: give its new place with {flag}"))
     };
     Ok([expand(&settings.data, "--data")?, expand(&settings.val_data, "--val-data")?])

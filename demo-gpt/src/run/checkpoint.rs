@@ -22,7 +22,7 @@ pub fn write(path: &Path, description: &Description, device: &mut dyn Device) ->
     let (settings, optimizer) = (&description.settings, device.save_optimizer()?);
     let specs = settings.model.weights()?;
     let weights = specs.iter().map(|spec| {
-        (spec.name.clone(), tensors::safetensors::dtype(settings.weights.of(spec)), spec.axes.clone())
+        (spec.name.clone(), tensors::safetensors::dtype(settings.weights.of(spec).into()), spec.axes.clone())
     });
     let all = weights.chain([(OPTIMIZER.into(), Dtype::U8, vec![optimizer.len()])]);
     write_atomically(path, |file| {

@@ -6,7 +6,7 @@ use clap::{Args, ValueEnum};
 use gpt_engine::model::WeightType;
 use gpt_formats::units::parse_count;
 
-use super::{BatchSchedule, CourseFlags, OptimizerFlags};
+use super::{BatchSchedule, CourseFlags, OptimizerFlags, Pick, TemplateChoice};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Method {
@@ -19,7 +19,7 @@ pub enum Method {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Model")]
 pub struct FinetuneFlags {
-    /// A Hugging Face folder, a GGUF file, or a run of this program
+    /// A name on the Hugging Face hub, such a folder, a GGUF file, or a run of this program
     #[arg(long, value_name = "PATH")]
     pub model: Option<PathBuf>,
     /// What is trained [default: full]
@@ -41,10 +41,10 @@ pub struct FinetuneFlags {
     #[arg(long)]
     pub no_recompute: bool,
 
-    /// Examples, as JSON Lines or a JSON array
+    /// Examples, as JSON, JSON Lines, CSV, TSV or Parquet, or a folder of those
     #[arg(long, value_name = "PATH", num_args = 1.., help_heading = "Data")]
     pub data: Vec<PathBuf>,
-    /// Held-out examples [default: the first tenth of --data, up to 200]
+    /// Held-out examples [default: a fixed random tenth of --data, up to 200]
     #[arg(long, value_name = "PATH", num_args = 1.., help_heading = "Data")]
     pub val_data: Vec<PathBuf>,
     /// Train on only the first N [default: all]
@@ -53,6 +53,12 @@ pub struct FinetuneFlags {
     /// Validate on only the first N, or 0 for none [default: all]
     #[arg(long, value_name = "N", value_parser = parse_count, help_heading = "Data")]
     pub val_examples: Option<u64>,
+    /// Which rows those two take, and which are held out [default: the first N, but a random tenth]
+    #[arg(long, value_enum, help_heading = "Data")]
+    pub pick: Option<Pick>,
+    /// chat for the model's own, problem for the paper's, or a Jinja file [default: chat, if the model has one]
+    #[arg(long, value_name = "chat|problem|FILE", help_heading = "Data")]
+    pub template: Option<TemplateChoice>,
     /// Generate and mark the answers of the first N held-out examples, or 0 for none [default: 20]
     #[arg(long, value_name = "N", value_parser = parse_count, help_heading = "Data")]
     pub accuracy_examples: Option<u64>,
@@ -65,10 +71,10 @@ pub struct FinetuneFlags {
     /// The encoding of files that are neither UTF-8 nor UTF-16, such as windows-1252
     #[arg(long, value_name = "NAME", help_heading = "Data")]
     pub encoding: Option<String>,
-    /// The field that holds an example's prompt [default: problem, question or prompt]
+    /// The field that holds an example's prompt [default: by the names of the fields]
     #[arg(long, value_name = "NAME", help_heading = "Data")]
     pub prompt_field: Option<String>,
-    /// The field that holds its answer [default: solution, answer or completion]
+    /// The field that holds its answer [default: by the names of the fields]
     #[arg(long, value_name = "NAME", help_heading = "Data")]
     pub answer_field: Option<String>,
 

@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
+use clap::ValueEnum;
 use gpt_engine::workspace::Room;
-use gpt_formats::data::pairs::Fields;
+use gpt_formats::examples::Fields;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -18,4 +19,35 @@ pub struct Finetuning {
     pub epochs: u32,
     /// That of the longest examples.
     pub room: Room,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pick: Option<Pick>,
+    /// With this the examples are in the chat template that stands beside the run's tokenizer, and this is the
+    /// time that it is told, in seconds since 1970. Without it they are in the paper's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub chat_time: Option<i64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Pick {
+    First,
+    /// The same rows for every seed
+    Random,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TemplateChoice {
+    Chat,
+    Problem,
+    File(PathBuf),
+}
+
+impl From<&str> for TemplateChoice {
+    fn from(text: &str) -> Self {
+        match text {
+            "chat" => Self::Chat,
+            "problem" => Self::Problem,
+            path => Self::File(path.into()),
+        }
+    }
 }

@@ -163,7 +163,7 @@ impl OptimizerFlags {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Data")]
 pub struct TrainFlags {
-    /// Files, folders or patterns of text, JSON Lines or tokens [default: this program's own source]
+    /// Files, folders or patterns of text, of rows (JSON, CSV, Parquet) or of tokens [default: this program's own source]
     #[arg(long, value_name = "PATH", num_args = 1..)]
     pub data: Vec<PathBuf>,
     /// A separate validation set [default: windows held out of --data]
@@ -227,6 +227,10 @@ pub struct TextFlags {
 
 impl TextFlags {
     pub fn options(&self) -> TextOptions {
-        TextOptions { text_field: self.text_field.clone(), encoding: self.encoding.clone() }
+        TextOptions {
+            text_field: self.text_field.clone(),
+            encoding: self.encoding.clone(),
+            ..TextOptions::default()
+        }
     }
 }

@@ -13,7 +13,7 @@ pub use batch_schedule::{BatchSchedule, BatchSize};
 use clap::ValueEnum;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 pub use finetune_flags::{FinetuneFlags, Method};
-pub use finetuning::Finetuning;
+pub use finetuning::{Finetuning, Pick, TemplateChoice};
 pub use flags::{CourseFlags, ModelFlags, OptimizerDefaults, OptimizerFlags, TextFlags, TrainFlags};
 use gpt_engine::device::Training;
 use gpt_engine::model::{ModelConfig, WeightType};
@@ -82,7 +82,7 @@ fn flag_of_size(size: &str) -> String {
         .map_or(format!("the {size}"), |(_, flag)| format!("--{flag}"))
 }
 
-fn weight_types() -> impl TypedValueParser<Value = WeightType> {
+pub fn weight_types() -> impl TypedValueParser<Value = WeightType> {
     let named =
         |name: String| WeightType::ALL.into_iter().find(|kind| kind.name() == name).ok_or("no such type");
     PossibleValuesParser::new(WeightType::ALL.map(WeightType::name)).try_map(named)
@@ -208,7 +208,12 @@ impl Settings {
 
     /// The oldest version of a run's files that can hold these settings.
     pub fn version(&self) -> u64 {
-        if families::stored::fits_version_1(&self.model) { 1 } else { 2 }
+        let is_plain = self.finetune.as_ref().is_none_or(|own| own.chat_time.is_none() && own.pick.is_none());
+        if is_plain && families::stored::fits_version_1(&self.model) { 1 } else { 2 }
+    }
+
+    pub fn finetuning(&self) -> Result<&Finetuning> {
+        self.finetune.as_ref().context("the run is not one of `demo-gpt finetune`")
     }
 
     pub fn open_tokenizer(&self) -> Result<Tokenizer> {

@@ -48,7 +48,7 @@ fn tokens_per_second(settings: &Settings, device: &mut dyn gpt_engine::device::D
     let random: Vec<u32> =
         (0..=tokens as u64).map(|place| (mix(place) % settings.model.vocabulary as u64) as u32).collect();
     let fill = |_, batch: &mut Batch| {
-        *batch = Batch { inputs: random[..tokens].into(), targets: random[1..].into() };
+        *batch = Batch::new(&random[..tokens], &random[1..]);
         Ok(())
     };
     let (began, mut times) = (Instant::now(), Vec::new());

@@ -9,7 +9,7 @@ use crate::sandbox::*;
 
 fn corpus(sandbox: &Sandbox, name: &str, options: &TextOptions, tokenizer: &Tokenizer) -> Corpus {
     Corpus::open(
-        Source::Files(&expand(&[sandbox.path(name)], |_| false).unwrap()),
+        Source::Files(&expand(&[sandbox.path(name)], |_| false, false).unwrap()),
         options,
         tokenizer,
         tokenizer.vocabulary(),
@@ -66,7 +66,7 @@ fn text_as_people_save_it_gives_the_tokens_of_a_clean_copy() {
         read_as_text(
             &sandbox,
             "legacy.txt",
-            &TextOptions { encoding: Some("cp1252".into()), text_field: None }
+            &TextOptions { encoding: Some("cp1252".into()), ..Default::default() }
         ) == clean
     );
     sandbox
@@ -83,7 +83,7 @@ fn json_lines_folders_and_patterns_are_joined_in_order() {
     assert_eq!(read_as_text(&sandbox, "set", &TextOptions::default()), "one\ntwo\nthree\nfour");
     assert_eq!(read_as_text(&sandbox, "set/**/*.txt", &TextOptions::default()), "one\nfour");
     assert_eq!(
-        read_as_text(&sandbox, "set", &TextOptions { text_field: Some("body".into()), encoding: None }),
+        read_as_text(&sandbox, "set", &TextOptions { text_field: Some("body".into()), ..Default::default() }),
         "one\n2\n3\nfour"
     );
 }
@@ -173,7 +173,7 @@ fn a_bad_file_is_named_with_its_place() {
             "line 1: there is no field `text`: choose one of `body` with --text-field",
         ),
         ("a.jsonl", b"{\"text\":5}", "line 1: the field `text` is not a string"),
-        ("a.json", b"[{\"text\":\"a\"}]", "JSON array"),
+        ("a.json", b"[{\"text\":\"a\"}", "JSON array"),
         ("a.txt", b"fine\nfine\nnot \xFF fine", "a.txt: line 3: it is not valid UTF-8"),
         ("a.txt", b"some text, and then\n\0", "line 2: it holds a zero byte"),
         ("a.zip", b"PK\x03\x04", "a zip archive"),

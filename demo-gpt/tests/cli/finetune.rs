@@ -45,7 +45,7 @@ fn answers_that_were_learnt_by_heart_are_marked_correct() {
 fn a_run_of_train_can_be_fine_tuned() {
     let sandbox = gemma();
     sandbox.notes(&format!("train {SMALL} --data text.txt --tokens 4096 --out base"));
-    let tune = "finetune --model base --data gemma/examples.jsonl --epochs 3 --lr 0.01";
+    let tune = "finetune --model base --data gemma/examples.jsonl --epochs 3 --lr 0.01 --pick first";
     sandbox.refuses(tune, "every training example is longer than 16 tokens: raise --context");
     for method in ["full", "lora"] {
         let result =
@@ -111,9 +111,9 @@ fn bad_examples_and_flags_are_refused() {
     let files = [
         ("", "--data holds no examples"),
         ("{\"question\":\"a\",\"answer\":\"b\"}", "leaves no example to train on"),
-        ("\n{\"input\":\"a\"}", "line 2: it does not have the fields problem/solution"),
+        ("\n{\"input\":\"a\"}", "line 2: it is not clear which fields are a prompt and its answer"),
         ("{\"question\":\"a\",\"answer\":null}", "line 1: the field `answer` is not a string"),
-        ("[{\"question\":\"a\",\"answer\":\"b\"}, 3]", "item 2: it is not a JSON object"),
+        ("[{\"question\":\"a\",\"answer\":\"b\"}, 3]", "row 2: it is not a JSON object"),
         ("[{", "it is not a valid JSON array"),
     ];
     for (contents, cause) in files {

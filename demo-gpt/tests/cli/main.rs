@@ -1,13 +1,17 @@
 //! The `demo-gpt` binary, as a user runs it.
 
+mod conversations;
 mod data;
+mod export;
 mod families;
 mod finetune;
+mod hub;
 mod layers;
 #[cfg(feature = "mpi")]
 mod mpi;
 mod plan;
 mod pretrained;
+mod rows;
 mod runs;
 mod sandbox;
 mod sweep;

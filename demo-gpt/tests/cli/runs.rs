@@ -76,7 +76,7 @@ fn sampling_follows_its_flags_past_the_end_of_the_context() {
     assert!(sample("").len() == 50 && sample("") == sample("") && sample("") != sample("--seed 1"));
     assert_eq!(sample("--temperature 0"), sample("--top-k 1 --seed 1"));
     sandbox.refuses("sample run --temperature -1", "--temperature");
-    sandbox.refuses("sample missing", "cannot read the checkpoint missing");
+    sandbox.refuses("sample missing", "cannot use missing as a model");
 }
 
 #[test]

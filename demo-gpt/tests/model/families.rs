@@ -33,7 +33,7 @@ fn loaded(open: Open, [family, name]: [&str; 2], lora_rank: Option<usize>, train
     let config = ModelConfig { context: inputs.len(), lora_rank, ..source.config };
     let mut rig = Rig::random(open, config, WeightType::F32, training, 1);
     pretrained::load(&source, rig.device.as_mut(), &config, 1).unwrap();
-    rig.batch = Batch { inputs, targets };
+    rig.batch = Batch::new(inputs, targets);
     rig
 }
 

@@ -72,12 +72,7 @@ impl Rig {
         let tokens: Vec<u32> = (0..=sequences * config.context)
             .map(|place| ((place * place / 3 + place) % config.vocabulary) as u32)
             .collect();
-        Self {
-            config,
-            weight_type,
-            device,
-            batch: Batch { inputs: tokens[..tokens.len() - 1].into(), targets: tokens[1..].into() },
-        }
+        Self { config, weight_type, device, batch: Batch::new(&tokens[..tokens.len() - 1], &tokens[1..]) }
     }
 
     pub fn reference(open: Open, training: Training) -> Self {
@@ -92,9 +87,9 @@ impl Rig {
         );
         let tokens: Vec<u32> = stored("tokens");
         let part = |range: Range<usize>| {
-            tokens.chunks(10).flat_map(|window| window[range.clone()].to_vec()).collect()
+            tokens.chunks(10).flat_map(|window| window[range.clone()].to_vec()).collect::<Vec<_>>()
         };
-        Self { batch: Batch { inputs: part(0..9), targets: part(1..10) }, ..rig }
+        Self { batch: Batch::new(part(0..9), part(1..10)), ..rig }
     }
 
     pub fn set_weights(&mut self, weights: &[Vec<f32>]) {
@@ -140,7 +135,7 @@ impl Rig {
             device.begin_step(Step::new(learning_rate, tokens as u64).unwrap()).unwrap();
             for (inputs, targets) in self.batch.inputs.chunks(at_once).zip(self.batch.targets.chunks(at_once))
             {
-                model.train(device, &Batch { inputs: inputs.into(), targets: targets.into() }).unwrap();
+                model.train(device, &Batch::new(inputs, targets)).unwrap();
             }
             if device.finish_measuring().unwrap() {
                 model.train(device, &self.batch).unwrap();

@@ -9,6 +9,14 @@ use crate::device::{Lookup, WeightGradient};
 use crate::model::{Part, WeightId};
 use crate::workspace::{HeadGradient, Span};
 
+/// Each stretch, and where it stands when all stand together.
+fn gathering(scored: &[Range<usize>]) -> impl Iterator<Item = (Range<usize>, Range<usize>)> {
+    scored.iter().scan(0, |end, rows| {
+        *end += rows.len();
+        Some((rows.clone(), *end - rows.len()..*end))
+    })
+}
+
 impl Pass<'_> {
     pub(super) fn forward(&mut self, inputs: &[u32], targets: &[u32]) -> Result<()> {
         let [stream] = self.own([self.model.workspace.stream]);
@@ -30,34 +38,53 @@ impl Pass<'_> {
         }
     }
 
-    /// The rows that have a target.
-    fn last_rows(&self, count: usize) -> Range<usize> {
-        self.rows().end - count..self.rows().end
-    }
-
     fn output_embedding(&self) -> Result<WeightId> {
         self.weight(0, if self.model.config.design.is_tied { Part::Embedding } else { Part::Head })
     }
 
-    /// What the output embedding multiplies, for the last `count` rows.
-    fn head_input(&mut self, count: usize) -> Result<Span> {
+    /// What the output embedding multiplies: these stretches of the stream, one after another.
+    fn head_input(&mut self, scored: &[Range<usize>]) -> Result<Span> {
         let work = &self.model.workspace;
-        let (stream, target) = (work.stream.rows(self.last_rows(count)), work.head_input.rows(0..count));
-        self.norm(stream, target, self.find(0, Part::FinalNorm), false)?;
-        Ok(target.output)
+        for (rows, gathered) in gathering(scored) {
+            self.norm(
+                work.stream.rows(rows),
+                work.head_input.rows(gathered),
+                self.find(0, Part::FinalNorm),
+                false,
+            )?;
+        }
+        Ok(work.head_input.output.first(scored.iter().map(Range::len).sum()))
+    }
+
+    fn head_input_backward(&mut self, scored: &[Range<usize>], d_input: Span) -> Result<()> {
+        let (work, targets) = (&self.model.workspace, d_input.rows);
+        let normed = work.head_input.normed.rows(0..targets);
+        let d_normed = self.gain_and_bias_backward(normed, self.find(0, Part::FinalNorm), d_input)?;
+        if targets < self.rows().end {
+            self.device.clear(work.d_stream.first(self.rows().end))?;
+        }
+        gathering(scored).try_for_each(|(rows, gathered)| {
+            self.device.norm_backward(
+                normed.rows(gathered.clone()),
+                d_normed.rows(gathered),
+                work.d_stream.rows(rows),
+                false,
+            )
+        })
     }
 
     pub(super) fn last_logits(&mut self) -> Result<Vec<f32>> {
-        let (input, logits) = (self.head_input(1)?, self.model.workspace.logits);
+        let last = self.rows().end - 1..self.rows().end;
+        let (input, logits) = (self.head_input(&[last])?, self.model.workspace.logits);
         self.device.linear(input, self.output_embedding()?, logits, false)?;
         self.device.read(logits)
     }
 
     /// The loss, and with `backward` the head's backward pass too, while each block of logits is at hand.
-    pub(super) fn head(&mut self, targets: usize, backward: bool) -> Result<()> {
+    pub(super) fn head(&mut self, scored: &[Range<usize>], backward: bool) -> Result<()> {
         let (input, embedding, work) =
-            (self.head_input(targets)?, self.output_embedding()?, &self.model.workspace);
-        let d_input = self.d_gained(targets);
+            (self.head_input(scored)?, self.output_embedding()?, &self.model.workspace);
+        let (targets, d_input) = (input.rows, self.d_gained(input.rows));
         let shrinks = backward && work.head_gradient == HeadGradient::Tied && self.device.shrinks_logits();
         let mut start = 0;
         while start < targets {
@@ -92,11 +119,7 @@ impl Pass<'_> {
                 .apply(embedding, WeightGradient::Product { input, d_output: work.logits.first(targets) })?,
             HeadGradient::Tied | HeadGradient::Frozen => {}
         }
-        let (normed, rows) = (work.head_input.normed.rows(0..targets), self.last_rows(targets));
-        if rows.start > 0 {
-            self.device.clear(work.d_stream.first(rows.start))?;
-        }
-        self.norm_backward(normed, self.find(0, Part::FinalNorm), d_input, work.d_stream.rows(rows), false)
+        self.head_input_backward(scored, d_input)
     }
 
     pub(super) fn embedding_backward(&mut self, targets: usize) -> Result<()> {

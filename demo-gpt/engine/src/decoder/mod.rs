@@ -8,6 +8,8 @@ mod head;
 mod init;
 mod pass;
 
+use std::ops::Range;
+
 use anyhow::Result;
 pub use init::{initialize, initialize_weight};
 use pass::Pass;
@@ -20,8 +22,21 @@ use crate::workspace::{Purpose, Room, Workspace};
 #[derive(Default)]
 pub struct Batch {
     pub inputs: Vec<u32>,
-    /// The token that follows each input. With fewer, the first inputs are a prompt, and have no loss.
+    /// The token that follows each input that has a loss.
     pub targets: Vec<u32>,
+    /// Those inputs, in order. Without any, they are the last.
+    pub scored: Vec<Range<usize>>,
+}
+
+impl Batch {
+    pub fn new(inputs: impl Into<Vec<u32>>, targets: impl Into<Vec<u32>>) -> Self {
+        Self { inputs: inputs.into(), targets: targets.into(), scored: Vec::new() }
+    }
+
+    fn scored(&self) -> Vec<Range<usize>> {
+        let last = self.inputs.len() - self.targets.len()..self.inputs.len();
+        if self.scored.is_empty() { std::iter::once(last).collect() } else { self.scored.clone() }
+    }
 }
 
 pub struct Decoder {
@@ -55,14 +70,14 @@ impl Decoder {
     pub fn evaluate(&self, device: &mut dyn Device, batch: &Batch) -> Result<()> {
         let mut pass = Pass { model: self, device, sequences: self.sequences_of(batch) };
         pass.forward(&batch.inputs, &batch.targets)?;
-        pass.head(batch.targets.len(), false)
+        pass.head(&batch.scored(), false)
     }
 
     /// The same, and hands the gradient of the batch's mean loss to the device, weight by weight.
     pub fn train(&self, device: &mut dyn Device, batch: &Batch) -> Result<()> {
         let mut pass = Pass { model: self, device, sequences: self.sequences_of(batch) };
         pass.forward(&batch.inputs, &batch.targets)?;
-        pass.head(batch.targets.len(), true)?;
+        pass.head(&batch.scored(), true)?;
         (0..self.config.layers).rev().try_for_each(|layer| pass.block_backward(layer))?;
         pass.embedding_backward(batch.targets.len())
     }

@@ -104,12 +104,23 @@ impl Pass<'_> {
         d_input: Span,
         adds: bool,
     ) -> Result<()> {
-        let d_normed = self.model.workspace.d_normed.first(d_input.rows);
+        let d_normed = self.gain_and_bias_backward(normed, gain, d_output)?;
+        self.device.norm_backward(normed, d_normed, d_input, adds)
+    }
+
+    /// Returns the gradient of `normed`.
+    pub fn gain_and_bias_backward(
+        &mut self,
+        normed: Normed,
+        gain: Option<WeightId>,
+        d_output: Span,
+    ) -> Result<Span> {
+        let d_normed = self.model.workspace.d_normed.first(d_output.rows);
         if let Some(gain) = gain {
             self.bias_backward(gain, d_output)?;
             self.gain_backward(normed.values, gain, d_output, d_normed)?;
         }
-        self.device.norm_backward(normed, d_normed, d_input, adds)
+        Ok(d_normed)
     }
 
     pub fn gain_backward(

@@ -53,6 +53,7 @@ pub struct Corpus {
     segments: Vec<Segment>,
     vocabulary: usize,
     resident_bytes: u64,
+    pub notes: Vec<String>,
 }
 
 /// Enough to notice that a run's data has changed.
@@ -102,7 +103,7 @@ impl Corpus {
             "more than 1 GiB of text is not tokenized in memory: turn it into shards with `demo-gpt prepare`";
         ensure!(text_bytes <= MOST_TEXT_BYTES, "{too_much}");
 
-        let mut corpus = Self { segments: Vec::new(), vocabulary, resident_bytes: 0 };
+        let mut corpus = Self { segments: Vec::new(), vocabulary, resident_bytes: 0, notes: Vec::new() };
         let token_bytes =
             if tokenizer.vocabulary() <= 256 { 1 } else { shard::token_bytes(tokenizer.vocabulary()) };
         let (mut encoder, progress) =
@@ -141,6 +142,7 @@ impl Corpus {
             corpus.segments.push(Segment { path, first, bytes: Box::new(bytes), start: 0, token_bytes });
         }
         progress.finish_and_clear();
+        corpus.notes = encoder.notes;
         ensure!(!corpus.is_empty(), "{} is empty", corpus.name());
         Ok(corpus)
     }

@@ -1,12 +1,11 @@
-//! Text and JSON Lines as a stream of pieces that can be tokenized apart.
+//! Text and rows as a stream of pieces that can be tokenized apart.
 
 use std::io::BufRead;
 use std::ops::ControlFlow;
 
 use anyhow::{Result, bail};
-use serde_json::Value;
 
-use super::json_lines;
+use crate::rows::{Json, Object, RowSink, Tally};
 
 /// Text is cut into pieces of at most this many bytes, so that threads can share it.
 const PIECE: usize = 16 * 1024;
@@ -65,17 +64,25 @@ pub fn read_text(mut text: impl BufRead, sink: &mut Sink<'_>) -> Result<()> {
     }
 }
 
-/// Each line that is not blank is an object, whose `field` is one document.
-pub fn read_json_lines(text: impl BufRead, field: &str, sink: &mut Sink<'_>) -> Result<()> {
-    let document = |mut object: json_lines::Object| match object.remove(field) {
-        Some(Value::String(text)) => Ok(text),
-        Some(_) => bail!("the field `{field}` is not a string"),
-        None => bail!(
-            "there is no field `{field}`: choose one of {} with --text-field",
-            json_lines::field_names(&object)
-        ),
+/// Each row's `field` is one document. Returns what was left out.
+pub fn read_rows(
+    read: impl FnOnce(&mut RowSink<'_>) -> Result<()>,
+    field: &str,
+    sink: &mut Sink<'_>,
+) -> Result<Option<String>> {
+    let document = |mut object: Object| match (object.get(field).is_some(), object.take(field)) {
+        (_, Json::Text(text)) => Ok(text),
+        (true, _) => bail!("the field `{field}` is not a string"),
+        (false, _) => {
+            bail!("there is no field `{field}`: choose one of {} with --text-field", object.names())
+        }
     };
-    json_lines::read(text, document, |document| {
-        end_document(send_pieces(&document, sink)?, sink).map(ControlFlow::Continue)
-    })
+    let mut tally = Tally::default();
+    read(&mut |place, row| {
+        if let Some(document) = tally.count(place, row.and_then(document)) {
+            end_document(send_pieces(&document, sink)?, sink)?;
+        }
+        Ok(ControlFlow::Continue(()))
+    })?;
+    tally.verdict()
 }

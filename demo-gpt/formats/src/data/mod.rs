@@ -1,10 +1,8 @@
-//! From the user's files to batches of windows or of examples.
+//! From the user's files to batches of windows.
 
 mod corpus;
 mod documents;
-mod examples;
-mod json_lines;
-pub mod pairs;
+mod files;
 pub mod shard;
 mod source;
 mod windows;
@@ -13,10 +11,10 @@ use std::ops::Range;
 
 use anyhow::Result;
 pub use corpus::{Corpus, Fingerprint, Source, tokenizer_of_token_files};
-pub use examples::{Example, Examples};
+pub use files::expand;
 use gpt_engine::decoder::Batch;
 use gpt_engine::workspace::Room;
-pub use source::{Encoder, TextOptions, expand, is_token_file};
+pub use source::{Encoder, Rules, TextOptions, is_token_file};
 pub use windows::{Windows, window_count};
 
 /// What a run goes through. A place is one window or example, counted on through all epochs.

@@ -1,4 +1,4 @@
-//! Token files: llm.c's shards, which `prepare` also writes, and headerless `u16` arrays.
+//! Token files: llm.c's shards, which `prepare` also writes, and headerless arrays.
 
 use anyhow::{Result, bail, ensure};
 
@@ -28,6 +28,19 @@ pub fn has_magic(start: &[u8]) -> bool {
     start.first_chunk().is_some_and(|word| [NARROW[0], WIDE[0]].contains(&u32::from_le_bytes(*word)))
 }
 
+/// Ids of 32 or 64 bits show themselves by their high halves, which are all but zero.
+fn headerless_width(file: &[u8]) -> Result<usize> {
+    let halves: Vec<u16> =
+        file.as_chunks().0.iter().take(1 << 16).map(|&pair| u16::from_le_bytes(pair)).collect();
+    let most =
+        |first: usize, step: usize| halves.iter().skip(first).step_by(step).copied().max().unwrap_or(0);
+    if halves.len() < 32 || !file.len().is_multiple_of(4) || most(1, 2) >= most(0, 2).min(16) {
+        return Ok(2);
+    }
+    ensure!(most(2, 4) > 0, "it holds ids of 64 bits: write them as uint16 or uint32");
+    Ok(4)
+}
+
 /// Checks a whole token file's header against its length.
 pub fn layout(file: &[u8]) -> Result<TokenLayout> {
     let len = file.len();
@@ -36,7 +49,7 @@ pub fn layout(file: &[u8]) -> Result<TokenLayout> {
             len.is_multiple_of(2),
             "a headerless token file holds 2 bytes a token, but this has {len} bytes"
         );
-        return Ok(TokenLayout { start: 0, token_bytes: 2, tokenizer: None });
+        return Ok(TokenLayout { start: 0, token_bytes: headerless_width(file)?, tokenizer: None });
     }
     ensure!(
         len >= HEADER_BYTES,

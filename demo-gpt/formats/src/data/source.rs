@@ -1,20 +1,21 @@
-//! From what the user named to files, and from a text file to tokens.
+//! From a file of text or of rows to tokens.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::documents::{Piece, read_json_lines, read_text};
+use super::documents::{Piece, read_rows, read_text};
+use super::files::has_extension;
 use super::shard;
+use crate::rows::{self, RowSink};
 use crate::text::open_text;
 use crate::tokenizer::Tokenizer;
 
-const DEEPEST_FOLDER: usize = 32;
 /// Text is tokenized when this many bytes are waiting.
 const BATCH_BYTES: usize = 1 << 20;
 
@@ -25,55 +26,25 @@ pub struct TextOptions {
     pub text_field: Option<String>,
     /// The encoding of text files that are neither UTF-8 nor UTF-16.
     pub encoding: Option<String>,
+    #[serde(default = "Rules::first")]
+    pub rules: Rules,
 }
 
-/// The files that these files, folders and patterns stand for. Each folder or pattern is in path order,
-/// and leaves out what `is_skipped` holds for.
-pub fn expand(names: &[PathBuf], is_skipped: fn(&Path) -> bool) -> Result<Vec<PathBuf>> {
-    let mut files = Vec::new();
-    for name in names {
-        let before = files.len();
-        match name.to_str().filter(|text| !name.exists() && text.contains(['*', '?', '['])) {
-            Some(pattern) => {
-                let options =
-                    glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
-                for path in glob::glob_with(pattern, options)
-                    .with_context(|| format!("{pattern} is not a valid pattern"))?
-                {
-                    collect(&path?, 0, is_skipped, &mut files)?;
-                }
-                ensure!(files.len() > before, "no file matches {pattern}");
-            }
-            None => collect(name, 0, is_skipped, &mut files)?,
-        }
-        ensure!(files.len() > before, "the folder {} holds no data files", name.display());
+/// A stored run reads its data as the release that began it did, or it would find that data changed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Rules {
+    /// A README and a table are plain text, a special token counts wherever it is typed, the separator need not be
+    /// a special token, and the held-out examples are the first.
+    First,
+    #[default]
+    Second,
+}
+
+impl Rules {
+    fn first() -> Self {
+        Self::First
     }
-    Ok(files)
-}
-
-fn collect(path: &Path, depth: usize, is_skipped: fn(&Path) -> bool, files: &mut Vec<PathBuf>) -> Result<()> {
-    let cannot_read = || format!("cannot read {}", path.display());
-    if !fs::metadata(path).with_context(cannot_read)?.is_dir() {
-        files.push(path.into());
-        return Ok(());
-    }
-    ensure!(
-        depth < DEEPEST_FOLDER,
-        "{} lies {DEEPEST_FOLDER} folders deep: is there a loop of links?",
-        path.display()
-    );
-    let entries = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut entries: Vec<PathBuf> = entries.with_context(cannot_read)?;
-    entries.sort();
-    let is_hidden =
-        |entry: &Path| entry.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-    entries.retain(|entry| !is_hidden(entry) && !is_skipped(entry));
-    entries.iter().try_for_each(|entry| collect(entry, depth + 1, is_skipped, files))
-}
-
-fn has_extension(path: &Path, extensions: &[&str]) -> bool {
-    path.extension()
-        .is_some_and(|found| extensions.iter().any(|extension| found.eq_ignore_ascii_case(extension)))
 }
 
 /// A pipe is never a token file, and is not opened here, since reading would use it up.
@@ -95,13 +66,15 @@ pub struct Encoder<'a> {
     waiting_bytes: usize,
     has_text: bool,
     after_boundary: bool,
+    /// Of rows that were left out.
+    pub notes: Vec<String>,
 }
 
 pub type TokenSink<'a> = dyn FnMut(&[u32]) -> Result<()> + 'a;
 
 impl<'a> Encoder<'a> {
     pub fn new(tokenizer: &'a Tokenizer, options: &'a TextOptions) -> Result<Self> {
-        let separator = tokenizer.separator()?;
+        let separator = tokenizer.separator(options.rules == Rules::Second)?;
         Ok(Self {
             tokenizer,
             options,
@@ -110,6 +83,7 @@ impl<'a> Encoder<'a> {
             waiting_bytes: 0,
             has_text: false,
             after_boundary: false,
+            notes: Vec::new(),
         })
     }
 
@@ -119,11 +93,16 @@ impl<'a> Encoder<'a> {
         progress: &ProgressBar,
         sink: &mut TokenSink<'_>,
     ) -> Result<()> {
-        let mut encode = || self.encode(BufReader::new(progress.wrap_read(File::open(path)?)), path, sink);
+        let mut encode = || {
+            if rows::is_parquet(path) {
+                return self.encode_rows(|rows| rows::read_parquet(path, rows), path, sink);
+            }
+            self.encode(BufReader::new(progress.wrap_read(File::open(path)?)), path, sink)
+        };
         encode().with_context(|| path.display().to_string())
     }
 
-    /// JSON Lines is known by `name` or by `--text-field`.
+    /// Rows are known by `name` or by a text field being given. A table without that column is plain text.
     pub fn encode(&mut self, source: impl BufRead, name: &Path, sink: &mut TokenSink<'_>) -> Result<()> {
         let name = if has_extension(name, &["gz"]) { name.with_extension("") } else { name.into() };
         ensure!(
@@ -132,15 +111,36 @@ impl<'a> Encoder<'a> {
         );
 
         let options = self.options;
-        let text = open_text(source, options.encoding.as_deref())?;
-        let mut take = |piece| self.take(piece, sink);
+        let mut text = open_text(source, options.encoding.as_deref())?;
+        let is_table = options.rules == Rules::Second && has_extension(&name, &["csv", "tsv"]);
+        if is_table && (options.text_field.is_some() || rows::header(text.fill_buf()?).get("text").is_some())
+        {
+            return self.encode_rows(|rows| rows::read_table(text, rows), &name, sink);
+        }
         if has_extension(&name, &["jsonl", "ndjson", "json"])
             || (options.text_field.is_some() && !has_extension(&name, &["txt", "md"]))
         {
-            read_json_lines(text, options.text_field.as_deref().unwrap_or("text"), &mut take)?;
-        } else {
-            read_text(text, &mut take)?;
+            return self.encode_rows(|rows| rows::read_json(text, rows), &name, sink);
         }
+        if is_table {
+            self.notes.push(format!(
+                "{} has no column `text`, so it is read as plain text: see --text-field",
+                name.display()
+            ));
+        }
+        read_text(text, &mut |piece| self.take(piece, sink))?;
+        self.flush(sink)
+    }
+
+    fn encode_rows(
+        &mut self,
+        read: impl FnOnce(&mut RowSink<'_>) -> Result<()>,
+        name: &Path,
+        sink: &mut TokenSink<'_>,
+    ) -> Result<()> {
+        let field = self.options.text_field.as_deref().unwrap_or("text");
+        let left_out = read_rows(read, field, &mut |piece| self.take(piece, sink))?;
+        self.notes.extend(left_out.map(|note| format!("{}: {note}", name.display())));
         self.flush(sink)
     }
 

@@ -1,7 +1,7 @@
 //! What a family's file has to say.
 
 use anyhow::Result;
-use gpt_engine::model::{ModelConfig, Naming, Part};
+use gpt_engine::model::{Activation, ModelConfig, Naming, Part};
 use serde_json::Value;
 
 use super::gguf_keys::GgufKeys;
@@ -27,6 +27,10 @@ pub struct Family {
 pub struct Gguf {
     pub architecture: &'static str,
     pub read: Option<fn(&GgufKeys<'_>) -> Result<ModelConfig>>,
+    /// What llama.cpp takes for granted in this architecture.
+    pub activation: Activation,
+    pub query_scalar: fn(&ModelConfig) -> usize,
+    pub has_windows: bool,
     /// Whether each head of q and k has the two elements that turn together side by side.
     pub interleaves: bool,
     /// Whether SentencePiece puts a space before a text, where the file does not say.
@@ -37,7 +41,16 @@ pub struct Gguf {
 
 impl Gguf {
     pub(super) const fn of(architecture: &'static str) -> Self {
-        Self { architecture, read: None, interleaves: false, adds_space: true, mend_pieces: |_, _| {} }
+        Self {
+            architecture,
+            read: None,
+            activation: Activation::Silu,
+            query_scalar: |config| config.head_size,
+            has_windows: false,
+            interleaves: false,
+            adds_space: true,
+            mend_pieces: |_, _| {},
+        }
     }
 }
 

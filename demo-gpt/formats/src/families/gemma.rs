@@ -24,7 +24,15 @@ pub static GEMMA: Family = Family {
     },
     from_json,
     to_json,
-    gguf: Gguf { read: Some(from_gguf), adds_space: false, mend_pieces, ..Gguf::of("gemma3") },
+    gguf: Gguf {
+        read: Some(from_gguf),
+        activation: Activation::Gelu,
+        query_scalar,
+        has_windows: true,
+        adds_space: false,
+        mend_pieces,
+        ..Gguf::of("gemma3")
+    },
     version_1: Some(Version1 {
         key: "gemma",
         read: from_version_1,
@@ -121,6 +129,10 @@ fn to_json(config: &ModelConfig) -> Value {
     joined(usual::to_json(config, "Gemma3ForCausalLM", "gemma3_text", "hidden_activation"), own)
 }
 
+fn query_scalar(config: &ModelConfig) -> usize {
+    if config.layers == LAYERS_OF_27B { config.width / config.heads } else { config.head_size }
+}
+
 /// As llama.cpp writes it, or Ollama, whose program corrects its own older files as it loads them.
 fn from_gguf(keys: &GgufKeys<'_>) -> Result<ModelConfig> {
     let mut config = usual::sizes_from_gguf(keys, &DEFAULTS)?;
@@ -148,9 +160,8 @@ fn from_gguf(keys: &GgufKeys<'_>) -> Result<ModelConfig> {
     let (window, local_layers) =
         (keys.size("attention.sliding_window")?, keys.local_layers(config.layers, 6)?);
     let window = window.filter(|&window| window > 0);
-    let scalar = if config.layers == LAYERS_OF_27B { config.width / config.heads } else { config.head_size };
     config.design = Design {
-        query_scalar: Some(scalar as f64),
+        query_scalar: Some(query_scalar(&config) as f64),
         rotations: Some([Rotation { base, scaling }, Rotation::plain(local_base)]),
         local_layers: window.map_or(LayerSet::EMPTY, |_| local_layers),
         window: window.or(Some(config.context)),

@@ -15,7 +15,7 @@ pub static GPT2: Family = Family {
     is_beside_the_model: |name| name.ends_with(".attn.bias") || name.ends_with(".attn.masked_bias"),
     from_json,
     to_json,
-    gguf: Gguf::of("gpt2"),
+    gguf: Gguf { activation: Activation::Gelu, ..Gguf::of("gpt2") },
     version_1: None,
 };
 

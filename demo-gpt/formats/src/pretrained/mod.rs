@@ -5,16 +5,20 @@ mod folder;
 mod gguf_model;
 mod source;
 mod to_folder;
+mod to_gguf;
+mod to_peft;
 
 use std::fs::File;
 use std::path::{self, Path};
 
 use anyhow::{Context, Result, ensure};
 pub use catalogue::Pretrained;
-pub use folder::{CONFIG, WEIGHTS};
+pub use folder::{CONFIG, INDEX, WEIGHTS, shards};
 pub use gguf_model::from_gguf;
 pub use source::{Merged, WeightSource, load};
 pub use to_folder::write_folder;
+pub use to_gguf::write_gguf;
+pub use to_peft::write_peft;
 
 use crate::tensors::gguf;
 

@@ -35,6 +35,10 @@ pub trait WeightSource: Sync {
     }
 }
 
+pub(super) fn transposed(values: &[f32], columns: usize) -> Vec<f32> {
+    (0..columns).flat_map(|column| values[column..].iter().step_by(columns)).copied().collect()
+}
+
 /// Fills a device that was opened for `config`. Any adapters start as no change at all.
 pub fn load(
     source: &dyn WeightSource,

@@ -51,6 +51,10 @@ impl Encoding {
         Self::GGUF_TYPES.into_iter().find(|(known, _)| *known == number).map(|(_, encoding)| encoding)
     }
 
+    pub fn gguf_type(self) -> u32 {
+        Self::GGUF_TYPES.into_iter().find(|(_, known)| *known == self).map_or(0, |(number, _)| number)
+    }
+
     /// The elements and the bytes of one block.
     pub fn block(self) -> (usize, usize) {
         match self {
@@ -113,6 +117,15 @@ impl Encoding {
         match self {
             Self::F32 => bytes.extend(values.iter().flat_map(|value| value.to_le_bytes())),
             Self::Bf16 => bytes.extend(values.iter().flat_map(|&value| bf16::from_f32(value).to_le_bytes())),
+            Self::F16 => values.iter().try_for_each(|&value| append_half(value, bytes))?,
+            Self::Q8_0 => {
+                for block in values.chunks(32) {
+                    let scale = block.iter().fold(0.0_f32, |most, value| most.max(value.abs())) / 127.0;
+                    append_half(scale, bytes)?;
+                    let inverse = if scale > 0.0 { 1.0 / scale } else { 0.0 };
+                    bytes.extend(block.iter().map(|value| (value * inverse).round() as i8 as u8));
+                }
+            }
             _ => anyhow::bail!("{self:?} cannot be written"),
         }
         Ok(())
@@ -130,6 +143,12 @@ impl From<WeightType> for Encoding {
             WeightType::Bf16 => Self::Bf16,
         }
     }
+}
+
+fn append_half(value: f32, bytes: &mut Vec<u8>) -> anyhow::Result<()> {
+    anyhow::ensure!(f16::from_f32(value).is_finite(), "a weight is too large for f16: use bf16");
+    bytes.extend(f16::from_f32(value).to_le_bytes());
+    Ok(())
 }
 
 fn half(bytes: &[u8]) -> f32 {

@@ -2,6 +2,7 @@
 
 mod encoding;
 pub mod gguf;
+pub mod gguf_writer;
 pub mod safetensors;
 
 use std::collections::HashMap;

@@ -49,8 +49,13 @@ pub fn open<R: Read + Seek>(mut file: R, path: &Path) -> Result<(TensorFile<R>, 
     Ok((file, header.metadata().clone().unwrap_or_default()))
 }
 
-pub fn dtype(weights: gpt_engine::model::WeightType) -> Dtype {
-    if Encoding::from(weights) == Encoding::F32 { Dtype::F32 } else { Dtype::BF16 }
+pub fn dtype(encoding: Encoding) -> Dtype {
+    match encoding {
+        Encoding::F32 => Dtype::F32,
+        Encoding::F16 => Dtype::F16,
+        Encoding::Bf16 => Dtype::BF16,
+        _ => Dtype::U8,
+    }
 }
 
 /// The caller then writes each tensor's bytes, in this order.

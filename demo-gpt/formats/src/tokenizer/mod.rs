@@ -3,6 +3,8 @@
 mod from_gguf;
 mod kit;
 mod stages;
+mod to_gguf;
+mod typed;
 
 use std::fmt;
 use std::path::PathBuf;
@@ -11,13 +13,16 @@ use std::str::FromStr;
 use anyhow::{Context, Result, anyhow, bail};
 pub use kit::{KIT_FILES, Kit, Manners, TOKENIZER};
 use serde::{Deserialize, Serialize};
+pub use to_gguf::add_vocabulary;
 use tokenizers::Decoder;
+pub use typed::Specials;
 
 use crate::families::Family;
 use crate::tensors::gguf::Texts;
 
 pub const GPT2_VOCABULARY: usize = 50_257;
 const GPT2_END_OF_TEXT: u32 = 50_256;
+const ENDS_OF_TEXT: [&str; 4] = ["<|endoftext|>", "<|end_of_text|>", "<eos>", "</s>"];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -103,7 +108,7 @@ impl Tokenizer {
                 (start.map_or_else(|| added_before(&tokenizer), |start| Ok(vec![start]))?, end.or(own_end))
             }
             None => {
-                let mut ends = ["<|endoftext|>", "<|end_of_text|>", "<eos>", "</s>"].into_iter();
+                let mut ends = ENDS_OF_TEXT.into_iter();
                 (
                     Vec::from_iter(tokenizer.token_to_id("<bos>")),
                     ends.find_map(|name| tokenizer.token_to_id(name)),
@@ -123,6 +128,10 @@ impl Tokenizer {
 
     pub fn manners(&self) -> Option<&Manners> {
         self.kit()?.manners.as_ref()
+    }
+
+    pub fn manners_mut(&mut self) -> Option<&mut Manners> {
+        if let Self::File(loaded) = self { loaded.kit.manners.as_mut() } else { None }
     }
 
     pub fn id(&self) -> TokenizerId {
@@ -156,6 +165,25 @@ impl Tokenizer {
         }
     }
 
+    /// Each token, and the bytes of `text` that it stands for. With `adds`, those that the tokenizer adds by default.
+    pub fn encode_placed(&self, text: &str, adds: bool) -> Result<Vec<(u32, std::ops::Range<usize>)>> {
+        let Some(loaded) = self.loaded() else {
+            return Ok(self.encode(text)?.into_iter().map(|id| (id, 0..0)).collect());
+        };
+        let encoded = loaded.tokenizer.encode(text, adds).map_err(|error| anyhow!(error))?;
+        Ok(encoded
+            .get_ids()
+            .iter()
+            .zip(encoded.get_offsets())
+            .map(|(&id, &(start, end))| (id, start..end))
+            .collect())
+    }
+
+    /// Those after which a model has finished.
+    pub fn stops(&self) -> Vec<u32> {
+        [self.end_token()].into_iter().chain(self.manners().into_iter().flat_map(Manners::stops)).collect()
+    }
+
     /// Refuses an id that the model lacks. Some tokenizers have one for images, which their text models do not.
     pub fn check_ids(&self, tokens: &[u32], vocabulary: usize) -> Result<()> {
         match tokens.iter().find(|&&token| token as usize >= vocabulary) {
@@ -171,9 +199,17 @@ impl Tokenizer {
         if let Self::Gpt2(_) = self { Some(GPT2_END_OF_TEXT) } else { self.loaded()?.end }
     }
 
-    /// What stands between two documents: the end-of-text token, or for want of one a line end.
-    pub fn separator(&self) -> Result<Vec<u32>> {
-        self.end_of_text().map_or_else(|| self.encode("\n"), |token| Ok(vec![token]))
+    /// What stands between two documents: the end-of-text token, or for want of one a line end. A vocabulary may
+    /// have that token's name as an ordinary word, so with `prefers_special` a special one goes first.
+    pub fn separator(&self, prefers_special: bool) -> Result<Vec<u32>> {
+        let special = self
+            .loaded()
+            .filter(|loaded| prefers_special && loaded.kit.manners.is_none())
+            .and_then(|loaded| {
+                let is_special = |name: &&str| loaded.tokenizer.get_added_vocabulary().is_special_token(name);
+                loaded.tokenizer.token_to_id(ENDS_OF_TEXT.into_iter().chain(["[SEP]"]).find(is_special)?)
+            });
+        special.or(self.end_of_text()).map_or_else(|| self.encode("\n"), |token| Ok(vec![token]))
     }
 
     /// What the model expects before any text.

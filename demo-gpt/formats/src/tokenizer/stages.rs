@@ -64,6 +64,22 @@ impl Splitter {
         })
     }
 
+    /// The one that a `tokenizer.json` has in its `pre_tokenizer`.
+    pub fn of(stage: &Value) -> Result<&'static Self> {
+        let steps = stage["pretokenizers"].as_array().map_or(std::slice::from_ref(stage), Vec::as_slice);
+        let pattern = steps.iter().find_map(|step| step["pattern"]["Regex"].as_str());
+        let splits_digits =
+            steps.iter().any(|step| step["type"] == "Digits" && step["individual_digits"] == true);
+        let is_plain = steps.len() == 1 + usize::from(pattern.is_some() || splits_digits)
+            && steps
+                .last()
+                .is_some_and(|last| last["type"] == "ByteLevel" && last["add_prefix_space"] != true);
+        let found = SPLITTERS
+            .iter()
+            .find(|known| is_plain && known.pattern == pattern && known.splits_digits == splits_digits);
+        found.context("GGUF has no name that we know for the way in which this tokenizer finds words")
+    }
+
     pub fn stages(&self) -> Value {
         let bytes = json!({ "type": "ByteLevel", "add_prefix_space": false, "trim_offsets": false, "use_regex": self.pattern.is_none() });
         let digits = self.splits_digits.then(|| json!({ "type": "Digits", "individual_digits": true }));

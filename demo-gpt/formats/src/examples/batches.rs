@@ -1,57 +1,35 @@
-//! Prompts and answers as tokens, in the paper's template. Only an answer's tokens have a loss.
+//! Examples as tokens, and the order in which they are trained on.
 
 use std::ops::Range;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use gpt_engine::decoder::Batch;
-use gpt_engine::model::ModelConfig;
 use gpt_engine::shuffle::place_in_epoch;
 use gpt_engine::workspace::Room;
-use rayon::prelude::*;
 
-use super::pairs::Pair;
-use super::{Batches, Fingerprint};
-use crate::tokenizer::Tokenizer;
+use crate::chat::Marked;
+use crate::data::{Batches, Fingerprint};
 
 pub struct Example {
-    /// The prompt, the answer and the end token.
-    tokens: Vec<u32>,
-    prompt_len: usize,
+    pub tokens: Box<[u32]>,
+    /// The tokens that have a loss. The last ends with `tokens`.
+    pub answers: Box<[Range<usize>]>,
+    /// A plain text is none.
+    pub is_question: bool,
 }
 
 impl Example {
-    /// The examples that fit the model's context, and the number that do not.
-    pub fn tokenize(
-        pairs: &[Pair],
-        tokenizer: &Tokenizer,
-        model: &ModelConfig,
-    ) -> Result<(Vec<Self>, usize)> {
-        let example = |pair: &Pair| {
-            let mut tokens = tokenizer.start_tokens().to_vec();
-            tokens.extend(tokenizer.encode(&format!("Problem: {}\nSolution: ", pair.prompt))?);
-            let prompt_len = tokens.len();
-            ensure!(prompt_len > 0, "the tokenizer gives no tokens for a prompt");
-            tokens.extend(tokenizer.encode(&pair.answer)?.into_iter().chain([tokenizer.end_token()]));
-            tokenizer.check_ids(&tokens, model.vocabulary)?;
-            Ok(Self { tokens, prompt_len })
-        };
-        let mut examples = pairs.par_iter().map(example).collect::<Result<Vec<_>>>()?;
-        examples.retain(|example| example.size().tokens <= model.context);
-        let too_long = pairs.len() - examples.len();
-        Ok((examples, too_long))
+    pub(super) fn new(marked: Marked, is_question: bool) -> Self {
+        Self { tokens: marked.tokens.into(), answers: marked.answers.into(), is_question }
     }
 
-    pub fn prompt(&self) -> &[u32] {
-        &self.tokens[..self.prompt_len]
-    }
-
-    /// Without the end token.
-    pub fn answer(&self) -> &[u32] {
-        &self.tokens[self.prompt_len..self.tokens.len() - 1]
+    /// All before the last answer, and that answer without its end token.
+    pub fn last_round(&self) -> (&[u32], &[u32]) {
+        self.tokens[..self.tokens.len() - 1].split_at(self.answers.last().map_or(0, |answer| answer.start))
     }
 
     pub fn size(&self) -> Room {
-        Room { tokens: self.tokens.len() - 1, targets: self.tokens.len() - self.prompt_len }
+        Room { tokens: self.tokens.len() - 1, targets: self.answers.iter().map(Range::len).sum() }
     }
 }
 
@@ -70,6 +48,13 @@ impl Examples {
         self.validation.iter().map(|example| example.size().targets as u64).sum()
     }
 
+    pub fn resident_bytes(&self) -> u64 {
+        let bytes = |example: &Example| {
+            size_of_val(example) + size_of_val(&*example.tokens) + size_of_val(&*example.answers) + 32
+        };
+        self.training.iter().chain(&self.validation).map(bytes).sum::<usize>() as u64
+    }
+
     pub fn room(&self) -> Room {
         Room {
             tokens: self
@@ -86,7 +71,15 @@ impl Examples {
     pub fn fingerprints(&self) -> Vec<Fingerprint> {
         let fingerprint = |examples: &Vec<Example>| {
             let mut checksum = flate2::Crc::new();
-            examples.iter().for_each(|example| checksum.update(bytemuck::cast_slice(&example.tokens)));
+            for Example { tokens, answers, .. } in examples {
+                checksum.update(bytemuck::cast_slice(tokens));
+                // Version 1 had one answer, and did not count where it starts.
+                let bounds = answers
+                    .iter()
+                    .filter(|_| answers.len() > 1)
+                    .flat_map(|answer| [answer.start, answer.end]);
+                bounds.for_each(|bound| checksum.update(&(bound as u32).to_le_bytes()));
+            }
             Fingerprint {
                 tokens: examples.iter().map(|example| example.tokens.len() as u64).sum(),
                 crc32: checksum.sum(),
@@ -102,11 +95,12 @@ impl Examples {
 
 /// Examples differ in length, so each is a micro-batch of its own, and nothing is padded.
 fn fill<'a>(mut examples: impl Iterator<Item = &'a Example>, batch: &mut Batch) -> Result<()> {
-    let (Some(Example { tokens, prompt_len }), None) = (examples.next(), examples.next()) else {
+    let (Some(Example { tokens, answers, .. }), None) = (examples.next(), examples.next()) else {
         bail!("examples pass through the model one at a time");
     };
     tokens[..tokens.len() - 1].clone_into(&mut batch.inputs);
-    tokens[*prompt_len..].clone_into(&mut batch.targets);
+    batch.targets = answers.iter().flat_map(|answer| &tokens[answer.clone()]).copied().collect();
+    batch.scored = answers.iter().map(|answer| answer.start - 1..answer.end - 1).collect();
     Ok(())
 }
 
