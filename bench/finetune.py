@@ -1,78 +1,206 @@
-"""Fine-tunes Gemma 3 with smallbatch and with transformers, one after another, and prints memory and speed.
+"""Fine-tunes models with smallbatch, transformers and PEFT, one after another, and prints speed and memory.
 
-Usage: finetune.py DEMO_GPT MODEL_FOLDER EXAMPLES.jsonl COUNT      (pip install torch transformers; Linux only)
+Usage: finetune.py --gsm8k FILE --banking77 FILE MODEL_FOLDER...    (pip install torch transformers peft; Linux only)
 
-Each contender is a process of its own, and takes one step on each of the first COUNT examples.
-A peer stops after the step that takes it past PEER_SECONDS, since bf16 without the hardware for it can take hours.
+Each contender is a process of its own, and takes one step on each example, in the paper's template. A peer's first
+step is not timed, and it stops after --peer-seconds, since bf16 without the hardware for it can take hours.
 """
 
+import argparse
+import csv
 import json
 import os
+import random
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
-PEER_SECONDS = 120
-PEERS = {"adamw": "transformers, f32, fused AdamW", "adafactor": "transformers, bf16, Adafactor, nearest rounding"}
+Pairs = list[tuple[str, str]]
+RELEASE = Path(__file__).resolve().parents[1] / "target/release"
+PARTS = ["short", "gsm8k", "long", "lengths", "generating"]
+LONG_ANSWER = 1900
 
 
-def peer(optimizer_name: str, folder: str, examples: str, count: int) -> None:
+def peer(method: str, folder: str, examples: str, seconds: float) -> None:
     # Imported here, since a child's peak memory starts at its parent's.
     import torch
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
-    is_adamw = optimizer_name == "adamw"
     tokenizer = AutoTokenizer.from_pretrained(folder)
-    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32 if is_adamw else torch.bfloat16).train()
-    weights = model.parameters()
-    optimizer = torch.optim.AdamW(weights, 1e-5, fused=True) if is_adamw else torch.optim.Adafactor(weights, 1e-4)
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.bfloat16).train()
+    if method == "peft":
+        from peft import LoraConfig, get_peft_model
+
+        model = get_peft_model(model, LoraConfig(r=16, target_modules="all-linear"))
+    weights = [weight for weight in model.parameters() if weight.requires_grad]
+    optimizer = (
+        torch.optim.AdamW(weights, 2e-4, fused=True) if method == "peft" else torch.optim.Adafactor(weights, 1e-4)
+    )
     steps: list[tuple[int, float]] = []
-    for row in map(json.loads, Path(examples).read_text(encoding="utf-8").splitlines()[:count]):
-        prompt = tokenizer.encode(f"<bos>Problem: {row['question']}\nSolution: ", add_special_tokens=False)
-        targets = tokenizer.encode(row["answer"] + "<eos>", add_special_tokens=False)
+    for row in map(json.loads, Path(examples).read_text(encoding="utf-8").splitlines()):
+        prompt = tokenizer.encode(f"Problem: {row['question']}\nSolution: ")
+        targets = [*tokenizer.encode(row["answer"], add_special_tokens=False), tokenizer.eos_token_id]
         inputs, start = torch.tensor([prompt + targets[:-1]]), time.perf_counter()
         logits = model(inputs, logits_to_keep=len(targets), use_cache=False).logits[0]
         torch.nn.functional.cross_entropy(logits.float(), torch.tensor(targets)).backward()
         optimizer.step()
         optimizer.zero_grad()
         steps.append((inputs.numel(), time.perf_counter() - start))
-        if sum(seconds for _, seconds in steps) > PEER_SECONDS:
+        if sum(taken for _, taken in steps) > seconds:
             break
-    # The first step also allocates the optimizer's state.
     timed = steps[1:] or steps
-    rate = sum(tokens for tokens, _ in timed) / sum(seconds for _, seconds in timed)
-    print(json.dumps({"tokens_per_second": rate, "steps": len(steps)}))
+    print(json.dumps({"tokens_per_second": sum(tokens for tokens, _ in timed) / sum(taken for _, taken in timed)}))
 
 
-def measure(command: list[str]) -> tuple[float, float, int]:
-    """The whole process's peak resident gigabytes, its tokens a second, and its steps."""
-    child = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+def measure(command: list[Any]) -> dict[str, Any]:
+    """Its last line of JSON, with its wall time and the whole process's peak resident gigabytes."""
+    start = time.perf_counter()
+    child = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
     lines = list(child.stdout or [])
     _, status, usage = os.wait4(child.pid, 0)
     if status:
-        sys.exit(f"{' '.join(command)} failed")
-    result = json.loads(lines[-1])
-    return usage.ru_maxrss * 1024 / 1e9, result["tokens_per_second"], result["steps"]
+        sys.exit(f"{' '.join(map(str, command))} failed")
+    return {**json.loads(lines[-1]), "gigabytes": usage.ru_maxrss * 1024 / 1e9, "seconds": time.perf_counter() - start}
 
 
-def main(program: str, folder: str, examples: str, count: str) -> None:
-    ours = [program, "finetune", "--model", folder, "--data", examples, "--examples", count, "--val-examples", "0"]
-    commands = {f"`--method {method}`": [*ours, "--json", "--method", method] for method in ["full", "lora"]}
-    commands |= {label: [sys.executable, __file__, name, folder, examples, count] for name, label in PEERS.items()}
-    print("| Fine-tuning | Examples | Peak memory (GB) | Tokens/s | `--method full` is faster by |")
-    print("|---|---|---|---|---|")
-    rates = []
-    for label, command in commands.items():
-        gigabytes, rate, steps = measure(command)
-        rates.append(rate)
-        print(f"| {label} | {steps} | {gigabytes:.3f} | {rate:.1f} | {rates[0] / rate:.2f}× |", flush=True)
+class Model:
+    def __init__(self, folder: Path, arguments: argparse.Namespace, scratch: Path) -> None:
+        self.folder, self.arguments, self.scratch = folder, arguments, scratch
+        self.data = scratch / "examples.jsonl"
+        self.program, self.flags = RELEASE / "demo-gpt", ["--json", *arguments.flags.split()]
+        config = json.loads((folder / "config.json").read_text(encoding="utf-8"))
+        self.embedding = config["vocab_size"] * config["hidden_size"]
+
+    def count(self, pairs: Pairs, side: int) -> int:
+        """In a process of its own, which keeps the tokenizer out of this one."""
+        code = "import sys, json, tokenizers as t; k = t.Tokenizer.from_file(sys.argv[1]); "
+        code += "print(sum(len(k.encode(x, add_special_tokens=False)) for x in json.load(sys.stdin)))"
+        command = [sys.executable, "-c", code, str(self.folder / "tokenizer.json")]
+        return int(subprocess.check_output(command, input=json.dumps([pair[side] for pair in pairs]), text=True))
+
+    def use(self, pairs: Pairs) -> None:
+        rows = (json.dumps({"question": question, "answer": answer}) + "\n" for question, answer in pairs)
+        self.data.write_text("".join(rows), encoding="utf-8")
+
+    def ours(self, method: str) -> dict[str, Any]:
+        data = ["--data", self.data, "--val-examples", 0, "--template", "problem", "--context", 9999]
+        out = ["--out", self.scratch / "run", "--overwrite"]
+        return measure([self.program, "finetune", "--model", self.folder, "--method", method, *data, *out, *self.flags])
+
+    def planned(self, run: dict[str, Any]) -> float:
+        room = json.loads((self.scratch / "run/settings.json").read_text())["settings"]["finetune"]["room"]
+        sizes = ["--context", room["tokens"], "--answer-tokens", room["targets"]]
+        total = measure([self.program, "plan", "--finetune", self.folder, *sizes, "--json"])["methods"][0]["total"]
+        return float(total / 1e9 / run["gigabytes"])
+
+    def answer_of(self, tokens: int, pairs: Pairs) -> tuple[str, str]:
+        """About so many tokens of answers, one after another."""
+        text = " ".join(answer for _, answer in pairs[:300])
+        length = 3 * tokens
+        for _ in range(2):
+            length = length * tokens // self.count([("", text[:length])], 1)
+        return "Go on.", text[:length]
+
+    def compare(self, name: str, pairs: Pairs) -> None:
+        self.use(pairs)
+        full = self.ours("full")
+        rate, planned, targets = full["tokens_per_second"], self.planned(full), self.count(pairs, 1) + len(pairs)
+        work = 6 * (full["parameters"] - self.embedding + self.embedding * targets / full["tokens"])
+        share = rate * work / 1e9 / measure([RELEASE / "bench", "limits", "--json"])["bf16_product_gflops"]
+        others = [self.ours("lora")]
+        if self.arguments.peer_seconds:
+            script = [sys.executable, __file__, "--peer"]
+            others += [
+                measure([*script, kind, self.folder, self.data, self.arguments.peer_seconds])
+                for kind in ["full", "peft"]
+            ]
+        cells = [
+            f"{run['tokens_per_second']:.0f} ({rate / run['tokens_per_second']:.2f}×), {run['gigabytes']:.2f}"
+            for run in others
+        ]
+        own = f"{full['tokens'] / len(pairs):.0f} | {rate:.0f}, {full['gigabytes']:.3f}"
+        print(f"| {self.folder.name}, {name} | {own} | {' | '.join(cells)} | {share:.0%} | {planned:.2f} |", flush=True)
+
+    def lengthen(self, pairs: Pairs) -> None:
+        for tokens in [128, 1024, 8192]:
+            self.use([self.answer_of(tokens - 8, pairs)])
+            run = self.ours("full")
+            cells = f"{run['tokens']} | {run['tokens'] / run['tokens_per_second']:.1f} | {run['gigabytes']:.3f}"
+            print(f"| {self.folder.name} | {cells} | {self.planned(run):.2f} |", flush=True)
+
+    def generate(self) -> None:
+        command = [
+            self.program,
+            "sample",
+            self.folder,
+            "--prompt",
+            "1, 2, 3, 4, 5, 6,",
+            "--temperature",
+            0,
+            *self.flags,
+        ]
+        run = measure([*command, "--tokens", 200])
+        weights = measure([self.program, "plan", "--finetune", self.folder, "--json"])["methods"][0]["weights"]
+        limit = measure([RELEASE / "bench", "limits", "--json"])["reading_gigabytes_a_second"] * 1e9 / weights
+        print(
+            f"| {self.folder.name} | {run['tokens_per_second']:.1f} | {run['tokens_per_second'] / limit:.0%} |",
+            flush=True,
+        )
+
+
+def heading(*columns: str) -> None:
+    print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="+", type=Path)
+    parser.add_argument("--gsm8k", type=Path, required=True)
+    parser.add_argument("--banking77", type=Path, required=True)
+    parser.add_argument("--parts", default=",".join(PARTS))
+    parser.add_argument("--peer-seconds", type=float, default=10, help="0 leaves the peers out")
+    parser.add_argument("--flags", default="", help="more for demo-gpt, such as '--instruction-set avx2'")
+    arguments = parser.parse_args()
+    rows = map(json.loads, arguments.gsm8k.read_text(encoding="utf-8").splitlines())
+    problems = [(row["question"], row["answer"]) for row in rows]
+    with arguments.banking77.open(encoding="utf-8", newline="") as file:
+        intents = random.Random(0).sample([(row["text"], row["category"]) for row in csv.DictReader(file)], 30)
+
+    with tempfile.TemporaryDirectory() as scratch:
+        models, parts = (
+            [Model(folder, arguments, Path(scratch)) for folder in arguments.models],
+            arguments.parts.split(","),
+        )
+        peers = ["transformers", "PEFT"] if arguments.peer_seconds else []
+        heading(
+            "Tokens/s, GB",
+            "Tokens an example",
+            "`full`",
+            "`lora`",
+            *peers,
+            "Share of the product rate",
+            "`plan` over the peak",
+        )
+        for model in models:
+            for part, name, pairs in [("short", "Banking77", intents), ("gsm8k", "GSM8K", problems[:10])]:
+                if part in parts:
+                    model.compare(name, pairs)
+            if "long" in parts:
+                model.compare("long answers", [model.answer_of(LONG_ANSWER, problems)])
+        if "lengths" in parts:
+            heading("One example", "Tokens", "Seconds", "GB", "`plan` over the peak")
+            models[0].lengthen(problems)
+        if "generating" in parts:
+            heading("Generating", "Tokens/s", "Share of the rate at which memory streams the weights")
+            for model in models:
+                model.generate()
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 5:
-        sys.exit(__doc__)
-    if sys.argv[1] in PEERS:
-        peer(sys.argv[1], sys.argv[2], sys.argv[3], int(sys.argv[4]))
+    if sys.argv[1:2] == ["--peer"]:
+        peer(sys.argv[2], sys.argv[3], sys.argv[4], float(sys.argv[5]))
     else:
-        main(*sys.argv[1:])
+        main()

@@ -38,12 +38,28 @@ pub fn stream_adam() -> Result<Contender> {
     })
 }
 
-pub fn product() -> Result<Contender> {
+pub fn product(allows_bf16: bool) -> Result<Contender> {
     let (values, mut out) = (random(0, SIDE * SIDE), vec![0.0; SIDE * SIDE]);
     contender(move || {
         let square = Matrix::new(&values, SIDE, SIDE)?;
-        Ok(Processor::detect()
-            .multiply(Product::new(square, square), MatrixMut::new(&mut out, SIDE, SIDE)?)?)
+        Ok(Processor::detect().multiply(
+            Product::new(square, square).allowing_bf16(allows_bf16),
+            MatrixMut::new(&mut out, SIDE, SIDE)?,
+        )?)
+    })
+}
+
+/// As many as a small model has weights.
+pub const READ_BYTES: usize = 1 << 29;
+
+pub fn read() -> Result<Contender> {
+    let words = vec![1_u64; READ_BYTES / 8];
+    contender(move || {
+        let sum = words
+            .par_chunks(1 << 15)
+            .map(|words| dispatch!(Level::new(), _ => words.iter().fold(0, |sum, word| sum ^ word)));
+        std::hint::black_box(sum.sum::<u64>());
+        Ok(())
     })
 }
 

@@ -51,6 +51,8 @@ enum Part {
     Scaling,
     /// Whole training steps, in tokens a second
     Train,
+    /// The rates of a large product and of reading memory
+    Limits,
 }
 
 fn main() -> Result<()> {
@@ -89,6 +91,9 @@ fn on_cpu(arguments: &Arguments, report: &mut tables::Report) -> Result<()> {
     if wants(Part::Scaling) {
         report.scaling()?;
     }
+    if wants(Part::Limits) {
+        report.limits()?;
+    }
     if wants(Part::Train) {
         report.training(python.as_ref())?;
     }
@@ -101,7 +106,7 @@ fn on_gpu(
     report: &mut tables::Report,
 ) -> Result<()> {
     anyhow::ensure!(
-        !matches!(arguments.part, Part::Frameworks | Part::Scaling),
+        !matches!(arguments.part, Part::Frameworks | Part::Scaling | Part::Limits),
         "on a GPU there are only `steps` and `train`"
     );
     report.line(gpt_engine::choice::describe_adapter(adapter));

@@ -152,6 +152,22 @@ impl Report {
         Ok(())
     }
 
+    pub fn limits(&mut self) -> Result<()> {
+        let [wide, narrow, reading] =
+            race([Some(limits::product(false)?), Some(limits::product(true)?), Some(limits::read()?)])?;
+        self.heading(&["f32 product (GFLOP/s)", "With bf16 allowed", "Reading memory (GB/s)"]);
+        let figures = [
+            self.keep("f32_product_gflops", wide.map(limits::product_rate)),
+            self.keep("bf16_product_gflops", narrow.map(limits::product_rate)),
+            self.keep(
+                "reading_gigabytes_a_second",
+                reading.map(|time| limits::READ_BYTES as f64 / time / 1e6),
+            ),
+        ];
+        self.row(&figures.map(|figure| format!("{figure:.0}")));
+        Ok(())
+    }
+
     pub fn scaling(&mut self) -> Result<()> {
         self.heading(&["Scaling (ms)", "49M weights", "492M weights"]);
         for case in [Case::Sgd, Case::Adam, Case::Adafactor] {
@@ -188,7 +204,7 @@ impl Report {
                 &[model.width, model.layers, model.head_size, model.vocabulary, model.context],
             )?;
             let [ours, torch, batched, products @ ..] =
-                race([at(1)?, torch, at(16)?, Some(limits::product()?), peer("torch-matmul", &[])?])?;
+                race([at(1)?, torch, at(16)?, Some(limits::product(false)?), peer("torch-matmul", &[])?])?;
             let rate = |milliseconds: Option<f64>, sequences: usize| {
                 milliseconds.map(|time| 1e3 * (sequences * model.context) as f64 / time)
             };

@@ -1,8 +1,8 @@
 //! The share of held-out examples whose generated answer is right.
 
 use anyhow::Result;
+use gpt_engine::answer::{self, answer_all};
 use gpt_engine::device::Device;
-use gpt_engine::generate::{Generator, Sampling};
 use gpt_engine::model::ModelConfig;
 use gpt_formats::examples::Example;
 use gpt_formats::progress::progress_bar;
@@ -59,24 +59,15 @@ impl Quiz {
             Right::Marked(_) => most_tokens,
             Right::Whole(_) => most_tokens.min(question.answer_len + SLACK),
         };
-        let Some(room) =
-            self.questions.iter().map(|question| question.prompt.len().saturating_add(limit(question))).max()
-        else {
-            return Ok(Vec::new());
-        };
-        let mut generator = Generator::new(device, model, self.vocabulary, room)?;
+        let asked = self
+            .questions
+            .iter()
+            .map(|question| answer::Question { prompt: &question.prompt, most_tokens: limit(question) });
         let progress = progress_bar("answering [{bar:30}] {eta} left", self.questions.len() as u64);
-        let answer = |question: &Question| {
-            let sampling = Sampling {
-                tokens: limit(question),
-                temperature: 0.0,
-                top_k: None,
-                seed: 0,
-                stops: &self.stops,
-            };
-            generator.generate(device, &question.prompt, sampling, &mut |_| Ok(()))
-        };
-        let answers = progress.wrap_iter(self.questions.iter()).map(answer).collect();
+        let answers =
+            answer_all(device, model, self.vocabulary, &asked.collect::<Vec<_>>(), &self.stops, &mut || {
+                progress.inc(1)
+            });
         progress.finish_and_clear();
         answers
     }

@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use gpt_engine::choice::DeviceChoice;
 use gpt_engine::cpu::working_bytes;
 use gpt_engine::model::{ModelConfig, WeightType};
-use gpt_engine::workspace::{Room, Workspace};
+use gpt_engine::workspace::{Budget, Room, Workspace};
 use gpt_formats::tokenizer::TokenizerChoice;
 use gpt_formats::units::Bytes;
 use serde::Serialize;
@@ -16,6 +16,8 @@ const PROGRAM_BYTES: u64 = 10_500_000;
 const GPT2_TOKENIZER_BYTES: u64 = 15_500_000;
 /// A large `tokenizer.json` without indentation takes this many times the file once it is loaded.
 const TOKENIZER_FILE_FACTOR: u64 = 27;
+
+const SPELLING_BYTES: u64 = 16;
 
 type Change = fn(&mut Settings);
 
@@ -35,10 +37,12 @@ impl Estimate {
     /// With `saves`, room for the copy of the optimizer's state that a checkpoint is written from.
     pub fn of(settings: &Settings, device: DeviceChoice, data_bytes: u64, saves: bool) -> Result<Self> {
         let (model, training) = (&settings.model, settings.training()?);
-        let [optimizer_state, scratch] = working_bytes(model, &training, settings.machines > 1)?;
+        let streamed =
+            (settings.finetune.is_some() && device == DeviceChoice::Cpu).then(|| settings.room().targets);
+        let [optimizer_state, scratch] = working_bytes(model, &training, settings.machines > 1, streamed)?;
         let tokenizer = match &settings.tokenizer {
-            // Fine-tuning lets go of its tokenizer before it loads the weights.
-            _ if settings.finetune.is_some() => 0,
+            // Fine-tuning lets go of its tokenizer before it loads the weights, and keeps the tokens' texts.
+            _ if settings.finetune.is_some() => SPELLING_BYTES * model.vocabulary as u64,
             TokenizerChoice::Bytes => 0,
             TokenizerChoice::Gpt2 => GPT2_TOKENIZER_BYTES,
             TokenizerChoice::File(path) => {
@@ -50,9 +54,11 @@ impl Estimate {
             .saturating_mul((4 * model.layers * (model.width + model.attention_width())) as u64);
         let activations = if least >> 54 > 0 {
             1 << 60
+        } else if streamed.is_some() {
+            4 * Budget::new(model, settings.room(), settings.purpose(), settings.weights, Budget::USUAL_BYTES)
+                .elements as u64
         } else {
-            let shrinks_logits = device.shrinks_logits(settings.weights);
-            4 * Workspace::new(model, settings.room(), settings.purpose(), shrinks_logits).elements() as u64
+            4 * Workspace::new(model, settings.room(), settings.purpose()).elements() as u64
         };
         Ok(Self {
             weights: weight_bytes(model, settings.weights)?,

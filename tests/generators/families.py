@@ -19,7 +19,9 @@ from tokenizers import Regex, Tokenizer, decoders, models, normalizers, pre_toke
 SPECIAL = ["<|start|>", "<|end|>", "<|turn|>", "<|done|>"]
 PAIRS = [(f"What is {a} plus {a % 4}?", f"It is {a + a % 4} €.\n#### {a + a % 4}") for a in range(12)]
 MERGES = [("i", "s"), ("_", "is"), ("u", "s"), ("p", "l"), ("pl", "us"), ("1", "1"), ("#", "#"), ("##", "##")]
-WORDS = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|DIGITS| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+WORDS = (
+    r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|DIGITS| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+)
 SIZES: dict[str, Any] = {
     "hidden_size": 16,
     "intermediate_size": 22,

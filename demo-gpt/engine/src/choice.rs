@@ -59,11 +59,6 @@ impl DeviceChoice {
             .with_context(|| format!("there is no gpu:{index}: `demo-gpt devices` lists the adapters"))
     }
 
-    /// What [`Device::shrinks_logits`] will say, before the device is opened.
-    pub fn shrinks_logits(self, weights: WeightType) -> bool {
-        self == Self::Cpu && weights == WeightType::Bf16
-    }
-
     /// Whether the device's tensors take this machine's own memory.
     pub fn uses_main_memory(self) -> Result<bool> {
         Ok(self

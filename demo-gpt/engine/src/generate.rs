@@ -100,9 +100,26 @@ pub fn generate(
     )
 }
 
+/// The first of the largest.
+pub(crate) fn likeliest(logits: &[f32]) -> Result<u32> {
+    // Lanes of their own, so that this is vector code.
+    let (mut most, mut sums) = ([f32::NEG_INFINITY; 16], [0.0; 16]);
+    for chunk in logits.chunks(16) {
+        for ((most, sum), &logit) in most.iter_mut().zip(&mut sums).zip(chunk) {
+            (*most, *sum) = (if logit > *most { logit } else { *most }, *sum + 0.0 * logit);
+        }
+    }
+    let most = most.into_iter().fold(f32::NEG_INFINITY, f32::max);
+    let place = logits.iter().position(|&logit| logit == most).filter(|_| sums == [0.0; 16]);
+    Ok(place.context("the model's logits are not finite")? as u32)
+}
+
 fn draw(logits: &[f32], sampling: Sampling<'_>, rng: &mut impl Rng) -> Result<u32> {
+    if sampling.temperature == 0.0 {
+        return likeliest(logits);
+    }
     let mut candidates: Vec<(u32, f32)> = (0..).zip(logits.iter().copied()).collect();
-    let kept = if sampling.temperature == 0.0 { 1 } else { sampling.top_k.unwrap_or(usize::MAX) };
+    let kept = sampling.top_k.unwrap_or(usize::MAX);
     if kept < candidates.len() {
         candidates.select_nth_unstable_by(kept, |a, b| b.1.total_cmp(&a.1).then(a.0.cmp(&b.0)));
         candidates.truncate(kept);

@@ -16,3 +16,5 @@ pub mod gpu;
 
 pub mod choice;
 pub mod generate;
+
+pub mod answer;

@@ -61,11 +61,11 @@ struct Hub {
     commit: Option<String>,
 }
 
-/// A file's download, and where it belongs.
-struct Offer {
+/// The hub's answer for a file, and what it said of that file's version on the way.
+struct Answer {
     response: Response<Body>,
-    commit: String,
-    etag: String,
+    commit: Option<String>,
+    etag: Option<String>,
 }
 
 fn header<'a>(response: &'a Response<Body>, name: &str) -> Option<&'a str> {
@@ -157,18 +157,19 @@ impl Hub {
     }
 
     /// Follows redirects, and shows the token to the endpoint's own host alone. `None` if there is no such file.
-    fn ask(&self, file: &str, from: u64) -> Result<Option<Offer>> {
+    /// It asks for the bytes `from` there on, or for the headers alone.
+    fn ask(&self, file: &str, from: Option<u64>) -> Result<Option<Answer>> {
         let origin = |url: &str| {
             url.parse::<Uri>().ok().and_then(|uri| Some(format!("{}://{}", uri.scheme()?, uri.authority()?)))
         };
         let mut url = format!("{}/{}/resolve/main/{file}", self.endpoint, self.name);
         let (mut commit, mut etag) = (None, None);
         for _ in 0..MOST_REDIRECTS {
-            let mut request = self.agent.get(&url);
+            let mut request = if from.is_some() { self.agent.get(&url) } else { self.agent.head(&url) };
             if let Some(token) = self.token.as_ref().filter(|_| origin(&url) == origin(&self.endpoint)) {
                 request = request.header("Authorization", format!("Bearer {token}"));
             }
-            if from > 0 {
+            if let Some(from @ 1..) = from {
                 request = request.header("Range", format!("bytes={from}-"));
             }
             let response = request.call().map_err(|error| {
@@ -182,10 +183,8 @@ impl Hub {
             (commit, etag) = (commit.or(word("x-repo-commit")), etag.or(word("x-linked-etag")));
             match (response.status().as_u16(), header(&response, "x-error-code")) {
                 (200 | 206, _) => {
-                    let (commit, etag) = commit
-                        .zip(etag.or(word("etag")))
-                        .context("the answer names no version of the file: check HF_ENDPOINT")?;
-                    return Ok(Some(Offer { response, commit, etag }));
+                    let etag = etag.or(word("etag"));
+                    return Ok(Some(Answer { response, commit, etag }));
                 }
                 (300..=399, _) => {
                     let target = header(&response, "location").context("a redirect leads nowhere")?;
@@ -219,19 +218,23 @@ impl Hub {
         {
             return Ok(Some(path));
         }
-        let Some(offer) = self.ask(file, 0)? else { return Ok(None) };
+        let Some(Answer { response, commit, etag }) = self.ask(file, None)? else { return Ok(None) };
+        let (commit, etag) =
+            commit.zip(etag).context("the answer names no version of the file: check HF_ENDPOINT")?;
         ensure!(
-            *self.commit.get_or_insert(offer.commit.clone()) == offer.commit,
+            *self.commit.get_or_insert(commit.clone()) == commit,
             "it changed during the download: run the command again"
         );
-        let (path, blob) = (self.cache.pointer_path(&offer.commit).join(file), self.blobs.join(&offer.etag));
+        let (path, blob) = (self.cache.pointer_path(&commit).join(file), self.blobs.join(&etag));
+        let size =
+            header(&response, "content-length").and_then(|size| size.parse().ok()).filter(|&size| size > 0);
         if !path.exists() {
             let folders = [&self.blobs, path.parent().unwrap_or(&path)];
             folders
                 .iter()
                 .try_for_each(fs::create_dir_all)
                 .with_context(|| format!("cannot write to {}: see HF_HOME", self.blobs.display()))?;
-            self.download(file, offer, &blob).with_context(|| {
+            self.download(file, &etag, size).with_context(|| {
                 format!("the download of {file} broke off; run the command again to go on")
             })?;
             link(&blob, &path, file.split('/').count())?;
@@ -239,8 +242,8 @@ impl Hub {
         Ok(Some(path))
     }
 
-    fn download(&self, file: &str, mut offer: Offer, blob: &Path) -> Result<()> {
-        let partial = self.blobs.join(format!("{}.partial", offer.etag));
+    fn download(&self, file: &str, etag: &str, size: Option<u64>) -> Result<()> {
+        let (blob, partial) = (self.blobs.join(etag), self.blobs.join(format!("{etag}.partial")));
         let mut target = File::options().create(true).append(true).open(&partial)?;
         // Another process may be fetching the same file.
         _ = target.lock();
@@ -248,11 +251,8 @@ impl Hub {
             _ = fs::remove_file(&partial);
             return Ok(());
         }
-        let (size, mut held) = (offer.response.body().content_length(), target.metadata()?.len());
-        if held > 0 && size.is_some_and(|size| held < size) {
-            offer =
-                self.ask(file, held)?.filter(|again| again.etag == offer.etag).context("it has changed")?;
-        }
+        let mut held = Some(target.metadata()?.len()).filter(|&held| size > Some(held)).unwrap_or(0);
+        let offer = self.ask(file, Some(held))?.context("it has gone")?;
         if offer.response.status() != 206 {
             held = target.set_len(0).map(|()| 0)?;
         }
@@ -265,7 +265,7 @@ impl Hub {
         let is_whole = size.is_none_or(|size| copied.as_ref().is_ok_and(|copied| held + copied == size));
         copied?;
         // A large file's tag is its SHA-256.
-        if !is_whole || (offer.etag.len() == 64 && sha256(&partial)? != offer.etag) {
+        if !is_whole || (etag.len() == 64 && sha256(&partial)? != etag) {
             fs::remove_file(&partial)?;
             bail!("what came is damaged");
         }

@@ -7,7 +7,6 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use gpt_engine::choice::{self, DeviceChoice};
-use gpt_engine::decoder::Decoder;
 use gpt_engine::device::Device;
 use gpt_formats::examples::Example;
 use gpt_formats::pretrained;
@@ -268,7 +267,7 @@ fn shown(example: &Example, tokenizer: &Tokenizer) -> Result<String> {
 
 fn first_loss(inputs: &Inputs, device: &mut dyn Device) -> Result<Option<f64>> {
     let settings = &inputs.settings;
-    let model = Decoder::new(device, settings.model, settings.room(), settings.purpose())?;
+    let model = settings.decoder(device)?;
     let loss = validate(&model, device, &inputs.examples, 1, &Cluster::alone())?;
     ensure!(
         loss.is_none_or(f64::is_finite),

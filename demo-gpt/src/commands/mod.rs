@@ -73,11 +73,15 @@ struct Hardware {
     /// CPU threads. The result does not depend on them [default: all cores]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
+    /// A narrower one than the processor's widest, such as avx2
+    #[arg(long, value_name = "NAME")]
+    instruction_set: Option<String>,
 }
 
 impl Hardware {
     /// Makes the calling thread one of the workers, so that a short parallel step costs no hand-over.
     fn start_threads(&self) -> Result<()> {
+        self.instruction_set.as_deref().map_or(Ok(()), gpt_engine::cpu::force_instruction_set)?;
         let threads = self.threads.map_or(0, usize::from);
         rayon::ThreadPoolBuilder::new()
             .num_threads(threads)

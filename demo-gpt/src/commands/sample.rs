@@ -51,10 +51,12 @@ pub fn run(Arguments { prompt, tokens, json, speaker }: &Arguments) -> Result<()
     let sampling = speaker.sampling(*tokens, &stops)?;
     let context = origin.config.context.min(start.len().saturating_add(sampling.tokens));
     let (config, mut device) = speaker.load(&origin, context)?;
+    let began = std::time::Instant::now();
     let continuation = generate(device.as_mut(), config, tokenizer.vocabulary(), &start, sampling)?;
+    let rate = continuation.len() as f64 / began.elapsed().as_secs_f64();
     let text = tokenizer.decode(&[&given[..], &continuation].concat())?;
     if *json {
-        print(json!({ "prompt": prompt, "text": text, "token_ids": continuation }))
+        print(json!({ "prompt": prompt, "text": text, "token_ids": continuation, "tokens_per_second": rate }))
     } else {
         print(printable(&text))
     }

@@ -34,10 +34,10 @@ pub struct FinetuneFlags {
     /// Longer examples are left out, and counted [default: 1024, or the model's if that is less]
     #[arg(long, value_name = "TOKENS")]
     pub context: Option<usize>,
-    /// Keep only each block's input, and run the block again for its backward pass, as by default
+    /// Keep the activations that fit about 100 MB, and make the others again, as by default
     #[arg(long, conflicts_with = "no_recompute")]
     pub recompute: bool,
-    /// Keep every activation, which is faster and takes more memory
+    /// Keep every activation, which on long examples is faster and takes more memory
     #[arg(long)]
     pub no_recompute: bool,
 

@@ -15,9 +15,10 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 pub use finetune_flags::{FinetuneFlags, Method};
 pub use finetuning::{Finetuning, Pick, TemplateChoice};
 pub use flags::{CourseFlags, ModelFlags, OptimizerDefaults, OptimizerFlags, TextFlags, TrainFlags};
-use gpt_engine::device::Training;
+use gpt_engine::decoder::Decoder;
+use gpt_engine::device::{Device, Training};
 use gpt_engine::model::{ModelConfig, WeightType};
-use gpt_engine::workspace::{Purpose, Room};
+use gpt_engine::workspace::{Budget, Purpose, Room};
 use gpt_formats::data::TextOptions;
 use gpt_formats::families;
 use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
@@ -227,6 +228,14 @@ impl Settings {
 
     pub fn purpose(&self) -> Purpose {
         if self.recompute { Purpose::Recomputing } else { Purpose::Training }
+    }
+
+    /// Examples differ in length, so each makes the best of a budget. Windows all take the same.
+    pub fn decoder(&self, device: &mut dyn Device) -> Result<Decoder> {
+        match self.finetune {
+            Some(_) => Decoder::within(device, self.model, self.room(), self.purpose(), Budget::USUAL_BYTES),
+            None => Decoder::new(device, self.model, self.room(), self.purpose()),
+        }
     }
 
     pub fn training(&self) -> Result<Training> {

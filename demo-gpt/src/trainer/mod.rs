@@ -116,7 +116,7 @@ impl Trainer<'_> {
     /// Saves and stops once `interrupted` is set.
     pub fn run(&mut self, start: Position, interrupted: &AtomicBool) -> Result<Outcome> {
         let settings = self.settings;
-        let model = Decoder::new(self.device, settings.model, settings.room(), settings.purpose())?;
+        let model = settings.decoder(self.device)?;
         let (schedule, mut position) = (settings.learning_rates()?, start);
         let mut places = self.data.places_in(start.tokens)..self.data.places_in(settings.tokens);
         let mut monitor = Monitor::new(settings, start, self.cluster.is_leader());

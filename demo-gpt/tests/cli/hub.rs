@@ -53,6 +53,7 @@ fn hub(folder: PathBuf) -> [Mock; 2] {
             .map(|(_, rest)| rest.split('-').next().unwrap().parse::<usize>().unwrap())
         {
             Some(from) => response(206, "", bytes.len() - from, &bytes[from..]),
+            None if request.starts_with("head") => response(200, "", bytes.len(), b""),
             None if before == 0 && request.contains("00001-of") => {
                 response(200, "", bytes.len(), &bytes[..999])
             }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use gpt_engine::answer::{Question, answer_all};
 use gpt_engine::decoder::{Batch, Decoder};
 use gpt_engine::device::Training;
 use gpt_engine::model::{ModelConfig, Role, WeightType, merge_adapter};
@@ -67,20 +68,80 @@ pub fn gradients_match_transformers(open: Open) {
     }
 }
 
-/// Enough targets that the logits come in several blocks, each shrunk to bf16 behind the last.
-pub fn the_tied_gradient_of_bf16_weights_follows_that_of_f32(open: Open) {
-    let config = ModelConfig { context: 301, layers: 1, ..pretrained("gemma", "folder").config };
-    let mut narrow = Rig::random(open, config, WeightType::Bf16, training(Sgd::new()), 1);
-    let mut wide = Rig::random(open, config, WeightType::F32, training(Sgd::new()), 1);
-    wide.set_weights(&narrow.weights());
-    // At this rate the step is far larger than the weights, so rounding takes a fixed share of it.
-    let [found, expected] = [narrow, wide].map(|mut rig| {
-        rig.train(Purpose::Recomputing, 1, 1e4, 1);
-        rig.weights().swap_remove(0)
+/// From nothing kept, through some logits and some tapes, to everything.
+const BUDGETS: [usize; 7] = [0, 100_000, 125_000, 150_000, 175_000, 200_000, 1 << 30];
+
+pub fn every_budget_gives_the_gradients_of_transformers() {
+    for (family, budget) in FAMILIES.into_iter().flat_map(|family| BUDGETS.map(|budget| (family, budget))) {
+        let training = Training { clip: (budget == 0).then_some(1e9), ..training(Sgd::new()) };
+        let mut rig =
+            Rig { budget: Some(budget), ..loaded(crate::on_cpu, [family, "folder"], None, training) };
+        for (spec, gradient) in
+            rig.config.weights().unwrap().iter().zip(rig.gradients(Purpose::Recomputing, 1))
+        {
+            assert_close(
+                &gradient,
+                &stored(family, &format!("gradient.{}", spec.name)),
+                1e-4,
+                &format!("{family}, {budget}: {}", spec.name),
+            );
+        }
+    }
+}
+
+/// At this rate the step is far larger than the weights, so rounding takes a fixed share of it.
+pub fn bf16_weights_follow_f32_under_every_budget() {
+    let config = ModelConfig { context: 31, layers: 2, ..pretrained("gemma", "folder").config };
+    for budget in BUDGETS {
+        let mut narrow = Rig::random(crate::on_cpu, config, WeightType::Bf16, training(Sgd::new()), 1);
+        let mut wide = Rig::random(crate::on_cpu, config, WeightType::F32, training(Sgd::new()), 1);
+        wide.set_weights(&narrow.weights());
+        narrow.budget = Some(budget);
+        let [found, expected] = [narrow, wide].map(|mut rig| {
+            rig.train(Purpose::Recomputing, 1, 1e4, 1);
+            rig.weights().concat()
+        });
+        let norm =
+            |values: &mut dyn Iterator<Item = f32>| values.map(|value| value * value).sum::<f32>().sqrt();
+        let error = norm(&mut found.iter().zip(&expected).map(|(found, expected)| found - expected));
+        assert!(error < 0.02 * norm(&mut expected.iter().copied()), "the error's norm is {error}");
+    }
+}
+
+/// Logits a hundred apart, where a target's own is no reference for the others.
+pub fn a_streamed_head_takes_a_target_that_is_all_but_impossible() {
+    let [(found, gradient), (expected, dense)] = [Some(0), None].map(|budget| {
+        let mut rig =
+            Rig { budget, ..loaded(crate::on_cpu, ["qwen3", "folder"], None, training(Sgd::new())) };
+        let mut weights = rig.weights();
+        weights[1].iter_mut().for_each(|weight| *weight *= 40.0);
+        rig.set_weights(&weights);
+        (rig.train(Purpose::Recomputing, 1, 0.0, 1), rig.gradients(Purpose::Recomputing, 1).concat())
     });
-    let norm = |values: &mut dyn Iterator<Item = f32>| values.map(|value| value * value).sum::<f32>().sqrt();
-    let error = norm(&mut found.iter().zip(&expected).map(|(found, expected)| found - expected));
-    assert!(error < 0.02 * norm(&mut expected.iter().copied()), "the error's norm is {error}");
+    assert!(expected[0] > 30.0);
+    assert_close(&found, &expected, 1e-4, "the loss");
+    assert_close(&gradient, &dense, 1e-3, "the gradient");
+}
+
+pub fn answers_in_batches_are_those_given_one_at_a_time() {
+    for family in FAMILIES {
+        let Rig { mut device, batch, config, .. } =
+            loaded(crate::on_cpu, [family, "folder"], None, training(Sgd::new()));
+        let questions: Vec<_> = (0..40)
+            .map(|place| Question {
+                prompt: &batch.inputs[place % 7..8 + place % 20],
+                most_tokens: place % 6,
+            })
+            .collect();
+        let mut answer = |questions| {
+            answer_all(device.as_mut(), config, config.vocabulary, questions, &[1], &mut || {}).unwrap()
+        };
+        assert_eq!(
+            answer(&questions),
+            questions.chunks(1).flat_map(&mut answer).collect::<Vec<_>>(),
+            "{family}"
+        );
+    }
 }
 
 /// With W = W₀ + AB, an adapter's gradient is a projection of the merged matrix's.

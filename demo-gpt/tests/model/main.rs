@@ -32,6 +32,9 @@ fn main() {
             tests.push(test(concat!("gpu::", stringify!($check)), || $check(gpu::on_gpu)));
         )*};
     }
+    macro_rules! on_the_cpu {
+        ($($check:path),*) => { tests.extend([$(plain(stringify!($check), $check)),*]) };
+    }
     macro_rules! own {
         ($($check:path),*) => { tests.extend([$(test(stringify!($check), $check)),*]) };
     }
@@ -46,13 +49,15 @@ fn main() {
         checks::initial_weights_have_their_variances,
         families::logits_match_transformers,
         families::gradients_match_transformers,
-        families::the_tied_gradient_of_bf16_weights_follows_that_of_f32,
         families::adapters_get_their_share_of_the_merged_models_gradient
     );
-    tests.push(plain(
-        "every_gguf_encoding_decodes_as_the_gguf_package_does",
+    on_the_cpu!(
         families::every_gguf_encoding_decodes_as_the_gguf_package_does,
-    ));
+        families::every_budget_gives_the_gradients_of_transformers,
+        families::bf16_weights_follow_f32_under_every_budget,
+        families::a_streamed_head_takes_a_target_that_is_all_but_impossible,
+        families::answers_in_batches_are_those_given_one_at_a_time
+    );
     own!(
         gpu::tensors_larger_than_a_binding_give_the_cpus_gradients,
         gpu::only_token_ids_go_up_and_only_the_loss_comes_down,

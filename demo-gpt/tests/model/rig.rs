@@ -54,9 +54,11 @@ pub type Open = fn(ModelConfig, WeightType, Training) -> Box<dyn Device>;
 
 pub struct Rig {
     pub config: ModelConfig,
-    weight_type: WeightType,
+    pub weight_type: WeightType,
     pub device: Box<dyn Device>,
     pub batch: Batch,
+    /// The bytes of a lean workspace.
+    pub budget: Option<usize>,
 }
 
 impl Rig {
@@ -72,7 +74,13 @@ impl Rig {
         let tokens: Vec<u32> = (0..=sequences * config.context)
             .map(|place| ((place * place / 3 + place) % config.vocabulary) as u32)
             .collect();
-        Self { config, weight_type, device, batch: Batch::new(&tokens[..tokens.len() - 1], &tokens[1..]) }
+        Self {
+            budget: None,
+            config,
+            weight_type,
+            device,
+            batch: Batch::new(&tokens[..tokens.len() - 1], &tokens[1..]),
+        }
     }
 
     pub fn reference(open: Open, training: Training) -> Self {
@@ -130,7 +138,10 @@ impl Rig {
     ) -> Vec<f64> {
         let (device, tokens, at_once) =
             (self.device.as_mut(), self.batch.inputs.len(), sequences * self.config.context);
-        let model = Decoder::new(device, self.config, at_once, purpose).unwrap();
+        let model = match self.budget {
+            Some(bytes) => Decoder::within(device, self.config, at_once.into(), purpose, bytes).unwrap(),
+            None => Decoder::new(device, self.config, at_once, purpose).unwrap(),
+        };
         for _ in 0..steps {
             device.begin_step(Step::new(learning_rate, tokens as u64).unwrap()).unwrap();
             for (inputs, targets) in self.batch.inputs.chunks(at_once).zip(self.batch.targets.chunks(at_once))

@@ -149,6 +149,7 @@ impl<R: Real, G: CpuGradient<Element: Element<Real = R>> + ?Sized> Accumulate<G>
     ) -> Result<(), Error> {
         let (gradient, level, scale) = (gradient.as_gradient(), self.processor.level, R::of(scale));
         gradient.check(shape)?;
+        gradient.check_weight_type(None)?;
         Error::check_length("sum of gradients", shape.len(), sum.len())?;
         if shape.is_empty() {
             return Ok(());

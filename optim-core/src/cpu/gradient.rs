@@ -1,9 +1,11 @@
-//! The three forms of a gradient, and how each is read as runs of dense rows.
+//! The forms of a gradient, and how each is read as runs of dense rows.
 
 use core::fmt;
 use core::ops::Range;
 
 use super::element::{Element, Real};
+use super::factors::{AnyFactors, Factors};
+use super::{Matrix, Processor};
 use crate::{Error, Shape};
 
 /// Sums are taken over granules: the fewest whole rows with at least this many elements. No run of
@@ -11,8 +13,10 @@ use crate::{Error, Shape};
 const GRANULE: usize = 1024;
 /// The elements of a sparse gradient that are spread out at a time.
 const SPARSE_BLOCK: usize = 16 * 1024;
+/// The elements of a product that are made at a time, if that gives enough rows to pay for packing its right factor.
+const PRODUCT_BLOCK: usize = 128 * 1024;
 
-/// A gradient that need not exist whole. Every form gives the same bits as the dense one.
+/// A gradient that need not exist whole. Every form gives the same bits as the dense one, but see [`Factors`].
 #[derive(Clone, Copy)]
 pub struct Gradient<'a, G>(Source<'a, G>);
 
@@ -21,6 +25,7 @@ enum Source<'a, G> {
     Dense(&'a [G]),
     Rows { indices: &'a [u32], values: RowValues<'a, G>, sorted: bool },
     Blocks { rows: usize, fill: &'a (dyn Fn(Range<usize>, &mut [G]) + Sync) },
+    Factors(&'a dyn AnyFactors<G>),
 }
 
 /// The values of sparse rows. Their own type is hidden, so that they can be summed in a wider one.
@@ -65,6 +70,36 @@ pub enum GradientForm {
     Rows,
     /// [`Gradient::blocks`], with this many rows in a block.
     Blocks(usize),
+    /// [`Gradient::factors`], with this many tokens.
+    Factors(usize),
+}
+
+impl<'a, R: Real> Gradient<'a, R> {
+    /// A product of two thin matrices, as a linear map's gradient is.
+    pub fn factors<W: Element<Real = R>>(factors: &'a Factors<'a, R, W>) -> Self {
+        Self(Source::Factors(factors))
+    }
+}
+
+/// Some rows of a tensor to read, and how.
+pub(super) struct Reading<'a> {
+    pub processor: Processor,
+    pub shape: Shape,
+    pub rows: Range<usize>,
+    /// The bytes of the weights from the first of those rows on, and those of one weight. Outside a step, none.
+    pub weights: (&'a [u8], usize),
+    /// Whether runs that are known to be zero may be left out.
+    pub skip_zeros: bool,
+}
+
+impl<'a> Reading<'a> {
+    pub fn of(processor: Processor, shape: Shape, rows: Range<usize>) -> Self {
+        Self { processor, shape, rows, weights: (&[], 0), skip_zeros: false }
+    }
+
+    pub fn with_weights<W: Element>(self, weights: &'a [W]) -> Self {
+        Self { weights: (bytemuck::cast_slice(weights), size_of::<W>()), ..self }
+    }
 }
 
 impl<'a, G: Element> Gradient<'a, G> {
@@ -117,6 +152,7 @@ impl<'a, G: Element> Gradient<'a, G> {
             Source::Dense(_) => GradientForm::Dense,
             Source::Rows { .. } => GradientForm::Rows,
             Source::Blocks { rows, .. } => GradientForm::Blocks(rows),
+            Source::Factors(factors) => GradientForm::Factors(factors.parts().right.rows()),
         }
     }
 
@@ -136,6 +172,21 @@ impl<'a, G: Element> Gradient<'a, G> {
         if let Source::Dense(values) = self.0 { Some(values) } else { None }
     }
 
+    pub(super) fn as_factors(&self) -> Option<&'a dyn AnyFactors<G>> {
+        if let Source::Factors(factors) = self.0 { Some(factors) } else { None }
+    }
+
+    /// Refuses a gradient that is made from weights, unless there are some of this type.
+    #[inline]
+    pub(super) fn check_weight_type(&self, at_hand: Option<core::any::TypeId>) -> Result<(), Error> {
+        match self.as_factors().and_then(AnyFactors::weight_type) {
+            Some(needed) if Some(needed) != at_hand => Err(Error::Unsupported {
+                option: "a gradient that is made from weights, outside a step on weights of that type",
+            }),
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn check(&self, shape: Shape) -> Result<(), Error> {
         match self.0 {
             Source::Dense(values) => Error::check_length("gradient", shape.len(), values.len()),
@@ -147,19 +198,17 @@ impl<'a, G: Element> Gradient<'a, G> {
                 stray.map_or(Ok(()), |row| Err(Error::RowOutOfRange { row, rows }))
             }
             Source::Blocks { .. } => Ok(()),
+            Source::Factors(factors) => factors.check(shape),
         }
     }
 
     /// Calls `visit(first row, values)` on runs that cover `rows` in order.
     ///
-    /// With `skip_zeros`, runs that are known to be zero may be left out. `scratch` holds at least
-    /// [`GradientForm::block_len`] elements.
+    /// `scratch` holds at least [`GradientForm::block_len`] elements.
     pub(super) fn visit<R: Real>(
         &self,
-        shape: Shape,
-        rows: Range<usize>,
+        Reading { processor, shape, rows, weights: (weights, weight_bytes), skip_zeros }: Reading<'_>,
         scratch: &mut [R],
-        skip_zeros: bool,
         visit: &mut dyn FnMut(usize, &[G]),
     ) {
         let columns = shape.columns();
@@ -173,6 +222,12 @@ impl<'a, G: Element> Gradient<'a, G> {
                     let values = &mut scratch[..block.len() * columns];
                     fill(block.clone(), values);
                     visit(block.start, values);
+                }
+            }
+            Source::Factors(factors) => {
+                for block in blocks {
+                    let weights = &weights[(block.start - rows.start) * columns * weight_bytes..];
+                    visit(block.start, make_block(factors, processor, block, weights, scratch));
                 }
             }
             Source::Rows { indices, values, sorted } => {
@@ -197,8 +252,24 @@ impl<'a, G: Element> Gradient<'a, G> {
     }
 }
 
+/// These rows of a product, at the front of `scratch`.
+pub(super) fn make_block<'s, G: Element>(
+    factors: &dyn AnyFactors<G>,
+    processor: Processor,
+    rows: Range<usize>,
+    weights: &[u8],
+    scratch: &'s mut [G],
+) -> &'s [G] {
+    let right = factors.parts().right;
+    let (block, rest) = scratch.split_at_mut(rows.len() * right.columns());
+    let left = &mut rest[..right.rows() * rows.len()];
+    factors.left(rows.clone(), weights, left);
+    factors.multiply(processor, rows.clone(), Matrix::whole(left, rows.len()), block);
+    block
+}
+
 /// Each entry that falls in `block`, and its row there.
-fn entries_within(
+pub(super) fn entries_within(
     indices: &[u32],
     sorted: bool,
     block: Range<usize>,
@@ -218,13 +289,29 @@ impl GradientForm {
             Self::Dense => return shape.total_rows(),
             Self::Rows => SPARSE_BLOCK / shape.columns(),
             Self::Blocks(rows) => rows,
+            Self::Factors(_) => (PRODUCT_BLOCK / shape.columns() / 48).clamp(2, 8) * 48,
         };
         wanted.clamp(1, shape.total_rows()).next_multiple_of(granule_rows(shape)).min(shape.total_rows())
     }
 
     /// The scratch elements that one worker needs for reading this form.
     pub(super) fn block_len(self, shape: Shape) -> usize {
-        if self == Self::Dense { 0 } else { self.block_rows(shape) * shape.columns() }
+        match self {
+            Self::Dense => 0,
+            Self::Factors(tokens) => {
+                let (rows, columns) = (self.block_rows(shape), shape.columns());
+                let longer = rows.max(columns);
+                let grams = if tokens < columns / 4 {
+                    tokens.saturating_mul(columns + rows + longer + 3 * tokens).saturating_add(4 * longer)
+                } else {
+                    0
+                };
+                (rows.saturating_mul(columns.saturating_add(tokens)).max(grams) / 16)
+                    .saturating_add(1)
+                    .saturating_mul(16)
+            }
+            _ => self.block_rows(shape) * shape.columns(),
+        }
     }
 }
 

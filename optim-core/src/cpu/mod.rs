@@ -12,6 +12,7 @@ mod adafactor;
 mod blend;
 mod element;
 mod elementwise;
+mod factors;
 mod gradient;
 mod lanes;
 mod matrix;
@@ -31,6 +32,7 @@ mod writer;
 use alloc::vec::Vec;
 
 pub use element::{Element, Real};
+pub use factors::Factors;
 pub use gradient::{Gradient, GradientForm};
 pub use matrix::{Matrix, MatrixMut, Product};
 pub use memory::Footprint;

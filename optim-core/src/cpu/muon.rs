@@ -4,7 +4,7 @@ use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 
 use super::blend::Blend;
-use super::gradient::split;
+use super::gradient::{Reading, split};
 use super::norm::{Norm, SUM_CHUNK};
 use super::runs::{Run, Runs, take};
 use super::values::for_lanes;
@@ -104,7 +104,8 @@ impl OneMatrix<'_> {
         });
         let reading = &mut scratch[..workers * form.block_len(shape)];
         Processor::share(workers, reading, tasks, |(rows, mut momentum, mut x), reading| {
-            gradient.visit(shape, rows, reading, false, &mut |row, gradient| {
+            let own_weights = &weights[rows.start % shape.rows() * shape.columns()..];
+            gradient.visit(Reading::of(processor, shape, rows).with_weights(own_weights), reading, &mut |row, gradient| {
                 let (offset, weights) = (row * shape.columns(), &weights[row % shape.rows() * shape.columns()..]);
                 let (momentum, x) = (take(&mut momentum, gradient.len()), take(&mut x, gradient.len()));
                 dispatch!(processor.level, simd => blend_momentum(simd, scalars, offset, gradient, weights, momentum, x));

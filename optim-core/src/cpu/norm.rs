@@ -4,7 +4,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
 use super::element::sealed::Arithmetic;
-use super::gradient::{granule_rows, split};
+use super::gradient::{Reading, granule_rows, split};
 use super::lanes::zero;
 use super::runs::{MOST_BANDS, band_rows};
 use super::values::for_lanes;
@@ -20,6 +20,7 @@ impl<R: Real> Cpu<'_, R> {
         shape: Shape,
         gradient: Gradient<'_, G>,
     ) -> Result<f64, Error> {
+        gradient.check_weight_type(None)?;
         if shape.is_empty() {
             return Ok(0.0);
         }
@@ -30,9 +31,11 @@ impl<R: Real> Cpu<'_, R> {
         let scratch = self.scratch(processor.reading_len(shape, form))?;
         Processor::share(processor.workers(shape, form), scratch, bands, |(rows, total), scratch| {
             let mut norm = Norm::default();
-            gradient.visit(shape, rows, scratch, true, &mut |_, values| {
-                norm.add(processor.level, values, granule)
-            });
+            gradient.visit(
+                Reading { skip_zeros: true, ..Reading::of(processor, shape, rows) },
+                scratch,
+                &mut |_, values| norm.add(processor.level, values, granule),
+            );
             *total = norm;
         });
         Ok(band_norms.iter().fold(0.0, |total, band| libm::hypot(total, band.get())))

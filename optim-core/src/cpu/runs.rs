@@ -2,7 +2,7 @@
 
 use core::ops::Range;
 
-use super::gradient::{granule_rows, split};
+use super::gradient::{Reading, granule_rows, make_block, split};
 use super::{Element, Gradient, GradientForm, Processor, Real};
 use crate::Shape;
 
@@ -20,8 +20,8 @@ impl Processor {
     #[inline]
     pub(super) fn workers(self, shape: Shape, form: GradientForm) -> usize {
         // Making a block is far more work than stepping it, so two blocks are enough to share.
-        let several_blocks =
-            matches!(form, GradientForm::Blocks(_)) && form.block_rows(shape) < shape.total_rows();
+        let several_blocks = matches!(form, GradientForm::Blocks(_) | GradientForm::Factors(_))
+            && form.block_rows(shape) < shape.total_rows();
         if shape.len() >= LEAST_SHARED || several_blocks { self.threads() } else { 1 }
     }
 
@@ -112,19 +112,34 @@ impl<W: Element, G: Element, R: Real> Runs<'_, W, G, R> {
         let task_rows = match form {
             GradientForm::Dense => TASK.div_ceil(columns),
             GradientForm::Rows => (4 * TASK).div_ceil(columns),
-            GradientForm::Blocks(_) => form.block_rows(shape),
+            GradientForm::Blocks(_) | GradientForm::Factors(_) => form.block_rows(shape),
         };
         let tasks = split(0..shape.total_rows(), task_rows).map(|rows| {
             let len = rows.len() * columns;
             (rows, take(&mut weights, len), take(&mut first, len), take(&mut second, len))
         });
         Processor::share(workers, scratch, tasks, |(rows, weights, first, second), scratch| {
-            gradient.visit(shape, rows.clone(), scratch, skip_zeros, &mut |row, gradient| {
-                let start = (row - rows.start) * columns;
-                let range = start..start + gradient.len();
-                let state = [part(first, range.clone()), part(second, range.clone())];
-                kernel(Run { offset: row * columns, weights: part(weights, range), gradient, state });
-            });
+            if let Some(factors) = gradient.as_factors() {
+                let offset = rows.start * columns;
+                let gradient = make_block(
+                    factors,
+                    processor,
+                    rows,
+                    bytemuck::cast_slice(weights),
+                    bytemuck::cast_slice_mut(scratch),
+                );
+                return kernel(Run { offset, weights, gradient, state: [first, second] });
+            }
+            gradient.visit(
+                Reading { skip_zeros, ..Reading::of(processor, shape, rows.clone()) },
+                scratch,
+                &mut |row, gradient| {
+                    let start = (row - rows.start) * columns;
+                    let range = start..start + gradient.len();
+                    let state = [part(first, range.clone()), part(second, range.clone())];
+                    kernel(Run { offset: row * columns, weights: part(weights, range), gradient, state });
+                },
+            );
         });
     }
 }

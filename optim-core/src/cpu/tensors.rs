@@ -121,6 +121,7 @@ macro_rules! kernel {
                 // The container types are dropped, so that a kernel is compiled once for each pair of elements.
                 let Operands { shape, weights, gradient, state } = operands;
                 let (weights, gradient) = (weights.elements_mut(), gradient.as_gradient());
+                gradient.check_weight_type(Some(core::any::TypeId::of::<W::Element>()))?;
                 with_sums_widened!(gradient => self.$method(Runs { shape, weights, gradient, state, skip_zeros: false }, scalars))
             }
         }

@@ -4,6 +4,7 @@ mod changes;
 mod configs;
 mod cpu;
 mod extremes;
+mod factors;
 mod fused;
 mod long_runs;
 mod matrix;

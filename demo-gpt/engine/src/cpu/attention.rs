@@ -7,8 +7,8 @@ use std::cell::RefCell;
 use std::ops::Range;
 
 use anyhow::Result;
+use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
-use fearless_simd::{Level, dispatch};
 use optim_core::cpu::{Matrix, MatrixMut, Processor, Product};
 use rayon::prelude::*;
 
@@ -142,7 +142,8 @@ impl<'a> Attention<'a> {
         work: impl Fn(usize, T, Processor, &mut [f32]) -> Result<()> + Sync,
     ) -> Result<()> {
         let (Sequences { count, length, first_new }, is_alone) = (self.sequences, targets.len() == 1);
-        let processor = if is_alone { Processor::detect() } else { Processor::detect().with_threads(1) };
+        let processor =
+            if is_alone { super::isa::processor() } else { super::isa::processor().with_threads(1) };
         let one = |(index, target): (usize, T)| {
             SCORES.with_borrow_mut(|scores| {
                 scores.resize(scores.len().max(scratch_len(length)), 0.0);
@@ -248,7 +249,7 @@ impl Head<'_> {
             let (out_rows, seen) = (block[0].start - first_new..block[0].end - first_new, block[1].clone());
             let mut scores = self.scores(scratch, block, [self.queries, self.keys], scale)?;
             let mut log_sums = log_sums.block(out_rows.clone(), ALL);
-            dispatch!(Level::new(), simd => {
+            dispatch!(super::isa::level(), simd => {
                 for ((position, row), log_sum) in scores.rows().zip(log_sums.rows_mut()) {
                     log_sum[0] = softmax(simd, mask(simd, row, position - seen.start, window), 1.0);
                 }
@@ -282,7 +283,7 @@ impl Head<'_> {
             let mut shares = self.scores(scratch, block.clone(), [self.queries, self.keys], scale)?;
             let mut d_scores = self.scores(d_scratch, block.clone(), [d_mixed, self.values], 1.0)?;
             let [own, seen] = block;
-            dispatch!(Level::new(), simd => {
+            dispatch!(super::isa::level(), simd => {
                 for ((position, shares), (_, d_scores)) in shares.rows().zip(d_scores.rows()) {
                     let head = start_of(position)..start_of(position) + head_size;
                     let expected = dot(simd, &outputs.mixed[head.clone()], &outputs.d_mixed[head]);

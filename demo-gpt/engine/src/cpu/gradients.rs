@@ -1,29 +1,24 @@
 //! Handing a weight's gradient to the optimizer in the cheapest form, and what that costs in memory.
 
-use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::OnceLock;
 
 use anyhow::Result;
-use fearless_simd::{Level, dispatch};
-use optim_core::cpu::{Element, Gradient, GradientForm, Matrix, Processor};
-use optim_core::{Error, Optimizer, bf16};
+use optim_core::cpu::{Element, Factors, Gradient, GradientForm};
+use optim_core::{Error, Optimizer};
 use rayon::prelude::*;
 
 use super::arena::grow;
+use super::head::Head;
 use super::linear::{OuterProduct, block_rows};
 use super::weights::with_tensor;
 use super::{CpuDevice, attention, matrix};
-use crate::device::{Device, Lookup, Training, WeightGradient};
-use crate::model::{ModelConfig, Part, WeightId, WeightSpec};
+use crate::device::{Lookup, StreamedHead, Training, WeightGradient};
+use crate::model::{ModelConfig, Part, Role, WeightId, WeightSpec};
+use crate::workspace::Span;
 
 /// Turns one machine's gradient into the mean over all machines, in place.
 pub type Reducer = Box<dyn FnMut(&mut [f32]) -> Result<()> + Send>;
-
-thread_local! {
-    /// Some columns of shrunk logits, as f32 again.
-    static WIDENED: RefCell<Vec<f32>> = const { RefCell::new(Vec::new()) };
-}
 
 /// Adafactor reads a gradient twice. Up to a size it is cheaper to keep it than to make it again.
 fn is_made_whole(spec: &WeightSpec, training: &Training) -> bool {
@@ -33,25 +28,34 @@ fn is_made_whole(spec: &WeightSpec, training: &Training) -> bool {
         && spec.shape.len() <= most
 }
 
-/// The optimizer's state, and all scratch memory beside the workspace.
-pub fn working_bytes(config: &ModelConfig, training: &Training, reduces: bool) -> Result<[u64; 2]> {
+/// The optimizer's state, and all scratch memory beside the workspace, for a head that streams so many targets.
+pub fn working_bytes(
+    config: &ModelConfig,
+    training: &Training,
+    reduces: bool,
+    streamed: Option<usize>,
+) -> Result<[u64; 2]> {
     let (specs, threads) = (config.weights()?, rayon::current_num_threads());
     let is_sparse = |id: WeightId| {
         specs[id].part == Part::Positions || (specs[id].part == Part::Embedding && !config.design.is_tied)
     };
+    let is_streamed =
+        |id: WeightId| streamed.is_some() && specs[id].role == Role::Embedding && !is_sparse(id);
     let is_whole = |id: WeightId| {
-        (reduces && !training.accumulates) || (!is_sparse(id) && is_made_whole(&specs[id], training))
+        (reduces && !training.accumulates)
+            || (!is_sparse(id) && !is_streamed(id) && is_made_whole(&specs[id], training))
     };
     let form = |id: WeightId| match id {
         _ if is_whole(id) || specs[id].shape.is_vector() => GradientForm::Dense,
         _ if is_sparse(id) => GradientForm::Rows,
+        _ if is_streamed(id) => GradientForm::Factors(streamed.unwrap_or(0)),
         _ => GradientForm::Blocks(block_rows(&specs[id], threads)),
     };
     let tensors = specs
         .iter()
         .enumerate()
         .filter_map(|(id, spec)| Some((training.optimizer_of(spec)?, spec.shape, form(id))));
-    let footprint = Processor::detect().footprint::<f32>(tensors)?;
+    let footprint = super::isa::processor().footprint::<f32>(tensors)?;
     let whole =
         (0..specs.len()).filter(|&id| is_whole(id)).map(|id| specs[id].shape.len()).max().unwrap_or(0);
     let own = whole + threads * attention::scratch_len(config.context) + config.rotation_table_len();
@@ -69,30 +73,47 @@ fn add_token_rows(tokens: &[u32], token_rows: &[f32], rows: Range<usize>, block:
     }
 }
 
-/// As [`OuterProduct::fill`], for an output embedding whose logits' gradient has been shrunk.
-fn fill_from_shrunk(
-    product: &OuterProduct<'_>,
-    d_logits: &[bf16],
-    rows: Range<usize>,
-    block: &mut [f32],
-) -> Result<(), Error> {
-    let (targets, vocabulary) = (product.input.rows(), product.spec.shape.rows());
-    WIDENED.with_borrow_mut(|widened| {
-        widened.resize(targets * rows.len(), 0.0);
-        dispatch!(Level::new(), _ => {
-            for (target, source) in widened.chunks_exact_mut(rows.len()).zip(d_logits.chunks(vocabulary)) {
-                target.iter_mut().zip(&source[rows.clone()]).for_each(|(target, source)| *target = source.to_real());
-            }
-        });
-        OuterProduct { d_output: Matrix::new(widened, targets, rows.len())?, ..*product }.fill(0..rows.len(), block)
-    })
-}
-
 type FillRows<'a> = dyn Fn(Range<usize>, &mut [f32]) -> Result<(), Error> + Sync + 'a;
 
 impl<W: Element<Real = f32>> CpuDevice<W> {
+    fn apply_streamed(
+        &mut self,
+        StreamedHead { input, weight, layout }: StreamedHead,
+        token_rows: Option<Span>,
+    ) -> Result<()> {
+        let [values, kept, rows] = self
+            .arena
+            .get([input, layout.shares, token_rows.unwrap_or(input.first(0))])?
+            .map(|values| &*values);
+        let (head, failure) =
+            (Head { input: values, targets: &self.targets, layout, packing: Self::PACKING }, OnceLock::new());
+        let fill = |tokens: Range<usize>, weights: &[W], block: &mut [f32]| {
+            let filled = head.d_logits(&self.scored, kept, self.config.vocabulary, (tokens, weights), block);
+            filled.unwrap_or_else(|error| _ = failure.set(error))
+        };
+        let (indices, right) =
+            (&self.lookups[Lookup::Tokens as usize][..rows.len() / input.columns], matrix(values, input)?);
+        let (weights, in_bf16) = (&mut self.weights.base[weight], Self::PACKING.is_narrow);
+        if self.updater.only_gathers() {
+            let fill = |tokens: Range<usize>, block: &mut [f32]| {
+                fill(
+                    tokens.clone(),
+                    &weights[tokens.start * input.columns..tokens.end * input.columns],
+                    block,
+                )
+            };
+            let factors = Factors::made(&fill, right).plus_rows(indices, rows).allowing_bf16(in_bf16);
+            self.updater.gather(weight, &Gradient::factors(&factors))?;
+        } else {
+            let factors =
+                Factors::made_from_weights(&fill, right).plus_rows(indices, rows).allowing_bf16(in_bf16);
+            self.updater.apply(weight, weights, &Gradient::factors(&factors))?;
+        }
+        failure.into_inner().map_or(Ok(()), |error| Err(error.into()))
+    }
+
     pub(super) fn apply_gradient(&mut self, id: WeightId, gradient: WeightGradient) -> Result<()> {
-        let (spec, allows_bf16, is_shrunk) = (&self.specs[id], self.allows_bf16(id), self.shrinks_logits());
+        let (spec, allows_bf16) = (&self.specs[id], self.allows_bf16(id));
         let (len, columns, tokens) =
             (spec.shape.len(), spec.shape.columns(), &self.lookups[Lookup::Tokens as usize]);
         // Summed gradients cross the network once, at the end of the step.
@@ -103,6 +124,7 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
         let mut step = |gradient: Gradient<'_, f32>| with_tensor!(self.weights, id, weights => self.updater.apply(id, weights, &gradient));
 
         let fill: &FillRows<'_> = match gradient {
+            WeightGradient::Streamed(head, token_rows) => return self.apply_streamed(head, token_rows),
             WeightGradient::Dense(span) => {
                 let [whole] = self.arena.get([span])?;
                 return reduce(whole).and_then(|()| step(Gradient::dense(whole)));
@@ -131,11 +153,7 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
                 let d_output = matrix(dy, d_logits)?.block(0..input.rows, spec.outputs.clone());
                 let product = OuterProduct { spec, input: matrix(x, input)?, d_output, allows_bf16 };
                 &move |rows, block| {
-                    if is_shrunk {
-                        fill_from_shrunk(&product, bytemuck::cast_slice(dy), rows.clone(), block)?;
-                    } else {
-                        product.fill(rows.clone(), block)?;
-                    }
+                    product.fill(rows.clone(), block)?;
                     add_token_rows(tokens, token_rows, rows, block);
                     Ok(())
                 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use fearless_simd::{Level, dispatch};
+use fearless_simd::dispatch;
 use optim_core::Error;
 use optim_core::cpu::{Element, Matrix, MatrixMut, Processor, Product};
 use rayon::prelude::*;
@@ -52,7 +52,7 @@ impl<W: Element<Real = f32>> Linear<'_, W> {
             .par_chunks_mut(ROWS)
             .zip(self.weights.par_chunks(ROWS * input.len()));
         blocks.for_each(|(outputs, weights)| {
-            dispatch!(Level::new(), simd => {
+            dispatch!(super::isa::level(), simd => {
                 for (output, weights) in outputs.iter_mut().zip(weights.chunks_exact(input.len())) {
                     *output = if adds { *output } else { 0.0 } + widened_dot(simd, input, weights);
                 }
@@ -79,7 +79,7 @@ impl<W: Element<Real = f32>> Linear<'_, W> {
                 });
             }
         };
-        Processor::detect().multiply(self.product(input, right, adds), output)
+        super::isa::processor().multiply(self.product(input, right, adds), output)
     }
 
     pub fn backward(
@@ -105,7 +105,7 @@ impl<W: Element<Real = f32>> Linear<'_, W> {
                 });
             }
         };
-        Processor::detect().multiply(self.product(d_output, right, adds), d_input)
+        super::isa::processor().multiply(self.product(d_output, right, adds), d_input)
     }
 
     /// One head's product is too small to share, so each thread takes some tokens through all of them.
@@ -129,7 +129,7 @@ fn fork(
     work: &RowWork<'_>,
 ) -> Result<(), Error> {
     if threads == 1 {
-        return work(Processor::detect().with_threads(1), left, output);
+        return work(super::isa::processor().with_threads(1), left, output);
     }
     let (half, row) = (threads / 2, left.rows() * (threads / 2) / threads);
     let (top, bottom) = output.split_at_row(row);
@@ -152,7 +152,7 @@ pub struct OuterProduct<'a> {
 impl OuterProduct<'_> {
     /// Writes these rows of the stored tensor's gradient into `block`, on the calling thread.
     pub fn fill(&self, rows: Range<usize>, block: &mut [f32]) -> Result<(), Error> {
-        let (shape, processor) = (self.spec.shape, Processor::detect().with_threads(1));
+        let (shape, processor) = (self.spec.shape, super::isa::processor().with_threads(1));
         let mut block = MatrixMut::new(block, rows.len(), shape.columns())?;
         let product = |left: Matrix<'_, f32>, left_columns, right, out| {
             processor.multiply(

@@ -3,6 +3,9 @@
 mod arena;
 mod attention;
 mod gradients;
+mod head;
+mod isa;
+mod lean;
 mod linear;
 mod rowwise;
 mod vector;
@@ -11,17 +14,19 @@ mod weights;
 use anyhow::Result;
 use arena::Arena;
 use attention::{Attention, Outputs};
-use fearless_simd::{Level, dispatch};
+use fearless_simd::dispatch;
 pub use gradients::{Reducer, working_bytes};
+pub use isa::force_instruction_set;
 use linear::Linear;
-use optim_core::cpu::{Element, Matrix, MatrixMut, Processor, Product};
-use optim_core::{Cpu, Step, bf16};
+use optim_core::cpu::{Element, Matrix, MatrixMut, Product};
+use optim_core::{Cpu, Step};
 use rayon::prelude::*;
 use rowwise::Curve;
 use weights::{Weights, with_tensor};
 
 use crate::device::{
-    Attending, Device, FILL_CHUNK, Fill, Lookup, Sequences, Training, Turn, Updater, WeightGradient,
+    Attending, Device, FILL_CHUNK, Fill, Lean, Lookup, Seat, Sequences, Training, Turn, Updater,
+    WeightGradient,
 };
 use crate::model::{ModelConfig, Reach, Role, WeightId, WeightSpec};
 use crate::workspace::{Normed, Purpose, Span, Workspace};
@@ -44,6 +49,9 @@ pub struct CpuDevice<W> {
     /// For each [`Lookup`].
     lookups: [Vec<u32>; 2],
     targets: Vec<u32>,
+    seats: Vec<Seat>,
+    /// Of the head that was streamed last.
+    scored: Vec<head::Scored>,
     row_losses: Vec<f32>,
     loss: f64,
     closed_losses: Vec<f64>,
@@ -56,7 +64,7 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
             config,
             weights: Weights::new(&specs)?,
             purpose: Purpose::Training,
-            updater: Updater::new(Cpu::new(), &specs, training)?,
+            updater: Updater::new(Cpu::new().on(isa::processor()), &specs, training)?,
             specs,
             training,
             reducer,
@@ -65,6 +73,8 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
             rotations: config.rotation_table(),
             lookups: Default::default(),
             targets: Vec::new(),
+            seats: Vec::new(),
+            scored: Vec::new(),
             row_losses: Vec::new(),
             loss: 0.0,
             closed_losses: Vec::new(),
@@ -89,7 +99,7 @@ macro_rules! for_rows {
         $(let other_columns = $other.len() / rows; let shares = shares.zip($other.par_chunks_mut(share * other_columns));)?
         #[allow(unused_parens)]
         shares.enumerate().for_each(|(index, ($first $(, $other)?))| {
-            dispatch!(Level::new(), $simd => {
+            dispatch!(isa::level(), $simd => {
                 for (offset, $first) in $first.chunks_exact_mut(first_columns).enumerate() {
                     $(let $other = &mut $other[offset * other_columns..][..other_columns];)?
                     let $row = index * share + offset;
@@ -260,7 +270,7 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         let [x, dy, sums] = self.arena.get([input.unwrap_or(gradient.first(0)), d_output, gradient])?;
         let columns = &self.specs[weight].outputs;
         sums.fill(0.0);
-        dispatch!(Level::new(), _ => {
+        dispatch!(isa::level(), _ => {
             for row in 0..d_output.rows {
                 let dy = &row_of(dy, d_output, row)[columns.clone()];
                 match input {
@@ -298,29 +308,41 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         let product = Product::new(matrix(a, left)?.transposed(), matrix(b, right)?)
             .added(adds)
             .allowing_bf16(size_of::<W>() == 2);
-        Ok(Processor::detect().multiply(product, matrix_mut(out, output)?)?)
+        Ok(isa::processor().multiply(product, matrix_mut(out, output)?)?)
     }
 
-    fn norm_and_rotate(&mut self, qkv: Normed, sequences: Sequences) -> Result<()> {
+    fn norm_and_rotate(&mut self, qkv: Normed, _: Sequences) -> Result<()> {
         let [values, scales] = self.arena.get([qkv.values, qkv.scales])?;
-        let angles = Angles { table: &self.rotations, head_size: self.config.head_size, sequences };
+        let angles = Angles {
+            table: &self.rotations,
+            head_size: self.config.head_size,
+            positions: &self.lookups[Lookup::Positions as usize],
+        };
         let epsilon = self.config.design.norm.epsilon;
         for_rows!(qkv.values, simd, row, [values, scales] => rowwise::norm_and_rotate(simd, epsilon, values, scales, angles.of(row)));
         Ok(())
     }
 
-    fn norm_and_rotate_backward(&mut self, qkv: Normed, d_qkv: Span, sequences: Sequences) -> Result<()> {
+    fn norm_and_rotate_backward(&mut self, qkv: Normed, d_qkv: Span, _: Sequences) -> Result<()> {
         let [values, scales, gradient] = self.arena.get([qkv.values, qkv.scales, d_qkv])?;
-        let angles = Angles { table: &self.rotations, head_size: self.config.head_size, sequences };
+        let angles = Angles {
+            table: &self.rotations,
+            head_size: self.config.head_size,
+            positions: &self.lookups[Lookup::Positions as usize],
+        };
         for_rows!(d_qkv, simd, row, [gradient] => {
             rowwise::norm_and_rotate_backward(simd, row_of(values, d_qkv, row), row_of(scales, qkv.scales, row), gradient, angles.of(row))
         });
         Ok(())
     }
 
-    fn rotate(&mut self, qkv: Span, sequences: Sequences, reach: Reach, turn: Turn) -> Result<()> {
+    fn rotate(&mut self, qkv: Span, _: Sequences, reach: Reach, turn: Turn) -> Result<()> {
         let ([values], head_size) = (self.arena.get([qkv])?, self.config.head_size);
-        let angles = Angles { table: &self.rotations[self.config.rotations_of(reach)], head_size, sequences };
+        let angles = Angles {
+            table: &self.rotations[self.config.rotations_of(reach)],
+            head_size,
+            positions: &self.lookups[Lookup::Positions as usize],
+        };
         let (heads, direction) = (self.config.rotated_heads(), turn as i32 as f32);
         for_rows!(qkv, _simd, row, [values] => {
             for head in values.chunks_exact_mut(head_size).take(heads) {
@@ -369,12 +391,8 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         Ok(())
     }
 
-    fn shrinks_logits(&self) -> bool {
-        size_of::<W>() == size_of::<bf16>()
-    }
-
-    fn shrink_logits(&mut self, logits: Span) -> Result<()> {
-        self.arena.get([logits]).map(|[values]| vector::shrink(values))
+    fn lean(&mut self) -> Option<&mut dyn Lean> {
+        Some(self)
     }
 
     fn cross_entropy(&mut self, logits: Span, first_target: usize, scale: f32) -> Result<()> {
@@ -391,13 +409,12 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
 struct Angles<'a> {
     table: &'a [f32],
     head_size: usize,
-    sequences: Sequences,
+    positions: &'a [u32],
 }
 
 impl<'a> Angles<'a> {
     #[inline(always)]
     fn of(self, row: usize) -> &'a [f32] {
-        &self.table[(self.sequences.first_new + row) % self.sequences.length * self.head_size..]
-            [..self.head_size]
+        &self.table[self.positions[row] as usize * self.head_size..][..self.head_size]
     }
 }

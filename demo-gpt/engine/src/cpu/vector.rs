@@ -1,7 +1,7 @@
 //! Vector building blocks. Those that take vectors or a token are `inline(always)`, to take on their caller's instruction set.
 
 use fearless_simd::prelude::*;
-use fearless_simd::{Level, dispatch, f32x16, u32x16};
+use fearless_simd::{f32x16, u32x16};
 use optim_core::cpu::Element;
 
 pub const LANES: usize = 16;
@@ -78,18 +78,54 @@ pub fn widened_dot<S: Simd, W: Element<Real = f32>>(simd: S, values: &[f32], wei
     (sums[0] + sums[1]).reduce_sum() + tail.sum::<f32>()
 }
 
-/// Rounds finite `values` to the nearest bf16, into the first half of their own memory.
-pub fn shrink(values: &mut [f32]) {
-    let mut halves = [0_u16; 1024];
-    dispatch!(Level::new(), _ => {
-        for start in (0..values.len()).step_by(halves.len()) {
-            let len = halves.len().min(values.len() - start);
-            for (half, value) in halves.iter_mut().zip(&values[start..]) {
-                *half = (value.to_bits().wrapping_add(0x7FFF + (value.to_bits() >> 16 & 1)) >> 16) as u16;
-            }
-            bytemuck::cast_slice_mut(values)[start..start + len].copy_from_slice(&halves[..len]);
+/// The top half of the nearest bf16 to a finite value. NaN stays NaN.
+#[inline(always)]
+fn rounded_bits(value: f32) -> u32 {
+    if value.is_nan() {
+        0x7FC0
+    } else {
+        value.to_bits().wrapping_add(0x7FFF + (value.to_bits() >> 16 & 1)) >> 16
+    }
+}
+
+/// Values in an f32 buffer, in their own type or as bf16.
+#[derive(Clone, Copy)]
+pub struct Packing {
+    pub is_narrow: bool,
+}
+
+impl Packing {
+    /// Keeps `values` from value `place` of `room` on.
+    #[inline(always)]
+    pub fn store(self, values: &[f32], room: &mut [f32], place: usize) {
+        if self.is_narrow {
+            let halves = &mut bytemuck::cast_slice_mut::<f32, u16>(room)[place..][..values.len()];
+            halves.iter_mut().zip(values).for_each(|(half, value)| *half = rounded_bits(*value) as u16);
+        } else {
+            room[place..][..values.len()].copy_from_slice(values);
         }
-    });
+    }
+
+    #[inline(always)]
+    pub fn load(self, room: &[f32], place: usize, values: &mut [f32]) {
+        if self.is_narrow {
+            let halves = &bytemuck::cast_slice::<f32, u16>(room)[place..][..values.len()];
+            values
+                .iter_mut()
+                .zip(halves)
+                .for_each(|(value, half)| *value = f32::from_bits(u32::from(*half) << 16));
+        } else {
+            values.copy_from_slice(&room[place..][..values.len()]);
+        }
+    }
+
+    /// Makes `values` what they would be after both.
+    #[inline(always)]
+    pub fn round(self, values: &mut [f32]) {
+        if self.is_narrow {
+            values.iter_mut().for_each(|value| *value = f32::from_bits(rounded_bits(*value) << 16));
+        }
+    }
 }
 
 /// Turns `row` into `scale` times its softmax, and returns the logarithm of the denominator.
@@ -120,6 +156,8 @@ pub fn exp_or_zero<S: Simd>(x: Vector<S>) -> Vector<S> {
 
 #[cfg(test)]
 mod tests {
+    use fearless_simd::{Level, dispatch};
+
     use super::*;
 
     #[test]

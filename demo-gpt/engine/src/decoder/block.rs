@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::pass::Pass;
+use super::pass::{Pass, Tape};
 use crate::device::{Attending, Turn};
 use crate::model::{Part, WeightId};
 use crate::workspace::{BlockBuffers, Gained, Normed, Span};
@@ -17,20 +17,22 @@ struct End {
 
 impl Pass<'_> {
     pub(super) fn block(&mut self, layer: usize) -> Result<()> {
-        let work = &self.model.workspace;
+        let work = self.work;
         if let Some(&input) = work.block_inputs.get(layer) {
             let [stream, input] = self.own([work.stream, input]);
             self.device.copy(stream, input)?;
         }
+        self.tape = work.tapes.get(layer).map(|&span| Tape { span, place: 0, turn: Turn::Forward });
         self.attention(layer)?;
         self.mlp(layer, true)
     }
 
     pub(super) fn block_backward(&mut self, layer: usize) -> Result<()> {
-        let work = &self.model.workspace;
+        let work = self.work;
         if let Some(&input) = work.block_inputs.get(layer) {
             let [input, stream] = self.own([input, work.stream]);
             self.device.copy(input, stream)?;
+            self.tape = work.tapes.get(layer).map(|&span| Tape { span, place: 0, turn: Turn::Back });
             self.attention(layer)?;
             // The backward pass needs the last product only for a norm of it.
             self.mlp(layer, self.model.config.design.norms_branches)?;
@@ -40,13 +42,13 @@ impl Pass<'_> {
     }
 
     fn buffers(&self, layer: usize) -> BlockBuffers {
-        self.model.workspace.blocks[layer].rows(self.rows())
+        self.work.blocks[layer].rows(self.rows())
     }
 
     fn attending(&self, layer: usize) -> Attending {
         let BlockBuffers { mixed, log_sums, .. } = self.buffers(layer);
         // Attention looks back, so it takes q, k and v from row 0.
-        let qkv = self.model.workspace.blocks[layer].qkv.values.first(self.rows().end);
+        let qkv = self.work.blocks[layer].qkv.values.first(self.rows().end);
         Attending { qkv, mixed, log_sums, sequences: self.sequences, reach: self.model.config.reach(layer) }
     }
 
@@ -68,7 +70,7 @@ impl Pass<'_> {
     }
 
     fn attention(&mut self, layer: usize) -> Result<()> {
-        let (config, work, block) = (&self.model.config, &self.model.workspace, self.buffers(layer));
+        let (config, work, block) = (&self.model.config, self.work, self.buffers(layer));
         let ([stream, qk], qkv, design) =
             (self.own([work.stream, work.qk]), block.qkv.values, &config.design);
         self.norm(stream, block.attention_input, self.find(layer, Part::AttentionNorm), false)?;
@@ -86,12 +88,15 @@ impl Pass<'_> {
         } else if design.rotations.is_some() {
             self.device.rotate(qkv, self.sequences, config.reach(layer), Turn::Forward)?;
         }
-        self.device.attend(self.attending(layer))?;
+        match work.caches.get(layer) {
+            Some(&cache) => self.lean()?.attend_cached(qkv, cache, config.reach(layer), block.mixed)?,
+            None => self.device.attend(self.attending(layer))?,
+        }
         self.join_stream(self.attention_end(layer)?)
     }
 
     fn attention_backward(&mut self, layer: usize) -> Result<()> {
-        let (config, work, block) = (&self.model.config, &self.model.workspace, self.buffers(layer));
+        let (config, work, block) = (&self.model.config, self.work, self.buffers(layer));
         let [d_stream, d_mixed, d_qkv, d_qk_normed, d_qk] =
             self.own([work.d_stream, work.d_mixed, work.d_qkv, work.d_qk_normed, work.qk]);
         let (design, input, d_input) = (&config.design, block.attention_input, self.d_gained(d_stream.rows));
@@ -130,7 +135,7 @@ impl Pass<'_> {
     }
 
     fn mlp(&mut self, layer: usize, joins_stream: bool) -> Result<()> {
-        let ([stream], block) = (self.own([self.model.workspace.stream]), self.buffers(layer));
+        let ([stream], block) = (self.own([self.work.stream]), self.buffers(layer));
         self.norm(stream, block.mlp_input, self.find(layer, Part::MlpNorm), false)?;
         for weight in self.expansions(layer) {
             self.linear(block.mlp_input.output, weight, block.hidden, false)?;
@@ -140,11 +145,14 @@ impl Pass<'_> {
         } else {
             self.device.activate(block.hidden, block.activated)?;
         }
-        if joins_stream { self.join_stream(self.mlp_end(layer)?) } else { Ok(()) }
+        self.tape.take_if(|_| !self.model.config.design.norms_branches);
+        let joined = if joins_stream { self.join_stream(self.mlp_end(layer)?) } else { Ok(()) };
+        self.tape = None;
+        joined
     }
 
     fn mlp_backward(&mut self, layer: usize) -> Result<()> {
-        let (work, block) = (&self.model.workspace, self.buffers(layer));
+        let (work, block) = (self.work, self.buffers(layer));
         let [d_stream, d_activated] = self.own([work.d_stream, work.d_activated]);
         let (input, d_input) = (block.mlp_input, self.d_gained(d_stream.rows));
         self.join_stream_backward(self.mlp_end(layer)?, d_activated)?;
@@ -160,7 +168,7 @@ impl Pass<'_> {
     }
 
     fn join_stream(&mut self, End { input, weight, norm, normed }: End) -> Result<()> {
-        let [stream, branch] = self.own([self.model.workspace.stream, self.model.workspace.branch]);
+        let [stream, branch] = self.own([self.work.stream, self.work.branch]);
         if norm.is_none() {
             return self.linear(input, weight, stream, true);
         }
@@ -173,7 +181,7 @@ impl Pass<'_> {
         End { input, weight, norm, normed }: End,
         d_input: Span,
     ) -> Result<()> {
-        let [d_stream, d_branch] = self.own([self.model.workspace.d_stream, self.model.workspace.branch]);
+        let [d_stream, d_branch] = self.own([self.work.d_stream, self.work.branch]);
         if norm.is_none() {
             return self.linear_backward(input, weight, d_stream, d_input, false);
         }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::Result;
 
 use super::pass::Pass;
-use crate::device::{Lookup, WeightGradient};
+use crate::device::{Lookup, StreamedHead, WeightGradient};
 use crate::model::{Part, WeightId};
 use crate::workspace::{HeadGradient, Span};
 
@@ -18,9 +18,8 @@ fn gathering(scored: &[Range<usize>]) -> impl Iterator<Item = (Range<usize>, Ran
 }
 
 impl Pass<'_> {
-    pub(super) fn forward(&mut self, inputs: &[u32], targets: &[u32]) -> Result<()> {
-        let [stream] = self.own([self.model.workspace.stream]);
-        self.device.load_tokens(inputs, targets, self.sequences)?;
+    pub(super) fn forward(&mut self) -> Result<()> {
+        let [stream] = self.own([self.work.stream]);
         self.device.embed(self.weight(0, Part::Embedding)?, Lookup::Tokens, stream)?;
         self.scale_as_embedded(stream)?;
         if let Some(table) = self.find(0, Part::Positions) {
@@ -44,7 +43,7 @@ impl Pass<'_> {
 
     /// What the output embedding multiplies: these stretches of the stream, one after another.
     fn head_input(&mut self, scored: &[Range<usize>]) -> Result<Span> {
-        let work = &self.model.workspace;
+        let work = self.work;
         for (rows, gathered) in gathering(scored) {
             self.norm(
                 work.stream.rows(rows),
@@ -57,7 +56,7 @@ impl Pass<'_> {
     }
 
     fn head_input_backward(&mut self, scored: &[Range<usize>], d_input: Span) -> Result<()> {
-        let (work, targets) = (&self.model.workspace, d_input.rows);
+        let (work, targets) = (self.work, d_input.rows);
         let normed = work.head_input.normed.rows(0..targets);
         let d_normed = self.gain_and_bias_backward(normed, self.find(0, Part::FinalNorm), d_input)?;
         if targets < self.rows().end {
@@ -73,29 +72,32 @@ impl Pass<'_> {
         })
     }
 
-    pub(super) fn last_logits(&mut self) -> Result<Vec<f32>> {
-        let last = self.rows().end - 1..self.rows().end;
-        let (input, logits) = (self.head_input(&[last])?, self.model.workspace.logits);
-        self.device.linear(input, self.output_embedding()?, logits, false)?;
+    /// One row after another.
+    pub(super) fn logits(&mut self, rows: &[Range<usize>]) -> Result<Vec<f32>> {
+        let input = self.head_input(rows)?;
+        let logits = self.work.logits.first(input.rows);
+        if input.rows > 0 {
+            self.device.linear(input, self.output_embedding()?, logits, false)?;
+        }
         self.device.read(logits)
     }
 
     /// The loss, and with `backward` the head's backward pass too, while each block of logits is at hand.
     pub(super) fn head(&mut self, scored: &[Range<usize>], backward: bool) -> Result<()> {
-        let (input, embedding, work) =
-            (self.head_input(scored)?, self.output_embedding()?, &self.model.workspace);
+        let (input, embedding, work) = (self.head_input(scored)?, self.output_embedding()?, self.work);
         let (targets, d_input) = (input.rows, self.d_gained(input.rows));
-        let shrinks = backward && work.head_gradient == HeadGradient::Tied && self.device.shrinks_logits();
+        if let HeadGradient::Streamed(layout) = work.head_gradient {
+            let (head, config) = (StreamedHead { input, weight: embedding, layout }, &self.model.config);
+            self.lean()?.streamed_loss(head, backward.then_some(d_input))?;
+            if backward && !config.design.is_tied && config.lora_rank.is_none() {
+                self.device.apply(embedding, WeightGradient::Streamed(head, None))?;
+            }
+            return if backward { self.head_input_backward(scored, d_input) } else { Ok(()) };
+        }
         let mut start = 0;
         while start < targets {
-            // Shrunk rows stay at the front, two in the room of one, so every block but the last is even.
-            let free = if shrinks { start / 2..work.logits.rows } else { 0..work.logits.rows };
-            let rows = start..if targets - start <= free.len() {
-                targets
-            } else {
-                start + (free.len() / 2 * 2).max(1)
-            };
-            let logits = work.logits.rows(free).first(rows.len());
+            let rows = start..targets.min(start + work.logits.rows);
+            let logits = work.logits.first(rows.len());
             self.device.linear(input.rows(rows.clone()), embedding, logits, false)?;
             self.device.cross_entropy(logits, start, 1.0 / targets as f32)?;
             if backward {
@@ -103,9 +105,6 @@ impl Pass<'_> {
                 if let HeadGradient::Summed(sum) = work.head_gradient {
                     self.device.outer_product(logits, input.rows(rows.clone()), sum, start > 0)?;
                 }
-            }
-            if shrinks {
-                self.device.shrink_logits(logits)?;
             }
             start = rows.end;
         }
@@ -117,13 +116,13 @@ impl Pass<'_> {
             HeadGradient::FromLogits => self
                 .device
                 .apply(embedding, WeightGradient::Product { input, d_output: work.logits.first(targets) })?,
-            HeadGradient::Tied | HeadGradient::Frozen => {}
+            HeadGradient::Tied | HeadGradient::Frozen | HeadGradient::Streamed(_) => {}
         }
         self.head_input_backward(scored, d_input)
     }
 
     pub(super) fn embedding_backward(&mut self, targets: usize) -> Result<()> {
-        let work = &self.model.workspace;
+        let work = self.work;
         let [token_rows] = self.own([work.d_stream]);
         if let Some(table) = self.find(0, Part::Positions).filter(|&table| !self.model.specs[table].is_frozen)
         {
@@ -131,15 +130,21 @@ impl Pass<'_> {
         }
         self.scale_as_embedded(token_rows)?;
         let gradient = match work.head_gradient {
-            HeadGradient::Frozen => return Ok(()),
+            _ if self.model.config.lora_rank.is_some() => return Ok(()),
+            HeadGradient::Streamed(layout) if self.model.config.design.is_tied => {
+                let head = StreamedHead {
+                    input: work.head_input.output.first(targets),
+                    weight: self.output_embedding()?,
+                    layout,
+                };
+                WeightGradient::Streamed(head, Some(token_rows))
+            }
             HeadGradient::Tied => WeightGradient::Tied {
                 input: work.head_input.output.first(targets),
                 d_logits: work.logits,
                 token_rows,
             },
-            HeadGradient::FromLogits | HeadGradient::Summed(_) => {
-                WeightGradient::Rows(Lookup::Tokens, token_rows)
-            }
+            _ => WeightGradient::Rows(Lookup::Tokens, token_rows),
         };
         self.device.apply(self.weight(0, Part::Embedding)?, gradient)
     }

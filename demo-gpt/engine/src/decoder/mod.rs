@@ -14,9 +14,9 @@ use anyhow::Result;
 pub use init::{initialize, initialize_weight};
 use pass::Pass;
 
-use crate::device::{Device, Sequences};
+use crate::device::{Device, Seat, Sequences};
 use crate::model::{ModelConfig, Part, Role, WeightId, WeightSpec};
-use crate::workspace::{Purpose, Room, Workspace};
+use crate::workspace::{Budget, Purpose, Room, Workspace};
 
 /// Whole windows, one after another, or one sequence that is shorter than a window.
 #[derive(Default)]
@@ -33,6 +33,10 @@ impl Batch {
         Self { inputs: inputs.into(), targets: targets.into(), scored: Vec::new() }
     }
 
+    fn size(&self) -> Room {
+        Room { tokens: self.inputs.len(), targets: self.targets.len() }
+    }
+
     fn scored(&self) -> Vec<Range<usize>> {
         let last = self.inputs.len() - self.targets.len()..self.inputs.len();
         if self.scored.is_empty() { std::iter::once(last).collect() } else { self.scored.clone() }
@@ -45,6 +49,8 @@ pub struct Decoder {
     /// Each layer's weights by [`Part`]. The first layer's row also has those outside the blocks.
     ids: Vec<[Option<WeightId>; Part::COUNT]>,
     workspace: Workspace,
+    /// With this, each batch gets a layout of its own.
+    budget: Option<Budget>,
 }
 
 impl Decoder {
@@ -55,7 +61,29 @@ impl Decoder {
         room: impl Into<Room>,
         purpose: Purpose,
     ) -> Result<Self> {
-        let workspace = Workspace::new(&config, room.into(), purpose, device.shrinks_logits());
+        Self::on(device, config, Workspace::new(&config, room.into(), purpose), None)
+    }
+
+    /// The same within about so many `bytes`, for a device that can: its logits are streamed, and what an example
+    /// keeps for the backward pass depends on its length.
+    pub fn within(
+        device: &mut dyn Device,
+        config: ModelConfig,
+        room: Room,
+        purpose: Purpose,
+        bytes: usize,
+    ) -> Result<Self> {
+        let Some(lean) = device.lean() else { return Self::new(device, config, room, purpose) };
+        let budget = Budget::new(&config, room, purpose, lean.weight_type(), bytes);
+        Self::on(device, config, budget.least(&config, room), Some(budget))
+    }
+
+    fn on(
+        device: &mut dyn Device,
+        config: ModelConfig,
+        workspace: Workspace,
+        budget: Option<Budget>,
+    ) -> Result<Self> {
         device.reserve(&workspace)?;
         let (specs, mut ids) = (config.weights()?, vec![[None; Part::COUNT]; config.layers]);
         for (id, spec) in
@@ -63,35 +91,65 @@ impl Decoder {
         {
             ids[spec.layer][spec.part as usize] = Some(id);
         }
-        Ok(Self { config, specs, ids, workspace })
+        Ok(Self { config, specs, ids, workspace, budget })
     }
 
     /// Adds the batch's loss to the device's running sum.
     pub fn evaluate(&self, device: &mut dyn Device, batch: &Batch) -> Result<()> {
-        let mut pass = Pass { model: self, device, sequences: self.sequences_of(batch) };
-        pass.forward(&batch.inputs, &batch.targets)?;
-        pass.head(&batch.scored(), false)
+        let own = self.budget.map(|budget| budget.least(&self.config, batch.size()));
+        self.begin(device, batch, own.as_ref())?.head(&batch.scored(), false)
     }
 
     /// The same, and hands the gradient of the batch's mean loss to the device, weight by weight.
     pub fn train(&self, device: &mut dyn Device, batch: &Batch) -> Result<()> {
-        let mut pass = Pass { model: self, device, sequences: self.sequences_of(batch) };
-        pass.forward(&batch.inputs, &batch.targets)?;
+        let own = self.budget.map(|budget| budget.fit(&self.config, batch.size()));
+        let mut pass = self.begin(device, batch, own.as_ref())?;
         pass.head(&batch.scored(), true)?;
         (0..self.config.layers).rev().try_for_each(|layer| pass.block_backward(layer))?;
         pass.embedding_backward(batch.targets.len())
     }
 
+    /// The forward pass through the blocks, in the batch's `own` workspace if it has one.
+    fn begin<'a>(
+        &'a self,
+        device: &'a mut dyn Device,
+        batch: &Batch,
+        own: Option<&'a Workspace>,
+    ) -> Result<Pass<'a>> {
+        own.map_or(Ok(()), |own| device.reserve(own))?;
+        let length = self.config.context.min(batch.inputs.len());
+        let sequences = Sequences { count: batch.inputs.len() / length, length, first_new: 0 };
+        device.load_tokens(&batch.inputs, &batch.targets, sequences)?;
+        let mut pass =
+            Pass { model: self, device, work: own.unwrap_or(&self.workspace), sequences, tape: None };
+        pass.forward().map(|()| pass)
+    }
+
     /// The logits of the token after `tokens`, which continue the `seen` tokens already in the cache.
     pub fn next_logits(&self, device: &mut dyn Device, seen: usize, tokens: &[u32]) -> Result<Vec<f32>> {
         let sequences = Sequences { count: 1, length: seen + tokens.len(), first_new: seen };
-        let mut pass = Pass { model: self, device, sequences };
-        pass.forward(tokens, &[])?;
-        pass.last_logits()
+        device.load_tokens(tokens, &[], sequences)?;
+        let (mut pass, last) = (
+            Pass { model: self, device, work: &self.workspace, sequences, tape: None },
+            sequences.length - 1..sequences.length,
+        );
+        pass.forward()?;
+        pass.logits(&[last])
     }
 
-    fn sequences_of(&self, batch: &Batch) -> Sequences {
-        let length = self.config.context.min(batch.inputs.len());
-        Sequences { count: batch.inputs.len() / length, length, first_new: 0 }
+    /// When answering: the logits after the `wanted` ones among `tokens`, each of which continues its seat's text.
+    pub fn mixed_logits(
+        &self,
+        device: &mut dyn Device,
+        tokens: &[u32],
+        seats: &[Seat],
+        wanted: &[Range<usize>],
+    ) -> Result<Vec<f32>> {
+        let sequences = Sequences { count: 1, length: tokens.len(), first_new: 0 };
+        device.load_tokens(tokens, &[], sequences)?;
+        let mut pass = Pass { model: self, device, work: &self.workspace, sequences, tape: None };
+        pass.lean()?.seat(seats);
+        pass.forward()?;
+        pass.logits(wanted)
     }
 }

@@ -5,14 +5,26 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 
 use super::Decoder;
-use crate::device::{Device, Sequences, WeightGradient};
+use crate::device::{Device, Lean, Sequences, Turn, WeightGradient};
 use crate::model::{Part, WeightId};
-use crate::workspace::{Gained, Normed, Span};
+use crate::workspace::{Gained, Normed, Span, Workspace};
 
 pub(super) struct Pass<'a> {
     pub model: &'a Decoder,
     pub device: &'a mut dyn Device,
+    pub work: &'a Workspace,
     pub sequences: Sequences,
+    /// While a block runs that has one.
+    pub tape: Option<Tape>,
+}
+
+/// The outputs of a block's linear maps, in the order in which it runs them.
+#[derive(Clone, Copy)]
+pub(super) struct Tape {
+    pub span: Span,
+    pub place: usize,
+    /// Forward records, and back replays.
+    pub turn: Turn,
 }
 
 impl Pass<'_> {
@@ -34,11 +46,27 @@ impl Pass<'_> {
         self.find(layer, part).with_context(|| format!("the model has no {part:?}"))
     }
 
+    pub fn lean(&mut self) -> Result<&mut dyn Lean> {
+        self.device.lean().context("the device has no kernels for this workspace")
+    }
+
     pub fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+        let Some(tape @ Tape { span, place, turn }) = self.tape else {
+            return self.compute_linear(input, weight, output, adds);
+        };
+        if turn == Turn::Forward {
+            self.compute_linear(input, weight, output, adds)?;
+        }
+        self.tape =
+            Some(Tape { place: place + output.rows * self.model.specs[weight].outputs.len(), ..tape });
+        self.lean()?.tape(output, weight, span, place, turn)
+    }
+
+    fn compute_linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
         self.device.linear(input, weight, output, adds)?;
         self.bias(weight, output)?;
         let Some([first, second]) = self.model.specs[weight].adapter else { return Ok(()) };
-        let [low] = self.own([self.model.workspace.low_rank[0]]);
+        let [low] = self.own([self.work.low_rank[0]]);
         self.device.linear(input, first, low, false)?;
         self.device.linear(low, second, output, true)
     }
@@ -57,7 +85,7 @@ impl Pass<'_> {
         let Some([first, second]) = self.model.specs[weight].adapter else {
             return self.device.apply(weight, WeightGradient::Product { input, d_output });
         };
-        let [low, d_low] = self.own(self.model.workspace.low_rank);
+        let [low, d_low] = self.own(self.work.low_rank);
         self.device.linear(input, first, low, false)?;
         self.linear_backward(low, second, d_output, d_low, false)?;
         self.linear_backward(input, first, d_low, d_input, true)
@@ -78,7 +106,7 @@ impl Pass<'_> {
         if spec.is_frozen {
             return Ok(());
         }
-        let gradient = self.model.workspace.d_vector.first(spec.shape.len());
+        let gradient = self.work.d_vector.first(spec.shape.len());
         self.device.vector_gradient(input, weight, d_output, gradient)?;
         self.device.apply(weight, WeightGradient::Dense(gradient))
     }
@@ -92,7 +120,7 @@ impl Pass<'_> {
 
     /// Where the gradient of a norm's output has to be, for [`norm_backward`](Self::norm_backward).
     pub fn d_gained(&self, rows: usize) -> Span {
-        let work = &self.model.workspace;
+        let work = self.work;
         if self.model.config.design.has_gains() { work.branch } else { work.d_normed }.first(rows)
     }
 
@@ -115,7 +143,7 @@ impl Pass<'_> {
         gain: Option<WeightId>,
         d_output: Span,
     ) -> Result<Span> {
-        let d_normed = self.model.workspace.d_normed.first(d_output.rows);
+        let d_normed = self.work.d_normed.first(d_output.rows);
         if let Some(gain) = gain {
             self.bias_backward(gain, d_output)?;
             self.gain_backward(normed.values, gain, d_output, d_normed)?;

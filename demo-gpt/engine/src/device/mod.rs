@@ -6,8 +6,8 @@ use anyhow::Result;
 use optim_core::Step;
 pub use updater::{Training, Updater};
 
-use crate::model::{Reach, WeightId};
-use crate::workspace::{Normed, Span, Workspace};
+use crate::model::{Reach, WeightId, WeightType};
+use crate::workspace::{HeadLayout, Normed, Span, Workspace};
 
 /// Weights are filled this many at a time, so that no f32 copy of a tensor ever exists.
 pub const FILL_CHUNK: usize = 1 << 16;
@@ -45,7 +45,7 @@ pub struct Attending {
     pub reach: Reach,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Turn {
     Forward = 1,
     Back = -1,
@@ -62,12 +62,14 @@ pub enum WeightGradient {
     /// Row i belongs to the row that input i looked up.
     Rows(Lookup, Span),
     /// The sum of both, for an embedding that makes the logits too. `d_logits` starts with a row for each
-    /// row of `input`, shrunk if the device does that.
+    /// row of `input`.
     Tied {
         input: Span,
         d_logits: Span,
         token_rows: Span,
     },
+    /// That of the head whose loss was taken last, and for a tied one that of the input tokens' rows.
+    Streamed(StreamedHead, Option<Span>),
     Dense(Span),
 }
 
@@ -152,15 +154,39 @@ pub trait Device: Send {
     /// gradient. The rows belong to the targets from `first_target` on.
     fn cross_entropy(&mut self, logits: Span, first_target: usize, scale: f32) -> Result<()>;
 
-    /// Whether the logits' gradient waits for a tied embedding's step as bf16.
-    fn shrinks_logits(&self) -> bool {
-        false
+    /// `None` if the device has none of those kernels.
+    fn lean(&mut self) -> Option<&mut dyn Lean> {
+        None
     }
+}
 
-    /// If it does, rounds these rows into the first half of their own memory.
-    fn shrink_logits(&mut self, _logits: Span) -> Result<()> {
-        Ok(())
-    }
+/// An output embedding whose logits never exist whole, and what it multiplies.
+#[derive(Clone, Copy)]
+pub struct StreamedHead {
+    pub input: Span,
+    pub weight: WeightId,
+    pub layout: HeadLayout,
+}
+
+/// Where a row stands among several texts.
+#[derive(Clone, Copy)]
+pub struct Seat {
+    /// The cache's row for its text's first position.
+    pub first_row: usize,
+    pub position: usize,
+}
+
+/// The kernels that save main memory, or passes over it.
+pub trait Lean {
+    fn weight_type(&self) -> WeightType;
+    /// Adds the targets' losses to the running sum, and writes the gradient of their mean.
+    fn streamed_loss(&mut self, head: StreamedHead, d_input: Option<Span>) -> Result<()>;
+    /// Keeps the columns that `weight` has written, in the weights' type, from `place` of a tape on, or brings them back.
+    fn tape(&mut self, output: Span, weight: WeightId, tape: Span, place: usize, turn: Turn) -> Result<()>;
+    /// Says where each loaded token stands, in place of its sequence.
+    fn seat(&mut self, seats: &[Seat]);
+    /// Adds each row's key and value to the cache, and attends to its own text there.
+    fn attend_cached(&mut self, qkv: Span, cache: Span, reach: Reach, mixed: Span) -> Result<()>;
 }
 
 /// Whether clipping refused a step because its gradient held NaN or infinity.

@@ -4,7 +4,7 @@ use std::borrow::BorrowMut;
 use std::fmt::{Debug, Display};
 
 use anyhow::{Context, Result};
-use optim_core::backend::{Accumulate, Backend, Kernels, Transfer};
+use optim_core::backend::{Accumulate, Backend, Gradients, Kernels, Transfer};
 use optim_core::model::{Accumulator, Group};
 use optim_core::{Layout, ModelOptimizer, Optimizer, Rounding, Step};
 
@@ -102,12 +102,25 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
     where
         B: Kernels<W, G> + Accumulate<G>,
     {
-        match &mut self.sums {
-            Some(sums) => sums.add(&mut self.backend, &self.optimizer, id, gradient)?,
-            None if self.is_measuring => self.optimizer.measure(&mut self.backend, id, gradient)?,
-            None => self.optimizer.update(&mut self.backend, id, weights, gradient)?,
+        if self.only_gathers() {
+            return self.gather(id, gradient);
         }
-        Ok(())
+        Ok(self.optimizer.update(&mut self.backend, id, weights, gradient)?)
+    }
+
+    /// Whether a gradient is only summed or measured for now, for which [`gather`](Self::gather) needs no weights.
+    pub fn only_gathers(&self) -> bool {
+        self.sums.is_some() || self.is_measuring
+    }
+
+    pub fn gather<G: ?Sized>(&mut self, id: WeightId, gradient: &G) -> Result<()>
+    where
+        B: Accumulate<G> + Gradients<G>,
+    {
+        match &mut self.sums {
+            Some(sums) => Ok(sums.add(&mut self.backend, &self.optimizer, id, gradient)?),
+            None => Ok(self.optimizer.measure(&mut self.backend, id, gradient)?),
+        }
     }
 
     /// None, unless whole gradients are kept.

@@ -157,6 +157,7 @@ impl Device for GpuDevice {
                     &Gradient::rows(&indices, &values),
                 );
             }
+            WeightGradient::Streamed(..) => anyhow::bail!("the GPU does not stream its logits"),
             WeightGradient::Product { input, d_output } => (input, d_output, None),
             WeightGradient::Tied { input, d_logits, token_rows } => {
                 (input, d_logits.first(input.rows), Some(sparse(Lookup::Tokens, token_rows)))

@@ -3,10 +3,12 @@
 //! T is the tokens, D the width, N and K the heads of q and of k, H their size, F the MLP's width and V
 //! the vocabulary. A buffer that a model has no use for has no columns.
 
+mod lean;
 mod span;
 
 use std::ops::Range;
 
+pub use lean::{Budget, HeadLayout, Kept};
 pub use span::{Gained, Normed, Span};
 
 use crate::model::{Biases, ModelConfig};
@@ -15,8 +17,6 @@ use crate::model::{Biases, ModelConfig};
 const SUMMED_BLOCK: usize = 256;
 /// And otherwise for at least this many, which pay for reading the embedding.
 const LOGIT_BLOCK: usize = 128;
-/// The fewest rows that are left for a block, behind logits that have been shrunk.
-const LAST_BLOCK: usize = 16;
 
 /// The largest batch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -82,6 +82,8 @@ pub enum Purpose {
     Recomputing,
     /// Each block keeps its keys and values, for the positions that follow.
     Generating,
+    /// The same for so many texts, of up to `length`, whose tokens come in any mixture.
+    Answering { texts: usize, length: usize },
 }
 
 /// Where the output embedding's gradient comes from.
@@ -94,6 +96,8 @@ pub enum HeadGradient {
     /// It is summed in this `[V, D]`, which is smaller than the whole logits.
     Summed(Span),
     Frozen,
+    /// The logits never exist whole.
+    Streamed(HeadLayout),
 }
 
 pub struct Workspace {
@@ -105,6 +109,12 @@ pub struct Workspace {
     /// `[T, D]` for each block, when recomputing.
     pub block_inputs: Vec<Span>,
     pub blocks: Vec<BlockBuffers>,
+    /// For the first blocks, when recomputing: what their linear maps gave, which then need not run again.
+    pub tapes: Vec<Span>,
+    /// `[texts × length, 2KH]` for each block, when answering: the keys and the values.
+    pub caches: Vec<Span>,
+    /// What a device should make room for, which later layouts will not exceed.
+    pub reserved: usize,
     /// `[T, D]`: a branch on its way into a norm, or a gradient on its way into a gain.
     pub branch: Span,
     /// `[T, (N + K)H]`: the same for q and k.
@@ -182,13 +192,13 @@ impl Carver<'_> {
         }
     }
 
-    fn logits(&mut self, targets: usize, purpose: Purpose, shrinks: bool) -> (Span, HeadGradient) {
+    fn logits(&mut self, targets: usize, purpose: Purpose) -> (Span, HeadGradient) {
         let ModelConfig { width, vocabulary, design, lora_rank, .. } = *self.config;
         let block = self.tokens.min(LOGIT_BLOCK);
         let (rows, gradient) = match purpose {
             Purpose::Generating => (1, HeadGradient::Frozen),
+            Purpose::Answering { texts, .. } => (texts, HeadGradient::Frozen),
             _ if lora_rank.is_some() => (block, HeadGradient::Frozen),
-            _ if design.is_tied && shrinks => (block.max(targets / 2 + LAST_BLOCK), HeadGradient::Tied),
             _ if design.is_tied => (block.max(targets), HeadGradient::Tied),
             _ if targets <= width + SUMMED_BLOCK => (block.max(targets), HeadGradient::FromLogits),
             _ => (SUMMED_BLOCK, HeadGradient::Summed(self.span(vocabulary, width))),
@@ -198,11 +208,16 @@ impl Carver<'_> {
 }
 
 impl Workspace {
-    /// `shrinks_logits` is as the device says.
-    pub fn new(config: &ModelConfig, room: Room, purpose: Purpose, shrinks_logits: bool) -> Self {
+    pub fn new(config: &ModelConfig, room: Room, purpose: Purpose) -> Self {
+        Self::laid_out(config, room, purpose, None)
+    }
+
+    /// With `kept`, the logits are streamed.
+    fn laid_out(config: &ModelConfig, room: Room, purpose: Purpose, kept: Option<Kept>) -> Self {
         let (ModelConfig { width, layers, head_size, design, .. }, tokens) = (*config, room.tokens);
         let mut carver = Carver { config, tokens, places: Vec::new(), next: 0 };
-        let backward_rows = if purpose == Purpose::Generating { 0 } else { tokens };
+        let backward_rows =
+            if matches!(purpose, Purpose::Training | Purpose::Recomputing) { tokens } else { 0 };
         let only_if = |is_used: bool, size: usize| if is_used { size } else { 0 };
         let (stream, branch) =
             (carver.span(tokens, width), carver.span(tokens, only_if(design.has_gains(), width)));
@@ -214,11 +229,23 @@ impl Workspace {
         let kept_inputs = if purpose == Purpose::Recomputing { layers } else { 0 };
         let block_inputs = (0..kept_inputs).map(|_| carver.span(tokens, width)).collect();
 
+        let tapes = kept
+            .iter()
+            .flat_map(|kept| (0..kept.tapes).map(|_| kept.tape_len(config, tokens)))
+            .map(|len| carver.span(len, 1))
+            .collect();
+        let caches = match purpose {
+            Purpose::Answering { texts, length } => {
+                (0..layers).map(|_| carver.span(texts * length, 2 * config.kv_heads() * head_size)).collect()
+            }
+            _ => Vec::new(),
+        };
+
         let before_blocks = carver.next;
         let first = carver.block();
         let later = (1..layers).map(|_| match purpose {
             Purpose::Training => carver.block(),
-            Purpose::Recomputing => first,
+            Purpose::Recomputing | Purpose::Answering { .. } => first,
             Purpose::Generating => BlockBuffers { qkv: carver.qkv(), ..first },
         });
         let blocks = [first].into_iter().chain(later).collect();
@@ -231,14 +258,23 @@ impl Workspace {
         let [qk, d_qk_normed] = [tokens, backward_rows]
             .map(|rows| carver.span(rows, only_if(design.gains_heads(), config.rotated_heads() * head_size)));
 
-        // So does the head, with whatever the blocks do not keep, unless its tied gradient outlasts them.
-        carver.next = match purpose {
-            _ if design.is_tied && config.lora_rank.is_none() => carver.next.max(after_mlp),
-            Purpose::Recomputing => before_blocks,
-            Purpose::Training | Purpose::Generating => after_blocks,
+        // So does the head, with whatever the blocks do not keep, unless its gradient outlasts them.
+        let (end, free) = (
+            carver.next.max(after_mlp),
+            if purpose == Purpose::Recomputing { before_blocks } else { after_blocks },
+        );
+        let (head_input, (logits, head_gradient)) = if let Some(kept) = kept {
+            let (block, bands) = HeadLayout::cuts(config, room.targets);
+            carver.next = free;
+            let scratch = carver.span(bands, HeadLayout::band_len(config, room.targets, block));
+            (carver.next, carver.tokens) = (carver.next.max(end), room.targets);
+            let (input, shares) =
+                (carver.gained(), carver.span(kept.logit_blocks, kept.packed(room.targets * block)));
+            (input, (carver.span(0, 0), HeadGradient::Streamed(HeadLayout { block, scratch, shares })))
+        } else {
+            carver.next = if design.is_tied && config.lora_rank.is_none() { end } else { free };
+            (carver.gained(), carver.logits(room.targets, purpose))
         };
-        let head_input = carver.gained();
-        let (logits, head_gradient) = carver.logits(room.targets, purpose, shrinks_logits);
         let places = carver.places;
         Self {
             places,
@@ -246,6 +282,9 @@ impl Workspace {
             stream,
             block_inputs,
             blocks,
+            tapes,
+            caches,
+            reserved: 0,
             branch,
             qk,
             low_rank,
@@ -264,6 +303,6 @@ impl Workspace {
 
     /// The f32 elements of the flat array.
     pub fn elements(&self) -> usize {
-        self.places.iter().map(|place| place.end).max().unwrap_or(0)
+        self.places.iter().map(|place| place.end).max().unwrap_or(0).max(self.reserved)
     }
 }

@@ -1,5 +1,6 @@
 //! `demo-gpt plan`: the paper's advice as a tool.
 
+mod finetuning;
 mod memory_table;
 mod recipe;
 
@@ -17,6 +18,12 @@ pub struct Arguments {
     /// Print the recipe at this batch size. Without it, print the memory that each optimizer needs
     #[arg(long, value_name = "SIZE", visible_alias = "to", value_parser = clap::value_parser!(u64).range(1..=1 << 20))]
     new_batch_size: Option<u64>,
+    /// Print the memory that fine-tuning this model needs, where --context is the longest example
+    #[arg(long, value_name = "MODEL", conflicts_with = "new_batch_size")]
+    finetune: Option<std::path::PathBuf>,
+    /// The longest answer, with --finetune [default: as long as the example]
+    #[arg(long, value_name = "TOKENS", requires = "finetune")]
+    answer_tokens: Option<usize>,
     /// Print the result as one JSON object
     #[arg(long)]
     json: bool,
@@ -27,7 +34,10 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let (text, json) = if let Some(new_batch_size) = arguments.new_batch_size {
+    let (text, json) = if let Some(model) = &arguments.finetune {
+        let table = finetuning::Table::new(model, arguments)?;
+        (table.to_string(), json!(table))
+    } else if let Some(new_batch_size) = arguments.new_batch_size {
         let plan =
             recipe::Plan::new(&arguments.optimizer, &arguments.model, arguments.batch_size, new_batch_size)?;
         (plan.to_string(), json!(plan))

@@ -9,11 +9,11 @@ use core::ops::Range;
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 
-use super::{Reader, Squares, careful};
+use super::{Reader, Squares, careful, grams};
 use crate::Shape;
 use crate::backend::AdafactorScalars;
 use crate::cpu::blend::blend_one;
-use crate::cpu::gradient::split;
+use crate::cpu::gradient::{Reading, split};
 use crate::cpu::lanes::{prefetch, zero};
 use crate::cpu::norm::SUM_CHUNK;
 use crate::cpu::runs::{MOST_BANDS, Run, Runs, band_rows, take};
@@ -91,9 +91,21 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
                 rows_read: 0,
                 weight_squares: 0.0,
             };
-            gradient.visit(shape, rows, reading, false, &mut |row, gradient| {
-                dispatch!(level, simd => band.read_rows(simd, gradient, &weights[row * columns..]));
-            });
+            let own_weights = &weights[rows.start * columns..];
+            let is_read = cfg!(feature = "std")
+                && size_of::<G>() == size_of::<R>()
+                && gradient.as_factors().is_some_and(|factors| {
+                    grams::read(&mut band, factors, processor, shape, own_weights, column_means, reading)
+                });
+            if !is_read {
+                gradient.visit(
+                    Reading::of(processor, shape, rows).with_weights(own_weights),
+                    reading,
+                    &mut |row, gradient| {
+                        dispatch!(level, simd => band.read_rows(simd, gradient, &weights[row * columns..]));
+                    },
+                );
+            }
             band.sums[4 * columns] = R::of(band.weight_squares);
         },
     );
@@ -121,23 +133,23 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
 }
 
 /// The first pass over one band of one matrix.
-struct Band<'a, R> {
-    scalars: &'a AdafactorScalars,
-    reader: &'a Reader<R>,
+pub(super) struct Band<'a, R> {
+    pub scalars: &'a AdafactorScalars,
+    pub reader: &'a Reader<R>,
     /// Whether scaling is all that `reader` would have done to the rows so far.
     is_plain: bool,
     columns: usize,
-    first_row: usize,
-    means: &'a mut [R],
-    sums: &'a mut [R],
+    pub first_row: usize,
+    pub means: &'a mut [R],
+    pub sums: &'a mut [R],
     rows_read: usize,
-    weight_squares: f64,
+    pub weight_squares: f64,
 }
 
 impl<R: Real> Band<'_, R> {
     /// Rows go in groups where they can, which saves trips to the column sums and changes no addition.
     #[inline(always)]
-    fn read_rows<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
+    pub fn read_rows<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
         &mut self,
         simd: S,
         mut gradient: &[G],
@@ -211,8 +223,7 @@ impl<R: Real> Band<'_, R> {
         gradient: &[G],
         weights: &[W],
     ) -> R {
-        let (AdafactorScalars { second_moment, epsilon, .. }, reader) = (self.scalars, self.reader);
-        let mut row_squares = 0.0;
+        let (reader, mut row_squares) = (self.reader, 0.0);
         for (gradient, weights) in gradient.chunks(SUM_CHUNK).zip(weights.chunks(SUM_CHUNK)) {
             let (mut g_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
             for_lanes!(simd, R, gradient.len(), lanes => {
@@ -227,7 +238,14 @@ impl<R: Real> Band<'_, R> {
             self.is_plain = false;
             row_squares = careful::row_squares(simd.level(), reader, gradient, weights);
         }
-        let (mean, new) = (&mut self.means[self.rows_read], row_squares / gradient.len() as f64 + epsilon);
+        self.blend_row(row_squares)
+    }
+
+    /// Takes the next row's `Σ g²` into its mean, and returns that.
+    #[inline(always)]
+    pub fn blend_row(&mut self, row_squares: f64) -> R {
+        let AdafactorScalars { second_moment, epsilon, .. } = self.scalars;
+        let (mean, new) = (&mut self.means[self.rows_read], row_squares / self.columns as f64 + epsilon);
         *mean = no_less(blend_one(second_moment, *mean, new, self.first_row + self.rows_read), *epsilon);
         self.rows_read += 1;
         *mean

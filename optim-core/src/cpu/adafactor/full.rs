@@ -6,7 +6,7 @@ use fearless_simd::prelude::*;
 use super::{Reader, Squares};
 use crate::backend::AdafactorScalars;
 use crate::cpu::blend::Blend;
-use crate::cpu::gradient::{granule_rows, split};
+use crate::cpu::gradient::{Reading, granule_rows, split};
 use crate::cpu::lanes::zero;
 use crate::cpu::norm::SUM_CHUNK;
 use crate::cpu::runs::{MOST_BANDS, Run, Runs, band_rows, take};
@@ -39,7 +39,8 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
         tasks.zip(&mut band_squares),
         |((rows, mut moment), total), scratch| {
             let mut squares = Squares::default();
-            gradient.visit(shape, rows, scratch, false, &mut |row, gradient| {
+            let own_weights = &weights[rows.start * columns..];
+            gradient.visit(Reading::of(processor, shape, rows).with_weights(own_weights), scratch, &mut |row, gradient| {
             let mut offset = row * columns;
             for gradient in gradient.chunks(granule).flat_map(|granule| granule.chunks(SUM_CHUNK)) {
                 let (moment, weights) = (take(&mut moment, gradient.len()), &weights[offset..]);

@@ -3,6 +3,7 @@
 mod careful;
 mod factored;
 mod full;
+mod grams;
 
 pub(super) use factored::scratch_len as factored_scratch_len;
 use fearless_simd::Level;

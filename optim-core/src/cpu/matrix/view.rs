@@ -151,3 +151,26 @@ impl<'a, T> MatrixMut<'a, T> {
         }
     }
 }
+
+impl<'a, T: bytemuck::Pod> Matrix<'a, T> {
+    /// The same matrix under another name for its own element type.
+    pub(in crate::cpu) fn cast<U: bytemuck::Pod>(self) -> Matrix<'a, U> {
+        let Self { data, rows, columns, row_stride, column_stride } = self;
+        Matrix { data: bytemuck::cast_slice(data), rows, columns, row_stride, column_stride }
+    }
+
+    /// Into rows that follow each other.
+    pub(in crate::cpu) fn copy_to(self, target: &mut [T]) {
+        for (row, target) in target.chunks_exact_mut(self.columns.max(1)).take(self.rows).enumerate() {
+            let source = &self.data[row * self.row_stride..];
+            if self.column_stride == 1 {
+                target.copy_from_slice(&source[..self.columns]);
+            } else {
+                target
+                    .iter_mut()
+                    .zip(source.iter().step_by(self.column_stride))
+                    .for_each(|(target, source)| *target = *source);
+            }
+        }
+    }
+}

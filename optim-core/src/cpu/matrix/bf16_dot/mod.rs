@@ -3,12 +3,14 @@
 //! The instruction takes two neighbours along the inner dimension in each 32-bit lane, so both factors
 //! are rounded and packed as such pairs. The blocking is otherwise that of `blocked.rs`.
 
+mod ahead;
 mod pairs;
 
 use core::any::TypeId;
 use core::arch::x86_64::*;
 use core::mem::{MaybeUninit, transmute};
 
+use ahead::Ahead;
 use fearless_simd::Level;
 use pairs::{Source, first_lanes};
 
@@ -56,14 +58,6 @@ pub(super) fn multiply<'o, E: Element>(
     None
 }
 
-impl<'a, T: bytemuck::Pod> Matrix<'a, T> {
-    /// The same matrix under another name for its own element type.
-    fn cast<U: bytemuck::Pod>(self) -> Matrix<'a, U> {
-        let Self { data, rows, columns, row_stride, column_stride } = self;
-        Matrix { data: bytemuck::cast_slice(data), rows, columns, row_stride, column_stride }
-    }
-}
-
 #[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
 #[inline(never)]
 fn in_blocks<T: Source>(
@@ -95,16 +89,22 @@ fn in_blocks<T: Source>(
         let ((inner, columns), next) = (block_at(index), block_at(index + 1));
         let block = right.block(inner.clone(), columns.clone());
         let (pair_count, adds) = (block.rows.div_ceil(2), adds || inner.start > 0);
-        let panels = pairs::panels::<T, PANEL>(block, &mut right_room);
-        let tiles = out.rows.div_ceil(TILE_ROWS) * block.columns.div_ceil(PANEL * LANES);
-        let mut ahead = Prefetch::new(right.block(next.0, next.1), tiles);
+        // A tile's step fetches one line of the four that it meets, so few rows leave most to the packing.
+        let mut ahead = Ahead::of(right.block(next.0, next.1));
+        let meanwhile =
+            if out.rows <= 2 * TILE_ROWS { core::mem::take(&mut ahead) } else { Ahead::default() };
+        let panels = pairs::panels::<T, PANEL>(block, &mut right_room, meanwhile);
         for rows in split(0..out.rows, LEFT_ROWS).filter(|rows| columns.start < needed(rows.end)) {
             let factor = left.block(rows.clone(), inner.clone());
             let (packed, steps) = if factor.column_stride == 1 {
                 (pairs::rows(factor, &mut left_room), [pair_count.next_multiple_of(LANES), 1])
             } else {
                 (
-                    pairs::panels::<f32, { LEFT_ROWS / LANES }>(factor.transposed(), &mut left_room),
+                    pairs::panels::<f32, { LEFT_ROWS / LANES }>(
+                        factor.transposed(),
+                        &mut left_room,
+                        Ahead::default(),
+                    ),
                     [1, LEFT_ROWS],
                 )
             };
@@ -119,12 +119,13 @@ fn in_blocks<T: Source>(
                 let end = needed(tile_rows.end);
                 let starts_of_panels = (columns.start..columns.end.min(end)).step_by(PANEL * LANES);
                 for (start, panel) in starts_of_panels.zip(panels.chunks_exact(PANEL * pair_count)) {
-                    ahead.advance();
                     let target = out.block(tile_rows.clone(), start..end.min(start + PANEL * LANES));
-                    if target.columns > 2 * LANES {
-                        write(&sums::<PANEL>(starts, steps[1], panel), scale, adds, target);
-                    } else {
-                        write(&sums::<2>(starts, steps[1], panel), scale, adds, target);
+                    let tile = Tile { rows: starts, step: steps[1], panel, scale, adds };
+                    match (target.rows, target.columns > 2 * LANES) {
+                        (..=2, true) => tile.write::<2, PANEL>(&mut ahead, target),
+                        (3..=4, true) => tile.write::<4, PANEL>(&mut ahead, target),
+                        (_, true) => tile.write::<TILE_ROWS, PANEL>(&mut ahead, target),
+                        (_, false) => tile.write::<TILE_ROWS, 2>(&mut ahead, target),
                     }
                 }
             }
@@ -132,75 +133,78 @@ fn in_blocks<T: Source>(
     }
 }
 
-/// A tile, from its rows of pairs, each `step` apart, and the first `VECTORS` of each row of `panel`.
-#[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
-#[inline]
-fn sums<const VECTORS: usize>(
-    rows: [&[u32]; TILE_ROWS],
+/// A tile's rows of pairs, each `step` apart, and its panel.
+struct Tile<'a> {
+    rows: [&'a [u32]; TILE_ROWS],
     step: usize,
-    panel: &[__m512i],
-) -> [[__m512; VECTORS]; TILE_ROWS] {
-    let panel = panel.as_chunks::<PANEL>().0;
-    assert!(rows.iter().all(|row| row.len() > (panel.len() - 1) * step));
-    let mut sums = [[_mm512_setzero_ps(); VECTORS]; TILE_ROWS];
-    for (pair, right) in panel.iter().enumerate() {
-        for (row, sums) in rows.iter().zip(&mut sums) {
-            // SAFETY: the assertion has put the last pair inside each row.
-            let left = _mm512_set1_epi32(unsafe { *row.get_unchecked(pair * step) } as i32);
-            for (sum, &right) in sums.iter_mut().zip(right) {
-                // SAFETY: any 64 bytes are a valid value of both types.
-                let [left, right] = unsafe { transmute::<[__m512i; 2], [__m512bh; 2]>([left, right]) };
-                *sum = _mm512_dpbf16_ps(*sum, left, right);
-            }
-        }
-    }
-    sums
-}
-
-#[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
-#[inline]
-fn write<const VECTORS: usize>(
-    sums: &[[__m512; VECTORS]; TILE_ROWS],
+    panel: &'a [__m512i],
     scale: f32,
     adds: bool,
-    mut target: MatrixMut<'_, f32>,
-) {
-    for (sums, row) in sums.iter().zip(target.rows_mut()) {
-        for (&sum, place) in sums.iter().zip(row.chunks_mut(LANES)) {
-            let (inside, value) =
-                (first_lanes(place.len()) as u16, _mm512_mul_ps(sum, _mm512_set1_ps(scale)));
-            // SAFETY: the mask keeps both accesses within `place`.
-            unsafe {
-                let old = _mm512_maskz_loadu_ps(if adds { inside } else { 0 }, place.as_ptr());
-                _mm512_mask_storeu_ps(place.as_mut_ptr(), inside, _mm512_add_ps(old, value));
-            }
-        }
-    }
 }
 
-/// Fetches the right factor's next block a little with each tile. Weights come from main memory, and
-/// packing would otherwise wait for them with nothing to compute.
-struct Prefetch<'a, T> {
-    /// Its rows are contiguous.
-    block: Matrix<'a, T>,
-    rows_at_a_time: usize,
-}
-
-impl<'a, T: Copy> Prefetch<'a, T> {
-    fn new(block: Matrix<'a, T>, steps: usize) -> Self {
-        let block = if block.column_stride == 1 { block } else { block.transposed() };
-        Self { block, rows_at_a_time: block.rows.div_ceil(steps) }
-    }
-
-    #[target_feature(enable = "avx512f")]
+impl Tile<'_> {
+    /// Of the first `ROWS` rows, and the first `VECTORS` of each row of the panel.
+    #[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
     #[inline]
-    fn advance(&mut self) {
-        for row in 0..self.rows_at_a_time.min(self.block.rows) {
-            for column in (0..self.block.columns).step_by(64 / size_of::<T>()) {
-                let place = self.block.data.as_ptr().wrapping_add(row * self.block.row_stride + column);
-                _mm_prefetch::<_MM_HINT_T1>(place.cast());
+    fn write<const ROWS: usize, const VECTORS: usize>(
+        &self,
+        ahead: &mut Ahead,
+        mut target: MatrixMut<'_, f32>,
+    ) {
+        let (panel, step, mut cursor) = (self.panel.as_chunks::<PANEL>().0, self.step, *ahead);
+        assert!(self.rows.iter().all(|row| row.len() > (panel.len() - 1) * step));
+        // The target will be wanted when the sums are done.
+        for row in 0..ROWS {
+            (0..VECTORS).for_each(|vector| {
+                _mm_prefetch::<_MM_HINT_T0>(
+                    target.start.wrapping_add(row * target.stride + vector * LANES).cast(),
+                )
+            });
+        }
+        let mut sums = [[_mm512_setzero_ps(); VECTORS]; ROWS];
+        for (pair, right) in panel.iter().enumerate() {
+            cursor.fetch();
+            for (row, sums) in self.rows.iter().zip(&mut sums) {
+                // SAFETY: the assertion has put the last pair inside each row.
+                let left = _mm512_set1_epi32(unsafe { *row.get_unchecked(pair * step) } as i32);
+                for (sum, &right) in sums.iter_mut().zip(right) {
+                    // SAFETY: any 64 bytes are a valid value of both types.
+                    let [left, right] = unsafe { transmute::<[__m512i; 2], [__m512bh; 2]>([left, right]) };
+                    *sum = _mm512_dpbf16_ps(*sum, left, right);
+                }
             }
         }
-        self.block = self.block.block(self.rows_at_a_time..usize::MAX, 0..usize::MAX);
+        *ahead = cursor;
+
+        let scale = _mm512_set1_ps(self.scale);
+        if (target.rows, target.columns) == (ROWS, VECTORS * LANES) {
+            for (row, sums) in sums.into_iter().enumerate() {
+                for (vector, sum) in sums.into_iter().enumerate() {
+                    // SAFETY: the target has this row, and the whole vector in it.
+                    unsafe {
+                        let place = target.start.add(row * target.stride + vector * LANES);
+                        let old = if self.adds { _mm512_loadu_ps(place) } else { _mm512_setzero_ps() };
+                        _mm512_storeu_ps(place, _mm512_add_ps(old, _mm512_mul_ps(sum, scale)));
+                    }
+                }
+            }
+            return;
+        }
+        // A copy, or the sums would live in memory for the sake of these loops.
+        let edge = sums;
+        for (sums, row) in edge.iter().zip(target.rows_mut()) {
+            for (&sum, place) in sums.iter().zip(row.chunks_mut(LANES)) {
+                let inside = first_lanes(place.len()) as u16;
+                // SAFETY: the mask keeps both accesses within `place`.
+                unsafe {
+                    let old = _mm512_maskz_loadu_ps(if self.adds { inside } else { 0 }, place.as_ptr());
+                    _mm512_mask_storeu_ps(
+                        place.as_mut_ptr(),
+                        inside,
+                        _mm512_add_ps(old, _mm512_mul_ps(sum, scale)),
+                    );
+                }
+            }
+        }
     }
 }

@@ -6,6 +6,7 @@ use core::mem::{MaybeUninit, transmute};
 use super::super::Matrix;
 use super::super::pack::assume_written;
 use super::LANES;
+use super::ahead::Ahead;
 use crate::bf16;
 
 /// The mask of the first `count` of 32 lanes.
@@ -30,12 +31,19 @@ impl Source for bf16 {
 #[target_feature(enable = "avx512f,avx512bw,avx512bf16")]
 #[inline]
 fn load<T: Source>(block: &Matrix<'_, T>, row: usize, column: usize) -> __m512i {
-    let inside = first_lanes(if row < block.rows { block.columns.saturating_sub(column) } else { 0 });
+    let is_whole = row < block.rows && column + 2 * LANES <= block.columns;
+    let inside = if is_whole {
+        u32::MAX
+    } else {
+        first_lanes(if row < block.rows { block.columns.saturating_sub(column) } else { 0 })
+    };
     let start = block.data.as_ptr().wrapping_add(row.wrapping_mul(block.row_stride).wrapping_add(column));
     // SAFETY: `data` holds every element of the block, and the mask reads no other. Any 64 bytes are
     // a valid value of both vector types.
     unsafe {
-        if T::IS_BF16 {
+        if T::IS_BF16 && is_whole {
+            return _mm512_loadu_si512(start.cast());
+        } else if T::IS_BF16 {
             return _mm512_maskz_loadu_epi16(inside, start.cast());
         }
         let low = _mm512_maskz_loadu_ps(inside as u16, start.cast());
@@ -64,6 +72,7 @@ pub(super) fn rows<'a>(block: Matrix<'_, f32>, room: &'a mut [MaybeUninit<__m512
 pub(super) fn panels<'a, T: Source, const VECTORS: usize>(
     block: Matrix<'_, T>,
     room: &'a mut [MaybeUninit<__m512i>],
+    mut ahead: Ahead,
 ) -> &'a [__m512i] {
     let (pairs, vectors) = (block.rows.div_ceil(2), block.columns.div_ceil(VECTORS * LANES) * VECTORS);
     let room = &mut room[..pairs * vectors];
@@ -75,6 +84,8 @@ pub(super) fn panels<'a, T: Source, const VECTORS: usize>(
             for vector in (0..vectors).step_by(2) {
                 let even = load(&block, 2 * pair, vector * LANES);
                 let odd = load(&block, 2 * pair + 1, vector * LANES);
+                ahead.fetch();
+                ahead.fetch();
                 room[place(pair, vector)].write(_mm512_permutex2var_epi16(even, low, odd));
                 if vector + 1 < vectors {
                     room[place(pair, vector + 1)].write(_mm512_permutex2var_epi16(even, high, odd));
@@ -88,6 +99,7 @@ pub(super) fn panels<'a, T: Source, const VECTORS: usize>(
                 let mut square = [_mm512_setzero_si512(); LANES];
                 for (lane, column) in square.iter_mut().enumerate() {
                     *column = load(&columns, vector * LANES + lane, 2 * first);
+                    ahead.fetch();
                 }
                 for (pair, row) in (first..pairs).zip(transposed(square)) {
                     room[place(pair, vector)].write(row);
