@@ -69,7 +69,7 @@ def measure(command: list[Any]) -> dict[str, Any]:
 class Model:
     def __init__(self, folder: Path, arguments: argparse.Namespace, scratch: Path) -> None:
         self.folder, self.arguments, self.scratch = folder, arguments, scratch
-        self.data = scratch / "examples.jsonl"
+        self.data, self.context = scratch / "examples.jsonl", 0
         self.program, self.flags = RELEASE / "demo-gpt", ["--json", *arguments.flags.split()]
         config = json.loads((folder / "config.json").read_text(encoding="utf-8"))
         self.embedding = config["vocab_size"] * config["hidden_size"]
@@ -84,9 +84,10 @@ class Model:
     def use(self, pairs: Pairs) -> None:
         rows = (json.dumps({"question": question, "answer": answer}) + "\n" for question, answer in pairs)
         self.data.write_text("".join(rows), encoding="utf-8")
+        self.context = max(1024, self.count([max(pairs, key=lambda pair: len(pair[1]))], 1) + 64)
 
     def ours(self, method: str) -> dict[str, Any]:
-        data = ["--data", self.data, "--val-examples", 0, "--template", "problem", "--context", 9999]
+        data = ["--data", self.data, "--val-examples", 0, "--template", "problem", "--context", self.context]
         out = ["--out", self.scratch / "run", "--overwrite"]
         return measure([self.program, "finetune", "--model", self.folder, "--method", method, *data, *out, *self.flags])
 

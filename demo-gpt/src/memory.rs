@@ -16,8 +16,8 @@ const PROGRAM_BYTES: u64 = 10_500_000;
 const GPT2_TOKENIZER_BYTES: u64 = 15_500_000;
 /// A large `tokenizer.json` without indentation takes this many times the file once it is loaded.
 const TOKENIZER_FILE_FACTOR: u64 = 27;
-
-const SPELLING_BYTES: u64 = 16;
+/// What fine-tuning keeps of a tokenizer, for each token and in all: its texts, and the heap's pages that stay.
+const SPELLING_BYTES: [u64; 2] = [70, 10_000_000];
 
 type Change = fn(&mut Settings);
 
@@ -42,7 +42,9 @@ impl Estimate {
         let [optimizer_state, scratch] = working_bytes(model, &training, settings.machines > 1, streamed)?;
         let tokenizer = match &settings.tokenizer {
             // Fine-tuning lets go of its tokenizer before it loads the weights, and keeps the tokens' texts.
-            _ if settings.finetune.is_some() => SPELLING_BYTES * model.vocabulary as u64,
+            _ if settings.finetune.is_some() => {
+                SPELLING_BYTES[0] * model.vocabulary as u64 + SPELLING_BYTES[1]
+            }
             TokenizerChoice::Bytes => 0,
             TokenizerChoice::Gpt2 => GPT2_TOKENIZER_BYTES,
             TokenizerChoice::File(path) => {

@@ -9,10 +9,12 @@ use crate::sandbox::*;
 #[test]
 fn a_table_reads_the_same_however_it_was_saved() {
     let sandbox = chatty().with_fixture("rows.parquet");
-    let forms: [&[u8]; 7] = [
+    let forms: [&[u8]; 9] = [
         b"question,answer\n\"a, \"\"b\"\"\nc\",4\n",
         b"\xEF\xBB\xBFQuestion;Answer\r\n;\r\n\"a, \"\"b\"\"\r\nc\";4",
         b"sep=|\nOur data\n\n answer | question \n4|\"a, \"\"b\"\"\nc\"\n",
+        b"\"answer\", \"question\"\n4, \"a, \"\"b\"\"\nc\"\n",
+        b"# ours\n{\"question\": \"a, \\\"b\\\"\\nc\", \"answer\": 4}\n{\"question\": \"\", \"answer\": 5}\n",
         b"\tleft\tright\n0\t\"a, \"\"b\"\"\nc\"\t4\n",
         b"{\n \"question\": \"a, \\\"b\\\"\\nc\",\n \"answer\": 4, \"score\": NaN\n}\n",
         b"[{\"prompt\": \"a, \\\"b\\\"\\nc\", \"completion\": 4, \"note\": \"\\ud83d ]}\"},]",

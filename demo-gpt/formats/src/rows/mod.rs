@@ -39,7 +39,15 @@ pub fn read_file(path: &Path, encoding: Option<&str>, sink: &mut RowSink<'_>) ->
 
 pub fn read(source: impl BufRead, encoding: Option<&str>, sink: &mut RowSink<'_>) -> Result<()> {
     let mut text = open_text(source, encoding)?;
-    if matches!(text.fill_buf()?.trim_ascii_start().first(), None | Some(b'{' | b'[')) {
+    let is_remark = |line: &&[u8]| {
+        line.is_empty() || [&b"#"[..], b"//", b"```"].iter().any(|mark| line.starts_with(mark))
+    };
+    let start = text.fill_buf()?.trim_ascii_start();
+    let follows_remarks = start
+        .split(|&byte| byte == b'\n')
+        .find(|line| !is_remark(line))
+        .is_some_and(|line| line.starts_with(b"{\""));
+    if follows_remarks || matches!(start.first(), None | Some(b'{' | b'[')) {
         read_json(text, sink)
     } else {
         read_table(text, sink)

@@ -15,6 +15,8 @@ const SAMPLED_ROWS: usize = 50;
 struct Dialect {
     separator: u8,
     has_quotes: bool,
+    /// Whether a space follows each separator, as people type it.
+    is_spaced: bool,
     /// The lines before the header: a title, or Excel's `sep=`.
     header_line: u64,
     names: Vec<String>,
@@ -64,9 +66,63 @@ fn quotes_whole_cells(sample: &[u8], separator: u8) -> bool {
     true
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Within {
+    Start,
+    AfterSeparator,
+    Plain,
+    Quotes,
+}
+
+/// Leaves out the space after each separator, before it can hide the quote that opens a cell.
+struct Unspaced<R> {
+    text: R,
+    separator: u8,
+    within: Within,
+}
+
+impl<R: Read> Read for Unspaced<R> {
+    fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
+        let (len, mut kept) = (self.text.read(target)?, 0);
+        for place in 0..len {
+            let byte = target[place];
+            let is_dropped = (self.within, byte) == (Within::AfterSeparator, b' ');
+            self.within = match (self.within, byte) {
+                (Within::Quotes, b'"') | (Within::AfterSeparator, b' ') => Within::Start,
+                (Within::Quotes, _) | (Within::Start | Within::AfterSeparator, b'"') => Within::Quotes,
+                (_, b'\n') => Within::Start,
+                _ if byte == self.separator => Within::AfterSeparator,
+                _ => Within::Plain,
+            };
+            target[kept] = byte;
+            kept += usize::from(!is_dropped);
+        }
+        if kept == 0 && len > 0 { self.read(target) } else { Ok(kept) }
+    }
+}
+
 impl Dialect {
-    /// The separator under which the most rows are as long as the header, with the earliest such header.
     fn of(sample: &[u8]) -> Self {
+        let plain = Self::likeliest(sample);
+        let later = plain.names.get(1..).unwrap_or_default();
+        if later.is_empty() || !plain.has_quotes || !later.iter().all(|name| name.starts_with(' ')) {
+            return plain;
+        }
+        let (spaced, mut unspaced) = (Self { is_spaced: true, ..plain }, Vec::new());
+        _ = spaced.without_spaces(sample).read_to_end(&mut unspaced);
+        Self { is_spaced: true, ..Self::likeliest(&unspaced) }
+    }
+
+    fn without_spaces<'a>(&self, text: impl Read + 'a) -> Box<dyn Read + 'a> {
+        if self.is_spaced {
+            Box::new(Unspaced { text, separator: self.separator, within: Within::Start })
+        } else {
+            Box::new(text)
+        }
+    }
+
+    /// The separator under which the most rows are as long as the header, with the earliest such header.
+    fn likeliest(sample: &[u8]) -> Self {
         let tried = [b',', b';', b'\t', b'|'].map(|separator| {
             let has_quotes = separator != b'\t' || quotes_whole_cells(sample, separator);
             let (mut rows, mut record, mut records) =
@@ -86,7 +142,13 @@ impl Dialect {
             });
             (
                 (std::cmp::Reverse(even), header_line),
-                Self { separator, has_quotes, header_line, names: cells(&header).collect() },
+                Self {
+                    separator,
+                    has_quotes,
+                    is_spaced: false,
+                    header_line,
+                    names: cells(&header).collect(),
+                },
             )
         });
         let [first, others @ ..] = tried;
@@ -117,8 +179,9 @@ impl<R: Read> Read for Limited<'_, R> {
 
 /// An empty cell is null.
 pub fn read(mut text: impl BufRead, sink: &mut RowSink<'_>) -> Result<()> {
-    let (Dialect { separator, has_quotes, header_line, names }, taken) =
-        (Dialect::of(text.fill_buf()?), Cell::new(0));
+    let (dialect, taken) = (Dialect::of(text.fill_buf()?), Cell::new(0));
+    let text = dialect.without_spaces(text);
+    let Dialect { separator, has_quotes, header_line, names, .. } = dialect;
     let (mut rows, mut record) =
         (reader(Limited(text, &taken).chain(END), separator, has_quotes), ByteRecord::new());
     while rows.read_byte_record(&mut record)? && record.as_slice() != b"\0" {

@@ -235,7 +235,7 @@ impl Tokenizer {
     }
 
     pub fn into_speller(self) -> Speller {
-        let Self::File(loaded) = self else { return Speller::Whole(self) };
+        let Self::File(loaded) = self else { return Speller::Whole(Box::new(self)) };
         let mut tokens = Texts::default();
         (0..loaded.vocabulary as u32)
             .for_each(|id| tokens.push(&loaded.tokenizer.id_to_token(id).unwrap_or_default()));
@@ -252,7 +252,7 @@ fn added_before(tokenizer: &tokenizers::Tokenizer) -> Result<Vec<u32>> {
 
 /// What decoding needs: a few megabytes, where a large tokenizer takes hundreds.
 pub enum Speller {
-    Whole(Tokenizer),
+    Whole(Box<Tokenizer>),
     Table(Texts, Option<tokenizers::DecoderWrapper>),
 }
 

@@ -56,7 +56,7 @@ impl Table {
         let row = |method| {
             let mut settings = FinetuneFlags { method: Some(method), ..flags.clone() }.settings(&origin)?;
             settings.finetune.iter_mut().for_each(|own| own.room.targets = answer_tokens);
-            let parts = Estimate::of(&settings, DeviceChoice::Cpu, 0, false)?;
+            let parts = Estimate::of(&settings, DeviceChoice::Cpu, 0, true)?;
             Ok(Row { method: flag_value(method), parts, total: parts.total() })
         };
         let methods = [Method::Full, Method::Lora].into_iter().map(row).collect::<Result<_>>()?;
