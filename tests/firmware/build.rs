@@ -13,7 +13,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut bits = Vec::new();
     for (optimizer, learning_rate) in network::runs()? {
         let trained = network::train(optimizer, learning_rate)?;
-        assert!(trained.last_loss < trained.first_loss / 10.0, "{} did not learn", network::described(optimizer).name());
+        assert!(
+            trained.last_loss < trained.first_loss / 10.0,
+            "{} did not learn",
+            network::described(optimizer).name()
+        );
         bits.push(trained.weights.map(|layer| layer.map(f32::to_bits)));
     }
     Ok(fs::write(format!("{}/host_weights.rs", env::var("OUT_DIR")?), format!("{bits:?}"))?)

@@ -10,7 +10,8 @@ mod network;
 use cortex_m_semihosting::{debug, hprintln};
 use panic_semihosting as _;
 
-static HOST_WEIGHTS: [[[u32; network::LAYER]; 2]; network::RUNS] = include!(concat!(env!("OUT_DIR"), "/host_weights.rs"));
+static HOST_WEIGHTS: [[[u32; network::LAYER]; 2]; network::RUNS] =
+    include!(concat!(env!("OUT_DIR"), "/host_weights.rs"));
 
 /// The word that cortex-m-rt's `paint-stack` fills the unused RAM with at reset.
 const PAINT: u32 = 0xCCCC_CCCC;

@@ -62,10 +62,16 @@ pub fn train(optimizer: Rule, learning_rate: f64) -> Result<Trained, Error> {
     let shapes = [Shape::matrix(HIDDEN, OUTER)?, Shape::matrix(OUTER, HIDDEN)?];
     let (mut first_memory, mut second_memory, mut scratch) =
         ([0.0; 2 * LAYER], [0.0; 2 * LAYER], [0.0; SCRATCH]);
-    let mut first_state =
-        State::in_memory(optimizer, shapes[0], &mut first_memory[..described(optimizer).state_len(shapes[0])?])?;
-    let mut second_state =
-        State::in_memory(optimizer, shapes[1], &mut second_memory[..described(optimizer).state_len(shapes[1])?])?;
+    let mut first_state = State::in_memory(
+        optimizer,
+        shapes[0],
+        &mut first_memory[..described(optimizer).state_len(shapes[0])?],
+    )?;
+    let mut second_state = State::in_memory(
+        optimizer,
+        shapes[1],
+        &mut second_memory[..described(optimizer).state_len(shapes[1])?],
+    )?;
     let (mut cpu, schedule) =
         (Cpu::with_scratch(&mut scratch), Schedule::warmup_cosine(learning_rate, STEPS / 20, STEPS)?);
 
