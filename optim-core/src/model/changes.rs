@@ -26,7 +26,7 @@ impl<S> ModelOptimizer<S> {
     /// ```
     /// # use optim_core::model::{ModelOptimizer, Parameter};
     /// # use optim_core::{Adam, Cpu, Shape};
-    /// # let mut cpu = Cpu::new();
+    /// # let mut cpu = Cpu::<f32>::new();
     /// # let mut optimizer = ModelOptimizer::new(&mut cpu, [Parameter::new("body", Shape::vector(4)?)], Adam::default())?;
     /// let place = optimizer.add(&mut cpu, Parameter::new("new head", Shape::matrix(3, 4)?), Adam::default())?;
     /// assert_eq!(optimizer.state(place).unwrap().steps(), 0);
@@ -75,7 +75,7 @@ impl<S> ModelOptimizer<S> {
     /// ```
     /// # use optim_core::model::{ModelOptimizer, Parameter};
     /// # use optim_core::{Adam, Cpu, Shape};
-    /// # let mut cpu = Cpu::new();
+    /// # let mut cpu = Cpu::<f32>::new();
     /// # let parameters = [Parameter::new("body.0", Shape::vector(4)?), Parameter::new("head", Shape::vector(4)?)];
     /// # let mut optimizer = ModelOptimizer::new(&mut cpu, parameters, Adam::default())?;
     /// optimizer.regroup(&mut cpu, |parameter, group| match parameter.name().starts_with("body") {

@@ -73,7 +73,7 @@ impl<S> ModelOptimizer<S> {
     /// use optim_core::model::{ModelOptimizer, Parameter};
     /// use optim_core::{Adam, Cpu, Shape};
     ///
-    /// let mut cpu = Cpu::new();
+    /// let mut cpu = Cpu::<f32>::new();
     /// let model = |head| [("body", 8), head].map(|(name, len)| Parameter::new(name, Shape::vector(len).unwrap()));
     /// let saved = ModelOptimizer::new(&mut cpu, model(("words", 100)), Adam::default())?.save(&mut cpu)?;
     ///

@@ -159,7 +159,7 @@ fn by_turns(base: f64, head_size: usize, divisors: &[f32]) -> Option<Scaling> {
         let slow = two[1].0 - two[1].1 * run;
         [slow, slow + run]
     });
-    let bounds = [[1.0, 4.0]].into_iter().chain(lines);
+    let bounds = [[1.0, 4.0]].into_iter().chain(lines).filter(|[slow, fast]| slow < fast);
     let candidates = bounds.map(|[slow, fast]| Scaling::ByTurns { factor, slow, fast, positions: POSITIONS });
     [Scaling::Linear(factor)].into_iter().chain(candidates).find(|&scaling| {
         let found = Rotation { base, scaling }.pairs(head_size).zip(divisors);
