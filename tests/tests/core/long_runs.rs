@@ -84,7 +84,7 @@ fn last_step<E: Element<Real = E> + optim_core::cpu::Real + conformance::cpu::Nu
 }
 
 #[test]
-#[ignore = "takes minutes: .ci/run runs it"]
+#[ignore = "takes minutes"]
 fn eighty_million_tokens_in_f32_step_as_in_f64() {
     let adafactor = Adafactor::default().with_update_clipping(false).with_weight_scaling(false);
     let optimizers: [Optimizer; 3] =

@@ -235,11 +235,11 @@ impl Tokenizer {
     }
 
     pub fn into_speller(self) -> Speller {
-        let Self::File(loaded) = self else { return Speller::Whole(Box::new(self)) };
+        let Self::File(loaded) = self else { return Speller::Whole(self) };
         let mut tokens = Texts::default();
         (0..loaded.vocabulary as u32)
             .for_each(|id| tokens.push(&loaded.tokenizer.id_to_token(id).unwrap_or_default()));
-        Speller::Table(tokens, loaded.tokenizer.get_decoder().cloned())
+        Speller::Table(tokens, loaded.tokenizer.get_decoder().cloned().map(Box::new))
     }
 }
 
@@ -252,8 +252,8 @@ fn added_before(tokenizer: &tokenizers::Tokenizer) -> Result<Vec<u32>> {
 
 /// What decoding needs: a few megabytes, where a large tokenizer takes hundreds.
 pub enum Speller {
-    Whole(Box<Tokenizer>),
-    Table(Texts, Option<tokenizers::DecoderWrapper>),
+    Whole(Tokenizer),
+    Table(Texts, Option<Box<tokenizers::DecoderWrapper>>),
 }
 
 impl Speller {

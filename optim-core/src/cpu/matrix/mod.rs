@@ -111,9 +111,10 @@ impl Processor {
     /// Whether a product of `R`s that allows bf16 is rounded to it.
     pub(super) fn has_bf16_products<R: Real>(self) -> bool {
         #[cfg(all(feature = "std", target_arch = "x86_64"))]
-        return size_of::<R>() == 4 && bf16_dot::is_supported(self.level);
+        let is_supported = bf16_dot::is_supported(self.level);
         #[cfg(not(all(feature = "std", target_arch = "x86_64")))]
-        false
+        let is_supported = false;
+        is_supported && size_of::<R>() == 4
     }
 
     /// [`multiply`](Self::multiply) for sizes that are known to fit.
