@@ -9,7 +9,7 @@ use optim_core::{Adam, Beta, Cpu, HalfLife, ModelOptimizer, Schedule, Shape, bf1
 
 const INPUTS: usize = 3;
 const HIDDEN: usize = 8;
-const STEPS: u64 = 4000;
+const STEPS: u64 = 20_000;
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
@@ -23,7 +23,7 @@ struct Network {
 fn train(network: &mut Network, saved: Option<&[u8]>, steps: Range<u64>) -> Result<(Vec<u8>, f32)> {
     let (mut cpu, adam) = (Cpu::new(), Group::new(Adam::new(Beta::new(0.9)?, HalfLife::new(500.0)?)));
     let (thawed, schedule) =
-        (adam.with_learning_rate_factor(0.5)?, Schedule::warmup_cosine(0.02, 100, STEPS)?);
+        (adam.with_learning_rate_factor(0.5)?, Schedule::warmup_cosine(0.1, 100, STEPS)?);
 
     // Groups are not state, so they are built as they stood when the state was saved.
     let mut optimizer =
@@ -75,7 +75,7 @@ fn main() -> Result<()> {
     let (saved, whole) = train(&mut resumed, Some(&saved), 3 * STEPS / 4..STEPS)?;
 
     assert!(resumed == unbroken && saved == expected);
-    assert!(whole < head_alone / 10.0);
+    assert!(whole < head_alone / 10.0, "the loss went from {head_alone} to {whole}");
     println!(
         "loss {head_alone:.5} with the head alone, {whole:.5} with the body; resumed twice, to the same bits"
     );
