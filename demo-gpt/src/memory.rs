@@ -157,7 +157,7 @@ pub fn check_fits(
         return Ok(());
     }
     // In order of how little each changes the result.
-    let savings: [(&str, Change); 5] = [
+    let savings: [(&str, Change); 6] = [
         ("--recompute", |settings| settings.recompute = true),
         ("--batch-size 1", |settings| settings.batch_size = BatchSchedule::fixed(1)),
         ("--optimizer adafactor", |settings| {
@@ -165,6 +165,7 @@ pub fn check_fits(
             settings.optimizer.first_moment = Forgetting::Beta(0.0);
         }),
         ("--weights bf16", |settings| settings.weights = WeightType::Bf16),
+        ("--weights q8", |settings| settings.weights = WeightType::Q8),
         ("--context 256", |settings| {
             settings.model.context = settings.model.context.min(256);
             if let Some(own) = &mut settings.finetune {

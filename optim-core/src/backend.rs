@@ -58,6 +58,8 @@ pub enum Capability {
     CoupledDecay,
     /// [`DecayForm::Cautious`], in [`Update::decay_form`].
     CautiousDecay,
+    /// [`StateType::Q8`](crate::StateType::Q8), in [`Update::packed_state`].
+    PackedState,
 }
 
 /// The phases of a step that is clipped on the device, in order.
@@ -192,11 +194,42 @@ pub struct Update {
     pub decay_form: DecayForm,
     /// What to multiply the gradient by before any other use.
     pub gradient_scale: f64,
-    /// The noise for rounding 16-bit weights, or `None` to round to nearest.
+    /// The noise for rounding weights of 16 or 8 bits, or `None` to round to nearest.
     pub noise: Option<Noise>,
     /// Whether a weight or a moment that would overflow should stop at its type's largest finite value.
     /// Guarded steps ask for it.
     pub saturates: bool,
+    /// Set if the state buffers hold blocks of bytes, which needs [`Capability::PackedState`].
+    pub packed_state: Option<PackedState>,
+}
+
+impl Update {
+    /// For a pass that is no step, and rounds nothing.
+    pub(crate) const NONE: Self = Self {
+        learning_rate: 0.0,
+        weight_decay: 0.0,
+        decay_form: DecayForm::Decoupled,
+        gradient_scale: 1.0,
+        noise: None,
+        saturates: false,
+        packed_state: None,
+    };
+}
+
+/// What a kernel needs for the blocks of [`StateType::Q8`](crate::StateType::Q8).
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct PackedState {
+    /// For rounding each buffer, by the element's index in the tensor.
+    pub noise: [Noise; 2],
+    /// Where there are two moments, the first is held within this times the root of the second before the step.
+    pub first_bound: f64,
+}
+
+impl PackedState {
+    pub(crate) fn of(dice: Dice) -> Self {
+        Self { noise: [2, 3].map(|stream| dice.for_moment(stream)), first_bound: f64::INFINITY }
+    }
 }
 
 /// One step of a moving average: `average ← average − forget·average + gain·new`.

@@ -30,9 +30,10 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | none | Every optimizer, on memory that you lend ([`State::in_memory`], [`Cpu::with_scratch`]) |
-//! | `alloc` | Owned state, and the `model` module |
+//! | `alloc` | Owned state, and the modules `model` and `operators` |
 //! | `std` | Instruction sets chosen at run time |
 //! | `rayon` (default) | Threads, with the same bits as one thread gives |
+//! | `dynamic` | Tensors whose type is known only at run time, for which every kernel is compiled |
 //!
 //! [paper]: https://arxiv.org/abs/2507.07101
 
@@ -48,6 +49,8 @@ pub mod backend;
 pub mod cpu;
 #[cfg(feature = "alloc")]
 pub mod model;
+#[cfg(feature = "alloc")]
+pub mod operators;
 
 mod decay;
 mod error;
@@ -60,7 +63,7 @@ mod shape;
 mod state;
 mod step;
 
-pub use cpu::Cpu;
+pub use cpu::{Cpu, Q8Block};
 pub use decay::{Beta, Decay, HalfLife};
 pub use error::Error;
 pub use half::{bf16, f16};
@@ -69,8 +72,8 @@ pub use model::ModelOptimizer;
 pub use optimizer::Optimizer;
 pub use recipe::{RateRule, Recipe};
 pub use rounding::{Rounding, RoundingKey};
-pub use rules::{Adafactor, Adam, DecayForm, Layout, MomentumForm, Muon, MuonScale, Sgd};
+pub use rules::{Adafactor, Adam, DecayForm, Layout, MomentumForm, Muon, MuonScale, Sgd, StateType};
 pub use schedule::Schedule;
 pub use shape::{Axes, Shape};
-pub use state::State;
+pub use state::{Counters, State};
 pub use step::Step;

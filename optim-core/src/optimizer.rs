@@ -1,7 +1,7 @@
 use core::borrow::BorrowMut;
 
 use crate::backend::{Backend, Kernels};
-use crate::{Adafactor, Adam, DecayForm, Error, Muon, Sgd, Shape, State, Step};
+use crate::{Adafactor, Adam, DecayForm, Error, Muon, Sgd, Shape, State, StateType, Step};
 
 /// Any of the four optimizers, for a choice made at run time. Each converts into this with `into`.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -90,6 +90,34 @@ impl Optimizer {
     #[must_use]
     pub fn with_decay_form(self, decay_form: DecayForm) -> Self {
         with_each!(self, config => config.with_decay_form(decay_form).into())
+    }
+
+    /// How the averages are stored.
+    #[inline]
+    pub fn state_type(&self) -> StateType {
+        match self {
+            Self::Sgd(Sgd { state_type, .. })
+            | Self::Adam(Adam { state_type, .. })
+            | Self::Muon(Muon { state_type, .. }) => *state_type,
+            Self::Adafactor(_) => StateType::Wide,
+        }
+    }
+
+    /// Sets how the averages are stored. Adafactor has next to none, and they stay wide.
+    #[must_use]
+    pub fn with_state_type(self, state_type: StateType) -> Self {
+        match self {
+            Self::Sgd(sgd) => sgd.with_state_type(state_type).into(),
+            Self::Adam(adam) => adam.with_state_type(state_type).into(),
+            Self::Muon(muon) => muon.with_state_type(state_type).into(),
+            Self::Adafactor(_) => self,
+        }
+    }
+
+    /// Whether the buffers for `shape` hold the blocks of [`StateType::Q8`].
+    #[inline]
+    pub fn packs_state(&self, shape: Shape) -> bool {
+        self.state_type().packs(shape) && !matches!(self, Self::Sgd(sgd) if sgd.momentum.is_instant())
     }
 
     /// Updates `weights` and `state` in place, or returns an error and writes nothing.

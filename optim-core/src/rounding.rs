@@ -1,8 +1,8 @@
-//! How a new f32 weight becomes 16 bits, and where the noise for that and for slow averages comes from.
+//! How a new f32 weight becomes 16 or 8 bits, and where the noise for that and for slow averages comes from.
 
 use rand_core::{Rng, SeedableRng};
 
-/// How weights of 16 bits are rounded after a step. Wider weights ignore it.
+/// How weights of 16 or 8 bits are rounded after a step. Wider weights ignore it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Rounding {
@@ -100,6 +100,13 @@ impl Noise {
     pub(crate) const STRIDE: u32 = 0x9E37_79B9;
     pub(crate) const MULTIPLIERS: [u32; 2] = [0x7FEB_352D, 0x846C_A68B];
 
+    /// For a loop without branches, whose draws then count for nothing.
+    pub(crate) const UNUSED: Self = Self { seeds: [0; 2] };
+
+    /// What fills the table of a backend that has no bitwise operators.
+    #[cfg(feature = "alloc")]
+    pub(crate) const TABLE: Self = Self { seeds: [0x243F_6A88, 0x85A3_08D3] };
+
     fn from_seed(seed: u64) -> Self {
         Self { seeds: [seed as u32, (seed >> 32) as u32] }
     }
@@ -128,7 +135,13 @@ impl Noise {
         (self.word(element) >> 8) as f32 / (1 << 24) as f32
     }
 
-    fn word(self, element: usize) -> u32 {
+    /// Other noise, for an element that is rounded twice in one step: the seeds change places.
+    pub(crate) fn redrawn(self) -> Self {
+        Self { seeds: [self.seeds[1], self.seeds[0]] }
+    }
+
+    #[inline(always)]
+    pub(crate) fn word(self, element: usize) -> u32 {
         let x = (element as u32).wrapping_mul(Self::STRIDE).wrapping_add(self.seeds[0]);
         let x = (x ^ (x >> 16)).wrapping_mul(Self::MULTIPLIERS[0]) ^ self.seeds[1];
         (x ^ (x >> 15)).wrapping_mul(Self::MULTIPLIERS[1])

@@ -1,6 +1,7 @@
 use core::borrow::BorrowMut;
 
-use crate::backend::{Allocate, Gradients, Operands, Update, Weights};
+use crate::backend::{Allocate, Capability, Gradients, Operands, PackedState, Update, Weights};
+use crate::error::require;
 use crate::rounding::Dice;
 use crate::{Error, Optimizer, Rounding, Shape, Step};
 
@@ -24,11 +25,16 @@ pub struct State<S> {
     pub(crate) buffers: [S; 2],
 }
 
+/// What a [`State`] counts. With the buffers and the rounding, that is all that a resume needs.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Counters {
+#[non_exhaustive]
+pub struct Counters {
+    /// The steps taken.
     pub steps: u64,
     /// `1 − Πβ` for the first and the second moment: the share of each average that data has filled.
     pub filled: [f64; 2],
+    /// Under Adam with [packed](crate::StateType::Q8) state, the most that `m²/v` can be. Otherwise 0.
+    pub bound: f64,
 }
 
 /// What a rule works out its scalars from.
@@ -40,8 +46,15 @@ pub(crate) struct RuleInputs<'a> {
 }
 
 impl Counters {
+    pub(crate) fn check(self) -> Result<Self, Error> {
+        for share in self.filled {
+            require((0.0..=1.0).contains(&share), "a moment's `filled`", share, "between 0 and 1")?;
+        }
+        require(self.bound >= 0.0, "the moments' `bound`", self.bound, "zero or more").map(|_| self)
+    }
+
     /// Records one decay of a moment by `1 − β`, and returns its new bias correction.
-    pub fn fill(&mut self, moment: usize, complement: f64) -> f64 {
+    pub(crate) fn fill(&mut self, moment: usize, complement: f64) -> f64 {
         self.filled[moment] += complement * (1.0 - self.filled[moment]);
         self.filled[moment]
     }
@@ -82,6 +95,16 @@ impl<S> State<S> {
         self.counters.steps
     }
 
+    /// The steps and the bias corrections.
+    pub fn counters(&self) -> Counters {
+        self.counters
+    }
+
+    /// Goes on from `counters`, for a program that keeps the buffers and saves them itself.
+    pub fn with_counters(self, counters: Counters) -> Result<Self, Error> {
+        Ok(Self { counters: counters.check()?, ..self })
+    }
+
     /// The two buffers, before bias correction.
     pub fn buffers(&self) -> &[S; 2] {
         &self.buffers
@@ -107,6 +130,9 @@ impl<S> State<S> {
             && !backend.has_capability(capability)
         {
             return Err(Error::Unsupported { option }.into());
+        }
+        if optimizer.packs_state(self.shape) && !backend.has_capability(Capability::PackedState) {
+            return Err(Error::Unsupported { option: "8-bit state" }.into());
         }
         for (buffer, expected) in self.buffers.iter().zip(optimizer.buffer_lens(self.shape)?) {
             Error::check_length("optimizer state", expected, backend.buffer_len(buffer.borrow()))?;
@@ -144,6 +170,7 @@ impl<S> State<S> {
                 gradient_scale: step.gradient_scale,
                 noise: dice.for_weights(),
                 saturates: step.saturates,
+                packed_state: optimizer.packs_state(self.shape).then(|| PackedState::of(dice)),
             };
             let [first, second] = &mut self.buffers;
             let state = [first.borrow_mut(), second.borrow_mut()];

@@ -45,9 +45,9 @@ impl Gpu {
             let (words, alignment) =
                 (bound.words(), u64::from(self.limits.min_storage_buffer_offset_alignment));
             let offset = words.start / alignment * alignment;
-            frame[FRAME[0] + slot] = (bound.offset() - offset) as u32 / bound.dtype.bytes() as u32;
+            frame[FRAME[0] + slot] = bound.start_after(offset);
             frame[FRAME[1] + slot] = tensor.len as u32;
-            self.counts.bytes_bound += (tensor.len * tensor.dtype.bytes()) as u64;
+            self.counts.bytes_bound += tensor.dtype.bytes_of(tensor.len);
             bindings.push((bound.buffer, offset, words.end - offset));
         }
         frame[FRAME[2]..][..2].copy_from_slice(&[groups as u32, across as u32]);

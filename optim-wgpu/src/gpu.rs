@@ -196,7 +196,7 @@ impl Gpu {
     /// A new tensor of zeros, in a buffer of its own.
     pub fn tensor(&mut self, len: usize, dtype: Dtype) -> Result<Tensor> {
         let usage = wgpu::BufferUsages::STORAGE | wgpu::BufferUsages::COPY_SRC | wgpu::BufferUsages::COPY_DST;
-        let bytes = (len as u64).saturating_mul(dtype.bytes() as u64).clamp(1, 1 << 62).next_multiple_of(16);
+        let bytes = dtype.bytes_of(len).clamp(1, 1 << 62).next_multiple_of(16);
         Tensor::new(self.buffer(bytes, usage)?, 0, len, dtype)
     }
 

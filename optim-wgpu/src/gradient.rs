@@ -8,10 +8,19 @@ use crate::error::{Error, Result};
 use crate::kernels::{SCATTER, Slot};
 use crate::{Dtype, Gpu, Tensor, words};
 
-/// The elements of a sparse gradient that are spread out at a time.
-const SPARSE_BLOCK: usize = 1 << 22;
+/// The elements of a sparse gradient that are spread out at a time, or of blocks that are widened.
+const SPREAD: usize = 1 << 22;
 /// The entries of one scatter dispatch. Each thread looks at all of them.
 const SCATTERED: usize = 1024;
+
+/// How a kernel needs a tensor cut into runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Cut {
+    Anywhere,
+    InBands,
+    /// No more than is worth a copy in scratch memory.
+    InFewBands,
+}
 
 type Fill<'a> = dyn Fn(&mut Gpu, Range<usize>, &Tensor) -> Result<()> + 'a;
 
@@ -90,15 +99,16 @@ impl<'a> Gradient<'a> {
         Ok(optim_core::Error::check_length("gradient", expected, values.len)?)
     }
 
-    /// The most elements in one run of a shape that is not empty. With `in_bands`, dense runs are whole bands too.
-    fn run_len(&self, gpu: &Gpu, shape: Shape, in_bands: bool) -> Result<usize> {
+    /// The most elements in one run of a shape that is not empty.
+    fn run_len(&self, gpu: &Gpu, shape: Shape, cut: Cut) -> Result<usize> {
         let (band, columns) = (band_rows(shape), shape.columns());
         let wanted = match self.0 {
-            Source::Dense(_) if !in_bands => return Ok(gpu.most_bound()),
+            Source::Dense(_) if cut == Cut::Anywhere => return Ok(gpu.most_bound()),
             Source::Dense(_) => shape.total_rows(),
-            Source::Rows { .. } => SPARSE_BLOCK / columns,
+            Source::Rows { .. } => SPREAD / columns,
             Source::Blocks { rows, .. } => rows,
         };
+        let wanted = if cut == Cut::InFewBands { wanted.min(SPREAD / columns) } else { wanted };
         let wanted =
             (wanted.clamp(1, shape.total_rows()).next_multiple_of(band)).min(shape.total_rows()) * columns;
         if wanted <= gpu.most_bound() {
@@ -109,8 +119,8 @@ impl<'a> Gradient<'a> {
     }
 
     /// Checks that the gradient can be read, and returns the scratch memory that it will be read through.
-    pub(crate) fn reserve(&self, gpu: &mut Gpu, shape: Shape, in_bands: bool) -> Result<Tensor> {
-        let len = self.run_len(gpu, shape, in_bands)?;
+    pub(crate) fn reserve(&self, gpu: &mut Gpu, shape: Shape, cut: Cut) -> Result<Tensor> {
+        let len = self.run_len(gpu, shape, cut)?;
         gpu.scratch(Slot::Block, if matches!(self.0, Source::Dense(_)) { 0 } else { len })
     }
 
@@ -119,11 +129,11 @@ impl<'a> Gradient<'a> {
         &self,
         gpu: &mut Gpu,
         shape: Shape,
-        in_bands: bool,
+        cut: Cut,
         mut visit: impl FnMut(&mut Gpu, Range<usize>, &Tensor) -> Result<()>,
     ) -> Result<()> {
-        let (scratch, columns) = (self.reserve(gpu, shape, in_bands)?, shape.columns());
-        for run in slices(shape.len(), self.run_len(gpu, shape, in_bands)?) {
+        let (scratch, columns) = (self.reserve(gpu, shape, cut)?, shape.columns());
+        for run in slices(shape.len(), self.run_len(gpu, shape, cut)?) {
             let (mut block, rows) = (scratch.slice(0..run.len()), run.start / columns..run.end / columns);
             match self.0 {
                 Source::Dense(values) => block = values.slice(run.clone()),

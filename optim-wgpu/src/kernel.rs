@@ -11,7 +11,7 @@ use crate::{Dtype, Tensor};
 /// | `frame.parameters` | The dispatch's parameters |
 /// | `group_index(workgroup_id)`, `frame.groups.x` | This workgroup's index, and the count. Indices past it must do nothing |
 /// | `len_NAME()`, `at_NAME(i)` | The length of the tensor `NAME`, and an element as f32 |
-/// | `quad_NAME(q)`, `set_quad_NAME(q, v)` | Elements `4q` to `4q + 3` |
+/// | `quad_NAME(q)`, `set_quad_NAME(q, v)` | Elements `4q` to `4q + 3`. Blocks have only `at_NAME` |
 /// | `set_NAME(i, v)`, `word_NAME(i)` | One element of a 32-bit tensor, unless the kernel is [`in_quads`](Self::in_quads) |
 /// | `workgroup_sum(lane, vec4)` | A sum over a workgroup of 64 |
 /// | `ceil_div(a, b)` | A quotient, rounded up |
@@ -26,7 +26,8 @@ pub struct Kernel {
 /// How a shader reaches one tensor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Access {
-    is_bf16: bool,
+    /// Both 32-bit types count as f32.
+    dtype: Dtype,
     is_aligned: bool,
 }
 
@@ -58,23 +59,31 @@ impl Kernel {
 
     /// The whole WGSL, if the tensors in `bf16` have that type, and all or none are aligned.
     pub fn wgsl(&self, bf16: &[&str], aligned: bool) -> String {
-        let access = |name| Access { is_bf16: bf16.contains(name), is_aligned: aligned && self.in_quads };
+        self.wgsl_with(&|name| if bf16.contains(&name) { Dtype::Bf16 } else { Dtype::F32 }, aligned)
+    }
+
+    /// The same for tensors of any types.
+    pub fn wgsl_with(&self, dtype_of: &dyn Fn(&str) -> Dtype, aligned: bool) -> String {
+        let access = |name: &&str| Access { dtype: dtype_of(name), is_aligned: aligned && self.in_quads };
         self.source(&self.tensors.iter().map(access).collect::<Vec<_>>())
     }
 
     pub(crate) fn access(&self, tensor: &Tensor) -> Access {
-        let is_aligned = self.in_quads && tensor.start.is_multiple_of(4) && tensor.len.is_multiple_of(4);
-        Access { is_bf16: tensor.dtype == Dtype::Bf16, is_aligned }
+        let is_aligned = self.in_quads
+            && tensor.offset().is_multiple_of(4 * tensor.dtype.bytes() as u64)
+            && tensor.len.is_multiple_of(4);
+        Access { dtype: if tensor.dtype == Dtype::U32 { Dtype::F32 } else { tensor.dtype }, is_aligned }
     }
 
     pub(crate) fn source(&self, accesses: &[Access]) -> String {
         let mut source = [include_str!("shaders/frame.wgsl"), include_str!("shaders/reduce.wgsl")].concat();
         for (slot, (name, access)) in self.tensors.iter().zip(accesses).enumerate() {
-            let template = match (access.is_bf16, access.is_aligned) {
-                (false, false) => include_str!("shaders/access/words.wgsl"),
-                (false, true) => include_str!("shaders/access/aligned_words.wgsl"),
-                (true, false) => include_str!("shaders/access/halves.wgsl"),
-                (true, true) => include_str!("shaders/access/aligned_halves.wgsl"),
+            let template = match (access.dtype, access.is_aligned) {
+                (Dtype::F32 | Dtype::U32, false) => include_str!("shaders/access/words.wgsl"),
+                (Dtype::F32 | Dtype::U32, true) => include_str!("shaders/access/aligned_words.wgsl"),
+                (Dtype::Bf16, false) => include_str!("shaders/access/halves.wgsl"),
+                (Dtype::Bf16, true) => include_str!("shaders/access/aligned_halves.wgsl"),
+                (Dtype::Q8, _) => include_str!("shaders/access/blocks.wgsl"),
             };
             source += &[include_str!("shaders/access/shared.wgsl"), template]
                 .concat()

@@ -32,9 +32,9 @@ impl Matrix {
         Self::strided(tensor, [1, rows, columns], [0, columns, 1])
     }
 
-    /// Matrices, rows and columns in these numbers and this far apart. A stride of 0 repeats.
+    /// Matrices, rows and columns in these numbers and this far apart. A stride of 0 repeats. In blocks, strides count the padding.
     pub fn strided(tensor: &Tensor, sizes: [usize; 3], strides: [usize; 3]) -> Result<Self> {
-        tensor.require(&[Dtype::F32, Dtype::Bf16], "a matrix must be f32 or bf16")?;
+        tensor.require(&[Dtype::F32, Dtype::Bf16, Dtype::Q8], "a matrix must be f32, bf16 or blocks")?;
         let matrix = Self { tensor: tensor.clone(), sizes, strides };
         CoreError::check_length("matrix", matrix.extent(), matrix.extent().min(tensor.len))?;
         Ok(matrix)

@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use optim_core::bf16;
+use optim_core::{Q8Block, bf16};
 
 use crate::error::{Error, Result};
 
@@ -14,12 +14,28 @@ pub enum Dtype {
     Bf16,
     /// For the indices of a sparse gradient.
     U32,
+    /// For weights, as [`Q8Block`]s. Its elements are counted with the padding of each row.
+    Q8,
 }
 
 impl Dtype {
-    /// The size of one element.
+    /// The size of one element, without its share of a block's scale.
     pub fn bytes(self) -> usize {
-        if self == Self::Bf16 { 2 } else { 4 }
+        match self {
+            Self::F32 | Self::U32 => 4,
+            Self::Bf16 => 2,
+            Self::Q8 => 1,
+        }
+    }
+
+    /// The elements and the bytes of the least that can be stored.
+    pub(crate) fn unit(self) -> (usize, usize) {
+        if self == Self::Q8 { (Q8Block::LEN, size_of::<Q8Block>()) } else { (1, self.bytes()) }
+    }
+
+    pub(crate) fn bytes_of(self, len: usize) -> u64 {
+        let (elements, bytes) = self.unit();
+        (len.div_ceil(elements) as u64).saturating_mul(bytes as u64)
     }
 }
 
@@ -41,11 +57,17 @@ impl Scalar for u32 {
     const DTYPE: Dtype = Dtype::U32;
 }
 
+impl Scalar for Q8Block {
+    const DTYPE: Dtype = Dtype::Q8;
+}
+
 /// A flat stretch of a storage buffer. A clone is another handle to the same memory.
 #[derive(Clone, Debug)]
 pub struct Tensor {
     pub(crate) buffer: wgpu::Buffer,
-    /// In elements.
+    /// In bytes.
+    base: u64,
+    /// In elements, from the base.
     pub(crate) start: usize,
     pub(crate) len: usize,
     pub(crate) dtype: Dtype,
@@ -59,7 +81,7 @@ impl Tensor {
     pub fn new(buffer: wgpu::Buffer, offset: u64, len: usize, dtype: Dtype) -> Result<Self> {
         // Shaders index with 32 bits, and round up.
         Error::check_size("a tensor's elements", len, (u32::MAX - (1 << 16)) as usize)?;
-        let end = offset.saturating_add((len as u64 * dtype.bytes() as u64).next_multiple_of(4));
+        let end = offset.saturating_add(dtype.bytes_of(len).next_multiple_of(4));
         let faults = [
             (!buffer.usage().contains(wgpu::BufferUsages::STORAGE), "its buffer lacks STORAGE usage"),
             (!offset.is_multiple_of(4), "its offset is not a multiple of 4 bytes"),
@@ -67,7 +89,7 @@ impl Tensor {
         ];
         match faults.into_iter().find(|(holds, _)| *holds) {
             Some((_, reason)) => Err(Error::Tensor(reason)),
-            None => Ok(Self { buffer, start: (offset / dtype.bytes() as u64) as usize, len, dtype }),
+            None => Ok(Self { buffer, base: offset, start: 0, len, dtype }),
         }
     }
 
@@ -83,9 +105,10 @@ impl Tensor {
         &self.buffer
     }
 
-    /// Where it starts in its buffer, in bytes.
+    /// Where it starts in its buffer, in bytes. For blocks, that is where its first block starts.
     pub fn offset(&self) -> u64 {
-        self.start as u64 * self.dtype.bytes() as u64
+        let (elements, bytes) = self.dtype.unit();
+        self.base + (self.start / elements) as u64 * bytes as u64
     }
 
     /// The number of elements.
@@ -103,9 +126,35 @@ impl Tensor {
         self.dtype
     }
 
+    /// The bytes that it lies in.
+    pub(crate) fn bytes(&self) -> Range<u64> {
+        self.offset()..self.base + self.dtype.bytes_of(self.start + self.len)
+    }
+
     /// The bytes of the whole words that it lies in.
     pub(crate) fn words(&self) -> Range<u64> {
-        self.offset() / 4 * 4..(self.offset() + (self.len * self.dtype.bytes()) as u64).next_multiple_of(4)
+        self.offset() / 4 * 4..self.bytes().end.next_multiple_of(4)
+    }
+
+    /// Those words as a tensor.
+    pub(crate) fn as_words(&self) -> Self {
+        let Range { start, end } = self.words();
+        Self {
+            buffer: self.buffer.clone(),
+            base: start,
+            start: 0,
+            len: (end - start) as usize / 4,
+            dtype: Dtype::U32,
+        }
+    }
+
+    /// What a shader's `start_NAME` gives, in a binding that starts at this byte.
+    pub(crate) fn start_after(&self, binding: u64) -> u32 {
+        let bytes = (self.offset() - binding) as usize;
+        (match self.dtype {
+            Dtype::Q8 => bytes / 2 * Q8Block::LEN + self.start % Q8Block::LEN,
+            dtype => bytes / dtype.bytes(),
+        }) as u32
     }
 
     pub(crate) fn require(&self, dtypes: &[Dtype], otherwise: &'static str) -> Result<()> {

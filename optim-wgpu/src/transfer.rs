@@ -54,7 +54,7 @@ impl Readback {
         gpu.encoder().map_buffer_on_submit(&self.buffer, wgpu::MapMode::Read, .., move |mapped| {
             _ = sender.send(mapped.is_ok())
         });
-        let (skipped, bytes) = ((tensor.offset() - words.start) as usize, tensor.len * tensor.dtype.bytes());
+        let (skipped, bytes) = ((tensor.offset() - words.start) as usize, tensor.bytes().count());
         gpu.counts.bytes_read += bytes as u64;
         self.request = Some((receiver, skipped..skipped + bytes));
         self.submission = gpu.next_submission();
@@ -92,17 +92,17 @@ impl Readback {
 impl Gpu {
     /// A new tensor that holds `values`.
     pub fn upload<T: Scalar>(&mut self, values: &[T]) -> Result<Tensor> {
-        let tensor = self.tensor(values.len(), T::DTYPE)?;
+        let tensor = self.tensor(values.len().saturating_mul(T::DTYPE.unit().0), T::DTYPE)?;
         self.write_bytes(&tensor, bytemuck::cast_slice(values))?;
         Ok(tensor)
     }
 
     /// Overwrites `tensor`, after all that has been recorded so far, which is submitted first.
     ///
-    /// Whole words are written, so after a bf16 tensor of odd length two more bytes become zero.
+    /// Whole words are written, so after an odd number of bf16 elements or of blocks two more bytes become zero.
     pub fn write<T: Scalar>(&mut self, tensor: &Tensor, values: &[T]) -> Result<()> {
         tensor.require(&[T::DTYPE], "its type is not that of the values")?;
-        optim_core::Error::check_length("values", tensor.len, values.len())?;
+        optim_core::Error::check_length("values", tensor.len, values.len() * T::DTYPE.unit().0)?;
         self.submit()?;
         self.write_bytes(tensor, bytemuck::cast_slice(values))
     }
@@ -110,7 +110,7 @@ impl Gpu {
     /// Submits, waits, and returns the tensor's elements.
     pub fn download<T: Scalar>(&mut self, tensor: &Tensor) -> Result<Vec<T>> {
         tensor.require(&[T::DTYPE], "its type is not that of the values")?;
-        let mut values = vec![T::zeroed(); tensor.len];
+        let mut values = vec![T::zeroed(); tensor.bytes().count() / size_of::<T>()];
         self.read_bytes(tensor, bytemuck::cast_slice_mut(&mut values))?;
         Ok(values)
     }
@@ -138,14 +138,15 @@ impl Gpu {
     }
 
     pub(crate) fn read_bytes(&mut self, tensor: &Tensor, bytes: &mut [u8]) -> Result<()> {
-        let (size, piece) = (tensor.dtype.bytes(), PIECE.min(self.most_bound()));
-        optim_core::Error::check_length("buffer's bytes", tensor.len * size, bytes.len())?;
+        let (size, piece) = (tensor.bytes().count(), 4 * PIECE.min(self.most_bound()));
+        optim_core::Error::check_length("buffer's bytes", size, bytes.len())?;
         self.submit()?;
-        let mut readback = Readback::new(self, (tensor.len.min(piece) * size) as u64)?;
-        for range in slices(tensor.len, piece) {
-            readback.request(self, &tensor.slice(range.clone()))?;
-            bytes[range.start * size..range.end * size]
-                .copy_from_slice(&readback.take(self, true)?.ok_or(Error::DeviceLost)?);
+        let (words, skipped) = (tensor.as_words(), (tensor.offset() % 4) as usize);
+        let mut readback = Readback::new(self, size.min(piece) as u64)?;
+        for range in slices(size, piece) {
+            readback.request(self, &words.slice(range.start / 4..(skipped + range.end).div_ceil(4)))?;
+            let taken = readback.take(self, true)?.ok_or(Error::DeviceLost)?;
+            bytes[range.clone()].copy_from_slice(&taken[skipped..][..range.len()]);
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail};
 use optim_core::{
     Adafactor, Adam, Axes, Beta, Decay, DecayForm, HalfLife, Layout, MomentumForm, Muon, MuonScale,
-    Optimizer, Sgd, Shape, Step,
+    Optimizer, Sgd, Shape, StateType, Step,
 };
 use serde::Deserialize;
 
@@ -92,6 +92,13 @@ pub enum HigherAxes {
     Convolution,
 }
 
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "snake_case")]
+pub enum StateKind {
+    Wide,
+    Q8,
+}
+
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
@@ -114,6 +121,7 @@ pub struct Config {
     pub scale: Option<Scale>,
     pub allow_bf16: Option<bool>,
     pub axes: Option<HigherAxes>,
+    pub state: Option<StateKind>,
 }
 
 impl Config {
@@ -169,13 +177,19 @@ impl Config {
             Some(WeightDecay::Coupled) => DecayForm::Coupled,
             Some(WeightDecay::Cautious) => DecayForm::Cautious,
         };
+        let optimizer = optimizer.with_state_type(if self.state == Some(StateKind::Q8) {
+            StateType::Q8
+        } else {
+            StateType::Wide
+        });
         Ok(optimizer.with_weight_decay(self.weight_decay.unwrap_or(0.0))?.with_decay_form(decay_form))
     }
 
     /// A key that was ignored in silence would make a wrong implementation look right, or a right one wrong.
     fn refuse_stray_keys(&self) -> Result<()> {
         use Kind::{Adafactor, Adam, Muon, Sgd};
-        let keys: [(&str, bool, &[Kind]); 15] = [
+        let keys: [(&str, bool, &[Kind]); 16] = [
+            ("state", self.state.is_some(), &[Sgd, Adam, Muon]),
             ("momentum", self.momentum.is_some(), &[Sgd, Muon]),
             ("momentum_form", self.momentum_form.is_some(), &[Sgd]),
             ("nesterov", self.nesterov.is_some(), &[Sgd, Muon]),

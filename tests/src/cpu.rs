@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use anyhow::Result;
 use num_traits::{AsPrimitive, Float, FromPrimitive};
-use optim_core::cpu::{Element, Gradient, Processor};
-use optim_core::{Cpu, Error, State, bf16, f16};
+use optim_core::backend::Kernels;
+use optim_core::cpu::{AnyGradient, AnyWeights, Element, Gradient, Processor};
+use optim_core::{Cpu, Error, Optimizer, Q8Block, Shape, State, bf16, f16};
 
 use crate::trial::{Delivery, Dtype, Outcome, Runner, Trial};
 
@@ -22,32 +23,71 @@ pub fn widened<E: Element<Real: Number>>(values: &[E]) -> Vec<f64> {
     values.iter().map(|value| value.to_real().as_()).collect()
 }
 
+pub fn quantized(shape: Shape, values: &[f64]) -> Result<Vec<Q8Block>, Error> {
+    let mut blocks = vec![Q8Block::default(); Q8Block::count(shape)];
+    Q8Block::quantize(shape, &narrowed(values), &mut blocks).map(|()| blocks)
+}
+
+pub fn dequantized(shape: Shape, blocks: &[Q8Block]) -> Result<Vec<f64>, Error> {
+    let mut values = vec![0.0; shape.len()];
+    Q8Block::widen(shape, blocks, &mut values).map(|()| widened(&values))
+}
+
+/// The values in two buffers of state.
+pub fn decoded<R: Element<Real: Number> + bytemuck::Pod>(
+    optimizer: Optimizer,
+    shape: Shape,
+    buffers: &[Vec<R>; 2],
+) -> [Vec<f64>; 2] {
+    [0, 1].map(|moment| match optimizer.packs_state(shape) {
+        true => crate::naive::unpack(bytemuck::cast_slice(&buffers[moment]), shape.columns(), moment == 0),
+        false => widened(&buffers[moment]),
+    })
+}
+
 impl Runner for Processor {
     fn dtypes(&self) -> &'static [Dtype] {
         &[Dtype::F64, Dtype::F32, Dtype::Bf16, Dtype::F16]
     }
 
     fn run(&self, trial: Trial<'_>) -> Result<Outcome> {
+        macro_rules! with_elements {
+            ($weights:ty, $gradient:ty) => {{
+                let mut weights = narrowed::<$weights>(&trial.case.weights);
+                let outcome = run::<$gradient>(*self, trial, weights[..].as_mut().into())?;
+                Ok(Outcome { weights: widened(&weights), ..outcome })
+            }};
+        }
         match (trial.dtype, trial.narrow_gradient) {
-            (Dtype::F64, _) => run::<f64, f64>(*self, trial),
-            (Dtype::F32, _) => run::<f32, f32>(*self, trial),
-            (Dtype::Bf16, false) => run::<bf16, f32>(*self, trial),
-            (Dtype::Bf16, true) => run::<bf16, bf16>(*self, trial),
-            (Dtype::F16, false) => run::<f16, f32>(*self, trial),
-            (Dtype::F16, true) => run::<f16, f16>(*self, trial),
+            (Dtype::F64, _) => with_elements!(f64, f64),
+            (Dtype::F32, _) => with_elements!(f32, f32),
+            (Dtype::Bf16, false) => with_elements!(bf16, f32),
+            (Dtype::Bf16, true) => with_elements!(bf16, bf16),
+            (Dtype::F16, false) => with_elements!(f16, f32),
+            (Dtype::F16, true) => with_elements!(f16, f16),
+            (Dtype::Q8, _) => {
+                let shape = trial.optimizer_and_shape()?.1;
+                let mut blocks = quantized(shape, &trial.case.weights)?;
+                let outcome = run::<f32>(*self, trial, AnyWeights::Q8(&mut blocks))?;
+                Ok(Outcome { weights: dequantized(shape, &blocks)?, ..outcome })
+            }
         }
     }
 }
 
-fn run<W: Element<Real: Number>, G: Element<Real = W::Real>>(
+/// All of the outcome but the weights.
+fn run<G: Element<Real: Number>>(
     processor: Processor,
     trial: Trial<'_>,
-) -> Result<Outcome> {
-    let case = trial.case;
-    let (optimizer, shape) = (case.optimizer.build()?, case.shape()?);
-    // Before the state is made, so that a wrong shape cannot ask for terabytes.
-    Error::check_length("weights", shape.len(), case.weights.len())?;
-    let (mut cpu, mut weights) = (Cpu::new().on(processor), narrowed::<W>(&case.weights));
+    mut weights: AnyWeights<'_>,
+) -> Result<Outcome>
+where
+    for<'a> AnyGradient<'a>: From<Gradient<'a, G>>,
+    for<'w, 'g> Cpu<'static, G::Real>: Kernels<AnyWeights<'w>, AnyGradient<'g>, Buffer = [G::Real], Error = Error>
+        + optim_core::backend::Allocate<Owned = Vec<G::Real>>,
+{
+    let (case, (optimizer, shape)) = (trial.case, trial.optimizer_and_shape()?);
+    let mut cpu = Cpu::<G::Real>::new().on(processor);
     let mut state = State::new(&mut cpu, optimizer, shape)?.with_rounding(trial.rounding);
     let mut refused = Vec::new();
     for (index, step) in case.steps.iter().enumerate() {
@@ -65,14 +105,11 @@ fn run<W: Element<Real: Number>, G: Element<Real = W::Real>>(
                 Gradient::rows(&indices, &values)
             }
         };
+        let gradient = AnyGradient::from(gradient);
         let stepped = trial
             .step(step)
             .and_then(|step| Ok(optimizer.step(&mut cpu, &mut state, &mut weights, &gradient, step)?));
         trial.note(index, stepped, &mut refused)?;
     }
-    Ok(Outcome {
-        weights: widened(&weights),
-        state: state.buffers().each_ref().map(|buffer| widened(buffer)),
-        refused,
-    })
+    Ok(Outcome { weights: Vec::new(), state: decoded(optimizer, shape, state.buffers()), refused })
 }

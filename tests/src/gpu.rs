@@ -5,10 +5,10 @@ use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use libtest_mimic::Completion;
-use optim_core::{Error, State, bf16};
+use optim_core::{State, bf16};
 use optim_wgpu::{Gpu, Gradient, Tensor, wgpu};
 
-use crate::cpu::{narrowed, widened};
+use crate::cpu::{decoded, dequantized, narrowed, quantized, widened};
 use crate::trial::{Delivery, Dtype, Outcome, Runner, Trial};
 
 /// Where this is set, as in CI, a missing adapter fails the tests that would otherwise be ignored.
@@ -42,11 +42,16 @@ pub fn cramped(binding_bytes: u64) -> wgpu::Limits {
     }
 }
 
-/// Panics unless the shader translates to SPIR-V, MSL and HLSL, with `bf16` tensors packed or not.
-pub fn translate(kernel: &optim_wgpu::Kernel, bf16: &[&str]) {
+/// Panics unless the shader translates to SPIR-V, MSL and HLSL, with its `bf16` and `q8` tensors packed or not.
+pub fn translate(kernel: &optim_wgpu::Kernel, bf16: &[&str], q8: &[&str]) {
     use naga::back::{hlsl, msl, spv};
-    for (bf16, aligned) in [(&[][..], false), (&[], true), (bf16, false), (bf16, true)] {
-        let (name, source) = (kernel.name(), kernel.wgsl(bf16, aligned));
+    use optim_wgpu::Dtype::{F32, Q8};
+    let plain = [(&[][..], false), (&[], true), (bf16, false), (bf16, true)]
+        .map(|(bf16, aligned)| kernel.wgsl(bf16, aligned));
+    for source in
+        plain.into_iter().chain([kernel.wgsl_with(&|name| if q8.contains(&name) { Q8 } else { F32 }, false)])
+    {
+        let name = kernel.name();
         let module = naga::front::wgsl::parse_str(&source)
             .unwrap_or_else(|error| panic!("{name}: {}", error.emit_to_string(&source)));
         let info = naga::valid::Validator::new(
@@ -85,9 +90,11 @@ impl Runner for Mutex<Gpu> {
 
     fn run(&self, trial: Trial<'_>) -> Result<Outcome> {
         let (gpu, case) = (&mut *self.lock().unwrap_or_else(PoisonError::into_inner), trial.case);
-        let (optimizer, shape) = (case.optimizer.build()?, case.shape()?);
-        Error::check_length("weights", shape.len(), case.weights.len())?;
-        let mut weights = upload(gpu, &case.weights, trial.dtype)?;
+        let (optimizer, shape) = trial.optimizer_and_shape()?;
+        let mut weights = match trial.dtype {
+            Dtype::Q8 => gpu.upload(&quantized(shape, &case.weights)?)?,
+            dtype => upload(gpu, &case.weights, dtype)?,
+        };
         let mut state = State::new(gpu, optimizer, shape)?.with_rounding(trial.rounding);
         let mut refused = Vec::new();
         for (index, step) in case.steps.iter().enumerate() {
@@ -119,12 +126,12 @@ impl Runner for Mutex<Gpu> {
                 .and_then(|step| Ok(optimizer.step(gpu, &mut state, &mut weights, &gradient, step)?));
             trial.note(index, stepped, &mut refused)?;
         }
-        let weights = if trial.dtype == Dtype::Bf16 {
-            widened(&gpu.download::<bf16>(&weights)?)
-        } else {
-            widened(&gpu.download::<f32>(&weights)?)
+        let weights = match trial.dtype {
+            Dtype::Q8 => dequantized(shape, &gpu.download(&weights)?)?,
+            Dtype::Bf16 => widened(&gpu.download::<bf16>(&weights)?),
+            _ => widened(&gpu.download::<f32>(&weights)?),
         };
         let [first, second] = state.buffers().each_ref().map(|buffer| gpu.download::<f32>(buffer));
-        Ok(Outcome { weights, state: [widened(&first?), widened(&second?)], refused })
+        Ok(Outcome { weights, state: decoded(optimizer, shape, &[first?, second?]), refused })
     }
 }

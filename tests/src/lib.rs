@@ -2,8 +2,10 @@
 
 pub mod case;
 pub mod cpu;
+#[cfg(feature = "gpu")]
 pub mod gpu;
 pub mod naive;
+pub mod operators;
 pub mod trial;
 
 /// The manual's Rust examples, run as doctests.

@@ -180,3 +180,18 @@ pub fn product(left: &[f64], right: &[f64], inner: usize) -> Vec<f64> {
     }
     out
 }
+
+/// The values of packed state, by the description in `docs/formats.md`.
+pub fn unpack(words: &[u32], columns: usize, is_signed: bool) -> Vec<f64> {
+    let value = |base: u32, byte: u8| {
+        let (sign, level) = if is_signed && byte >= 128 { (-1.0, byte - 128) } else { (1.0, byte) };
+        if level == 0 { 0.0 } else { sign * f64::from(f32::from_bits((base + u32::from(level)) << 20)) }
+    };
+    let row = |words: &[u32]| {
+        let blocks = words.chunks(9).flat_map(|block| {
+            block[1..].iter().flat_map(|word| word.to_le_bytes()).map(|byte| value(block[0], byte))
+        });
+        blocks.take(columns).collect::<Vec<_>>()
+    };
+    words.chunks(9 * columns.div_ceil(32)).flat_map(row).collect()
+}

@@ -1,7 +1,7 @@
 //! A case together with the way to run it, and what comes out.
 
 use anyhow::{Context, Result};
-use optim_core::{Rounding, Step};
+use optim_core::{Error, Optimizer, Rounding, Shape, Step};
 
 use crate::case::{Case, CaseStep};
 
@@ -11,6 +11,9 @@ pub enum Dtype {
     F32,
     Bf16,
     F16,
+    /// No runner lists it, as it holds no vector and few values exactly.
+    #[value(skip)]
+    Q8,
 }
 
 /// The form in which each gradient is handed over.
@@ -56,6 +59,13 @@ impl<'a> Trial<'a> {
         step.step().map(|step| if self.guarded { step.guarded() } else { step })
     }
 
+    /// Checked before any state is made, so that a wrong shape cannot ask for terabytes.
+    pub fn optimizer_and_shape(&self) -> Result<(Optimizer, Shape)> {
+        let (optimizer, shape) = (self.case.optimizer.build()?, self.case.shape()?);
+        Error::check_length("weights", shape.len(), self.case.weights.len())?;
+        Ok((optimizer, shape))
+    }
+
     /// Takes the result of the step at `index`.
     pub fn note(&self, index: usize, stepped: Result<()>, refused: &mut Vec<usize>) -> Result<()> {
         if self.skips_refused {
@@ -90,6 +100,7 @@ impl Delivery {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
     pub weights: Vec<f64>,
+    /// Packed state is decoded.
     pub state: [Vec<f64>; 2],
     /// The steps that were skipped.
     pub refused: Vec<usize>,

@@ -3,7 +3,6 @@
 use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
-use optim_core::bf16;
 use optim_wgpu::{Gpu, wgpu};
 
 use crate::cpu::{CpuDevice, Reducer};
@@ -91,14 +90,13 @@ pub fn open(
         choice == DeviceChoice::Cpu || reducer.is_none(),
         "several machines train together only with --device cpu"
     );
-    Ok(match (choice.adapter()?, weights) {
-        (Some(adapter), _) => Box::new(GpuDevice::new(
+    Ok(match choice.adapter()? {
+        Some(adapter) => Box::new(GpuDevice::new(
             Gpu::open_adapter(&adapter, adapter.limits())?,
             config,
             weights,
             training,
         )?),
-        (None, WeightType::F32) => Box::new(CpuDevice::<f32>::new(config, training, reducer)?),
-        (None, WeightType::Bf16) => Box::new(CpuDevice::<bf16>::new(config, training, reducer)?),
+        None => Box::new(CpuDevice::new(config, weights, training, reducer)?),
     })
 }

@@ -6,10 +6,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use gpt_engine::device::Device;
-use gpt_engine::model::WeightId;
+use gpt_engine::model::{WeightId, WeightType};
 use gpt_formats::atomic::write_atomically;
 use gpt_formats::pretrained::WeightSource;
-use gpt_formats::tensors::{self, Tensor, TensorFile};
+use gpt_formats::tensors::{self, Encoding, Tensor, TensorFile};
+use optim_core::Q8Block;
 use safetensors::Dtype;
 
 use super::Description;
@@ -21,8 +22,9 @@ const OPTIMIZER: &str = "optimizer";
 pub fn write(path: &Path, description: &Description, device: &mut dyn Device) -> Result<()> {
     let (settings, optimizer) = (&description.settings, device.save_optimizer()?);
     let specs = settings.model.weights()?;
-    let weights = specs.iter().map(|spec| {
-        (spec.name.clone(), tensors::safetensors::dtype(settings.weights.of(spec).into()), spec.axes.clone())
+    let weights = specs.iter().map(|spec| match settings.weights.of(spec) {
+        WeightType::Q8 => (spec.name.clone(), Dtype::U8, tensors::block_axes(&spec.axes)),
+        own => (spec.name.clone(), tensors::safetensors::dtype(own.into()), spec.axes.clone()),
     });
     let all = weights.chain([(OPTIMIZER.into(), Dtype::U8, vec![optimizer.len()])]);
     write_atomically(path, |file| {
@@ -59,13 +61,22 @@ impl<R: Read + Seek + Send> Checkpoint<R> {
         ensure!(description.position.is_some(), "it does not say how far its run had come");
         ensure!(file.axes(OPTIMIZER).is_some(), "it has no tensor `{OPTIMIZER}`");
         let specs = description.settings.model.weights()?;
-        let weights = specs.iter().map(|spec| file.tensor(&spec.name, &spec.axes)).collect::<Result<_>>()?;
+        let weights = specs.iter().map(|spec| match description.settings.weights.of(spec) {
+            WeightType::Q8 => file.blocks(&spec.name, &spec.axes),
+            _ => file.tensor(&spec.name, &spec.axes),
+        });
+        let weights = weights.collect::<Result<_>>()?;
         Ok(Self { description, file, weights })
     }
 
     pub fn load_weights(&self, device: &mut dyn Device) -> Result<()> {
-        (0..self.weights.len())
-            .try_for_each(|id| device.fill_weights(id, &|offset, values| self.read(id, offset, values)))
+        self.description
+            .settings
+            .model
+            .weights()?
+            .iter()
+            .enumerate()
+            .try_for_each(|(id, spec)| self.fill(device, id, spec))
     }
 
     /// The weights and the optimizer's state, to go on training.
@@ -79,6 +90,14 @@ impl<R: Read + Seek + Send> Checkpoint<R> {
 }
 
 impl<R: Read + Seek + Send> WeightSource for Checkpoint<R> {
+    fn has_blocks(&self, id: WeightId) -> bool {
+        self.weights[id].encoding == Encoding::Q8_0
+    }
+
+    fn read_blocks(&self, id: WeightId, row: usize, blocks: &mut [Q8Block]) -> Result<()> {
+        self.file.read_blocks(&self.weights[id], row, blocks)
+    }
+
     fn read(&self, id: WeightId, offset: usize, values: &mut [f32]) -> Result<()> {
         self.file.read_values(&self.weights[id], offset, values)
     }

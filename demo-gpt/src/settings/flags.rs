@@ -10,7 +10,8 @@ use gpt_formats::tokenizer::TokenizerChoice;
 use gpt_formats::units::parse_count;
 
 use super::{
-    BatchSize, Forgetting, OptimizerKind, OptimizerSettings, Preset, RoundingKind, ScheduleKind, flag_value,
+    BatchSize, Forgetting, OptimizerKind, OptimizerSettings, Preset, RoundingKind, ScheduleKind, StateKind,
+    flag_value,
 };
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -107,6 +108,9 @@ pub struct OptimizerFlags {
     /// Decoupled weight decay [default: 0]
     #[arg(long)]
     pub weight_decay: Option<f64>,
+    /// The type of the averages of adam, muon and momentum [default: f32]
+    #[arg(long, value_enum)]
+    pub state: Option<StateKind>,
 }
 
 fn forgetting(moment: u8, beta: Option<f64>, half_life: Option<u64>) -> Result<Option<Forgetting>> {
@@ -142,6 +146,12 @@ impl OptimizerFlags {
             ensure!(kind == Adafactor, "--decay-power is for adafactor, not {}", flag_value(kind));
             ensure!(second.is_none(), "--decay-power replaces --beta2 and --t2: give one of them");
         }
+        let has_averages = matches!(kind, Adam | Muon) || first.is_some();
+        ensure!(
+            self.state != Some(StateKind::Q8) || has_averages,
+            "{} keeps next to no state, so --state q8 would save nothing",
+            flag_value(kind)
+        );
         let beta1 = match kind {
             Adam => 0.9,
             Muon => 0.95,
@@ -154,6 +164,7 @@ impl OptimizerFlags {
             second_moment: second.unwrap_or(Forgetting::HalfLife(defaults.second_half_life)),
             decay_power: self.decay_power,
             weight_decay: self.weight_decay.unwrap_or(0.0),
+            state: self.state.unwrap_or_default(),
         };
         settings.build()?;
         Ok(settings)
@@ -207,7 +218,7 @@ pub struct CourseFlags {
     /// The learning rate's course [default: cosine, but constant in fine-tuning]
     #[arg(long, value_enum, help_heading = "Optimizer")]
     pub schedule: Option<ScheduleKind>,
-    /// How bf16 weights are rounded [default: stochastic]
+    /// How bf16 and q8 weights are rounded [default: stochastic]
     #[arg(long, value_enum, help_heading = "Optimizer")]
     pub rounding: Option<RoundingKind>,
     /// Save a checkpoint after every so many tokens [default: every ten minutes]

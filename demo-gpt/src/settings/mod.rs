@@ -24,7 +24,7 @@ use gpt_formats::families;
 use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
 use optim_core::{
     Adafactor, Adam, Beta, Decay, HalfLife, Layout, MomentumForm, Muon, Optimizer, Rounding, RoundingKey,
-    Schedule, Sgd,
+    Schedule, Sgd, StateType,
 };
 pub use presets::Preset;
 use serde::{Deserialize, Serialize};
@@ -50,9 +50,24 @@ impl RoundingKind {
     pub fn from_flag(given: Option<Self>, weights: WeightType) -> Result<Self> {
         ensure!(
             given.is_none() || weights != WeightType::F32,
-            "--rounding needs --weights bf16: f32 weights are not rounded"
+            "--rounding needs --weights bf16 or q8: f32 weights are not rounded"
         );
         Ok(given.unwrap_or(Self::Stochastic))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum StateKind {
+    #[default]
+    F32,
+    /// One byte for each moment of a matrix, rounded stochastically
+    Q8,
+}
+
+impl StateKind {
+    fn is_wide(&self) -> bool {
+        *self == Self::F32
     }
 }
 
@@ -119,6 +134,8 @@ pub struct OptimizerSettings {
     pub second_moment: Forgetting,
     pub decay_power: Option<f64>,
     pub weight_decay: f64,
+    #[serde(default, skip_serializing_if = "StateKind::is_wide")]
+    pub state: StateKind,
 }
 
 impl OptimizerSettings {
@@ -138,7 +155,9 @@ impl OptimizerSettings {
                 Adam::new(Beta::new(0.9)?, second).into(),
             ],
         };
-        let [hidden, embeddings] = optimizers.map(|optimizer| optimizer.with_weight_decay(self.weight_decay));
+        let state_type = if self.state.is_wide() { StateType::Wide } else { StateType::Q8 };
+        let [hidden, embeddings] = optimizers
+            .map(|optimizer| optimizer.with_state_type(state_type).with_weight_decay(self.weight_decay));
         Ok([hidden?, embeddings?])
     }
 }
@@ -210,7 +229,8 @@ impl Settings {
     /// The oldest version of a run's files that can hold these settings.
     pub fn version(&self) -> u64 {
         let is_plain = self.finetune.as_ref().is_none_or(|own| own.chat_time.is_none() && own.pick.is_none());
-        if is_plain && families::stored::fits_version_1(&self.model) { 1 } else { 2 }
+        let is_wide = self.weights != WeightType::Q8 && self.optimizer.state.is_wide();
+        if is_plain && is_wide && families::stored::fits_version_1(&self.model) { 1 } else { 2 }
     }
 
     pub fn finetuning(&self) -> Result<&Finetuning> {

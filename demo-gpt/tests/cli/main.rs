@@ -2,6 +2,7 @@
 
 mod conversations;
 mod data;
+mod eight_bits;
 mod export;
 mod families;
 mod finetune;

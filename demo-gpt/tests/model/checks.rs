@@ -111,6 +111,30 @@ pub fn the_cache_gives_the_logits_of_a_whole_pass(open: Open) {
     assert_close(&logits, &whole, 1e-5, "the logits");
 }
 
+/// Whatever the way to the gradient: fused, summed, or streamed from a tied embedding's own blocks.
+pub fn blocks_give_the_loss_and_the_step_of_their_values(open: Open) {
+    let plain = ModelConfig { context: 20, ..AWKWARD };
+    let tied = ModelConfig { design: gpt_engine::model::Design { is_tied: true, ..plain.design }, ..plain };
+    for (config, accumulates, budget) in [(plain, false, None), (plain, true, None), (tied, false, Some(0))] {
+        let rig = |weight_type| Rig {
+            budget,
+            ..Rig::random(open, config, weight_type, Training { accumulates, ..training(Sgd::new()) }, 1)
+        };
+        let (mut blocks, mut wide) = (rig(WeightType::Q8), rig(WeightType::F32));
+        let start = blocks.weights();
+        wide.set_weights(&start);
+        let [found, expected] =
+            [&mut blocks, &mut wide].map(|rig| (rig.train(Purpose::Recomputing, 1, 10.0, 1), rig.weights()));
+        // A processor with bf16 products rounds their factors.
+        assert_close(&found.0, &expected.0, 5e-3, "the loss");
+        for ((start, found), expected) in start.iter().zip(found.1).zip(expected.1) {
+            let distance =
+                |other: &[f32]| other.iter().zip(&expected).map(|(a, b)| (a - b).powi(2)).sum::<f32>().sqrt();
+            assert!(distance(&found) < 0.04 * distance(start), "{} of {}", distance(&found), distance(start));
+        }
+    }
+}
+
 pub fn initial_weights_have_their_variances(open: Open) {
     let config = ModelConfig { width: 128, vocabulary: 1500, ..AWKWARD };
     let weights = Rig::random(open, config, WeightType::F32, training(Sgd::new()), 1).weights();

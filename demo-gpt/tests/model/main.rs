@@ -24,7 +24,9 @@ fn plain(name: &str, check: impl FnOnce() + Send + 'static) -> Trial {
 
 fn main() {
     let mut tests = vec![plain("every_shader_translates_to_spirv_msl_and_hlsl", || {
-        gpt_engine::gpu::KERNELS.iter().for_each(|kernel| translate(kernel, &["table", "gains", "biases"]));
+        gpt_engine::gpu::KERNELS
+            .iter()
+            .for_each(|kernel| translate(kernel, &["table", "gains", "biases"], &["table"]));
     })];
     macro_rules! on_both {
         ($($check:path),*) => {$(
@@ -46,6 +48,7 @@ fn main() {
         checks::uneven_micro_batches_give_the_gradient_of_the_whole_batch,
         checks::clipping_scales_the_whole_gradient_to_the_limit,
         checks::the_cache_gives_the_logits_of_a_whole_pass,
+        checks::blocks_give_the_loss_and_the_step_of_their_values,
         checks::initial_weights_have_their_variances,
         families::logits_match_transformers,
         families::gradients_match_transformers,

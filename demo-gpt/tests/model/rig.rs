@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use gpt_engine::decoder::{Batch, Decoder, initialize};
 use gpt_engine::device::{Device, Training};
-use gpt_engine::model::{ModelConfig, WeightType};
+use gpt_engine::model::{ModelConfig, WeightSpec, WeightType};
 use gpt_engine::workspace::Purpose;
-use optim_core::{Adafactor, Adam, Beta, Layout, Muon, Optimizer, Rounding, Sgd, Step, bf16};
+use optim_core::{Adafactor, Adam, Beta, Layout, Muon, Optimizer, Q8Block, Rounding, Sgd, Step, bf16};
 use safetensors::SafeTensors;
 
 const VECTORS: &[u8] = include_bytes!("../../../tests/vectors/gpt.safetensors");
@@ -111,7 +111,7 @@ impl Rig {
     }
 
     pub fn weights(&mut self) -> Vec<Vec<f32>> {
-        let read = |(id, spec)| {
+        let read = |(id, spec): (_, &WeightSpec)| {
             let mut bytes = Vec::new();
             self.device
                 .read_weights(id, &mut |more| Ok(std::io::Write::write_all(&mut bytes, more)?))
@@ -122,6 +122,12 @@ impl Rig {
                 }
                 WeightType::Bf16 => {
                     bytes.as_chunks().0.iter().map(|&bytes| bf16::from_le_bytes(bytes).to_f32()).collect()
+                }
+                WeightType::Q8 => {
+                    let blocks: Vec<_> =
+                        bytes.chunks(size_of::<Q8Block>()).map(bytemuck::pod_read_unaligned).collect();
+                    let mut values = vec![0.0; spec.shape.len()];
+                    Q8Block::widen(spec.shape, &blocks, &mut values).map(|()| values).unwrap()
                 }
             }
         };

@@ -1,54 +1,73 @@
 //! The kernels that make one pass over memory: SGD, Adam, and summing gradients.
 
-use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
 
 use super::blend::{Blend, OftenSlow};
 use super::gradient::with_sums_widened;
-use super::runs::{Run, Runs};
+use super::runs::{Kernel, Run, Runs};
+use super::stored::Stored;
 use super::values::{clip_finite, flush_subnormal, for_lanes};
 use super::writer::Writer;
 use super::{Cpu, CpuGradient, Element, Real};
-use crate::backend::{Accumulate, AdamScalars, SgdScalars};
+use crate::backend::{Accumulate, AdamScalars, SgdScalars, Update};
 use crate::{Error, Shape};
 
 impl<R: Real> Cpu<'_, R> {
-    pub(super) fn step_sgd<W: Element<Real = R>, G: Element<Real = R>>(
+    pub(super) fn step_sgd<W: Stored<R>, G: Element<Real = R>>(
         &mut self,
         mut runs: Runs<'_, W, G, R>,
         scalars: &SgdScalars,
     ) -> Result<(), Error> {
         let (level, writer) = (self.processor.level, Writer::new(&scalars.update));
-        let Some(momentum) = scalars.momentum.map(|average| Blend::new(average, &scalars.update)) else {
-            runs.skip_zeros = writer.rests_at_zero();
-            return self.run(runs, &|run| dispatch!(level, simd => plain_sgd(simd, run, writer)));
-        };
-        self.run(
-            runs,
-            &|run| dispatch!(level, simd => momentum_sgd(simd, run, writer, momentum, scalars.nesterov)),
-        )
+        let momentum = scalars.momentum.map(|average| Blend::new(average, &scalars.update));
+        runs.skip_zeros = momentum.is_none() && writer.rests_at_zero();
+        self.run(runs, &|run| run_sgd(level, run, &writer, &momentum, scalars.nesterov))
     }
 
-    pub(super) fn step_adam<W: Element<Real = R>, G: Element<Real = R>>(
+    pub(super) fn step_adam<W: Stored<R>, G: Element<Real = R>>(
         &mut self,
         runs: Runs<'_, W, G, R>,
         scalars: &AdamScalars,
     ) -> Result<(), Error> {
         let (level, constants) = (self.processor.level, AdamConstants::new(scalars));
-        self.run(runs, &|run| dispatch!(level, simd => adam(simd, run, &constants)))
+        self.run(runs, &|run| run_adam(level, run, &constants))
     }
 
     #[inline]
-    fn run<W: Element, G: Element>(
+    fn run<W: Stored<R>, G: Element>(
         &mut self,
         runs: Runs<'_, W, G, R>,
-        kernel: &(dyn Fn(Run<'_, W, G, R>) + Sync),
+        kernel: &Kernel<'_, W::Staged, G, R>,
     ) -> Result<(), Error> {
         let processor = self.processor;
         let scratch = self.scratch(processor.reading_len(runs.shape, runs.gradient.form()))?;
         runs.for_each(processor, scratch, kernel);
         Ok(())
     }
+}
+
+// Functions of their own, so that blocks and f32 weights share one compiled kernel.
+
+fn run_sgd<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+    level: Level,
+    run: Run<'_, W, G, R>,
+    writer: &Writer<R>,
+    momentum: &Option<Blend<R>>,
+    nesterov: bool,
+) {
+    match *momentum {
+        None => dispatch!(level, simd => plain_sgd(simd, run, *writer)),
+        Some(momentum) => dispatch!(level, simd => momentum_sgd(simd, run, *writer, momentum, nesterov)),
+    }
+}
+
+fn run_adam<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+    level: Level,
+    run: Run<'_, W, G, R>,
+    constants: &AdamConstants<R>,
+) {
+    dispatch!(level, simd => adam(simd, run, constants))
 }
 
 #[inline(always)]
@@ -60,7 +79,7 @@ fn plain_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let Run { offset, weights, gradient, .. } = run;
     let weights = &mut weights[..gradient.len()];
     for_lanes!(simd, R, gradient.len(), [writer], lanes => {
-        let g = writer.gradient(lanes, lanes.stream(gradient), weights);
+        let g = writer.gradient(lanes, lanes.stream(gradient), &*weights);
         writer.apply(lanes, weights, offset, g);
     });
 }
@@ -76,7 +95,7 @@ fn momentum_sgd<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let Run { offset, weights, gradient, state: [momentum, _] } = run;
     let (weights, momentum) = (&mut weights[..gradient.len()], &mut momentum[..gradient.len()]);
     for_lanes!(simd, R, gradient.len(), [writer, blend], lanes => {
-        let g = writer.gradient(lanes, lanes.stream(gradient), weights);
+        let g = writer.gradient(lanes, lanes.stream(gradient), &*weights);
         let m = blend.blend::<S>(lanes.stream(momentum), g, offset + lanes.start);
         lanes.store(m, momentum);
         writer.apply(lanes, weights, offset, if nesterov { blend.look_ahead::<S>(m, g) } else { m });
@@ -118,7 +137,7 @@ fn adam<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let (weights, second_moment) = (&mut weights[..gradient.len()], &mut second_moment[..gradient.len()]);
     for_lanes!(simd, R, gradient.len(), [writer, first, second], lanes => {
         let (old_v, index) = (lanes.stream(second_moment), offset + lanes.start);
-        let mut g = writer.gradient(lanes, lanes.stream(gradient), weights);
+        let mut g = writer.gradient(lanes, lanes.stream(gradient), &*weights);
         let mut gained = g * second.0.gain * g;
         // `AdamKernel` says why v is kept in step with m at both ends of its range.
         let overflows = (old_v + gained).simd_gt(R::GREATEST * R::of(0.5));
@@ -155,7 +174,8 @@ impl<R: Real, G: CpuGradient<Element: Element<Real = R>> + ?Sized> Accumulate<G>
             return Ok(());
         }
         with_sums_widened!(gradient => {
-            let runs = Runs { shape, weights: sum, gradient, state: [&mut [], &mut []], skip_zeros: !overwrite };
+            let (state, update) = ([&mut [][..], &mut []], &Update::NONE);
+            let runs = Runs { shape, first: 0, weights: sum, gradient, state, update, skip_zeros: !overwrite };
             self.run(runs, &|run| dispatch!(level, simd => add_scaled(simd, run.weights, run.gradient, scale, overwrite)))
         })
     }

@@ -4,7 +4,7 @@ use core::any::TypeId;
 use core::ops::Range;
 
 use super::gradient::entries_within;
-use super::{Element, Matrix, MatrixMut, Processor, Product, Real};
+use super::{Matrix, MatrixMut, Processor, Product, Real, Unit};
 use crate::{Error, Shape};
 
 /// `leftᵀ·right` for k tokens: `left` is `[k, rows]` and `right` is `[k, columns]`. For a weight that is stored
@@ -67,7 +67,7 @@ impl<'a, R: Real> Factors<'a, R> {
     }
 }
 
-impl<'a, R: Real, W: Element<Real = R>> Factors<'a, R, W> {
+impl<'a, R: Real, W: Unit> Factors<'a, R, W> {
     fn of(left: Left<'a, R, W>, right: Matrix<'a, R>) -> Self {
         Self { left, parts: Parts { right, indices: &[], values: &[], allows_bf16: false } }
     }
@@ -105,7 +105,7 @@ pub(super) trait AnyFactors<R>: Sync {
     fn multiply(&self, processor: Processor, rows: Range<usize>, left: Matrix<'_, R>, block: &mut [R]);
 }
 
-impl<R: Real, W: Element<Real = R>> AnyFactors<R> for Factors<'_, R, W> {
+impl<R: Real, W: Unit> AnyFactors<R> for Factors<'_, R, W> {
     fn parts(&self) -> Parts<'_, R> {
         self.parts
     }
@@ -125,7 +125,7 @@ impl<R: Real, W: Element<Real = R>> AnyFactors<R> for Factors<'_, R, W> {
     }
 
     fn left(&self, rows: Range<usize>, weights: &[u8], block: &mut [R]) {
-        let len = rows.len() * self.parts.right.columns();
+        let len = rows.len() * self.parts.right.columns().div_ceil(W::WEIGHTS);
         match self.left {
             Left::Whole(left) => left.block(0..usize::MAX, rows).copy_to(block),
             Left::Made(fill) => fill(rows, block),

@@ -5,6 +5,7 @@ use core::ops::Range;
 
 use super::element::{Element, Real};
 use super::factors::{AnyFactors, Factors};
+use super::stored::{Unit, View};
 use super::{Matrix, Processor};
 use crate::{Error, Shape};
 
@@ -76,7 +77,7 @@ pub enum GradientForm {
 
 impl<'a, R: Real> Gradient<'a, R> {
     /// A product of two thin matrices, as a linear map's gradient is.
-    pub fn factors<W: Element<Real = R>>(factors: &'a Factors<'a, R, W>) -> Self {
+    pub fn factors<W: Unit>(factors: &'a Factors<'a, R, W>) -> Self {
         Self(Source::Factors(factors))
     }
 }
@@ -86,7 +87,7 @@ pub(super) struct Reading<'a> {
     pub processor: Processor,
     pub shape: Shape,
     pub rows: Range<usize>,
-    /// The bytes of the weights from the first of those rows on, and those of one weight. Outside a step, none.
+    /// The bytes of the weights from the first of those rows on, and those of one row. Outside a step, none.
     pub weights: (&'a [u8], usize),
     /// Whether runs that are known to be zero may be left out.
     pub skip_zeros: bool,
@@ -97,8 +98,8 @@ impl<'a> Reading<'a> {
         Self { processor, shape, rows, weights: (&[], 0), skip_zeros: false }
     }
 
-    pub fn with_weights<W: Element>(self, weights: &'a [W]) -> Self {
-        Self { weights: (bytemuck::cast_slice(weights), size_of::<W>()), ..self }
+    pub fn with_weights<R: Real>(self, weights: impl View<'a, R>) -> Self {
+        Self { weights: weights.rows_as_bytes(self.shape.columns()), ..self }
     }
 }
 
@@ -207,7 +208,7 @@ impl<'a, G: Element> Gradient<'a, G> {
     /// `scratch` holds at least [`GradientForm::block_len`] elements.
     pub(super) fn visit<R: Real>(
         &self,
-        Reading { processor, shape, rows, weights: (weights, weight_bytes), skip_zeros }: Reading<'_>,
+        Reading { processor, shape, rows, weights: (weights, row_bytes), skip_zeros }: Reading<'_>,
         scratch: &mut [R],
         visit: &mut dyn FnMut(usize, &[G]),
     ) {
@@ -226,7 +227,7 @@ impl<'a, G: Element> Gradient<'a, G> {
             }
             Source::Factors(factors) => {
                 for block in blocks {
-                    let weights = &weights[(block.start - rows.start) * columns * weight_bytes..];
+                    let weights = &weights[(block.start - rows.start) * row_bytes..];
                     visit(block.start, make_block(factors, processor, block, weights, scratch));
                 }
             }

@@ -1,6 +1,6 @@
 //! The CPU backend: fused vector kernels on plain slices.
 //!
-//! Weights are slices, arrays or vectors of any [`Element`]. A gradient is one of those too, or a
+//! Weights are slices, arrays or vectors of any [`Element`], or of [`Q8Block`]s. A gradient is elements too, or a
 //! [`Gradient`] in sparse or on-demand form. The two need not have the same element type: bf16
 //! weights take an f32 gradient.
 //!
@@ -10,6 +10,8 @@
 
 mod adafactor;
 mod blend;
+#[cfg(feature = "dynamic")]
+mod dynamic;
 mod element;
 mod elementwise;
 mod factors;
@@ -22,8 +24,10 @@ mod newton_schulz;
 mod noise;
 mod norm;
 mod processor;
+pub(crate) mod q8;
 mod runs;
 mod sixteen_bit;
+mod stored;
 mod tensors;
 mod values;
 mod writer;
@@ -31,6 +35,8 @@ mod writer;
 #[cfg(feature = "alloc")]
 use alloc::vec::Vec;
 
+#[cfg(feature = "dynamic")]
+pub use dynamic::{AnyGradient, AnyWeights};
 pub use element::{Element, Real};
 pub use factors::Factors;
 pub use gradient::{Gradient, GradientForm};
@@ -39,6 +45,8 @@ pub use memory::Footprint;
 #[cfg(feature = "alloc")]
 pub(crate) use memory::zeros;
 pub use processor::{InstructionSet, Processor};
+pub use q8::{Q8Block, Q8Matrix, Q8Product};
+pub use stored::Unit;
 pub use tensors::{CpuGradient, CpuWeights};
 
 use crate::Error;

@@ -1,12 +1,14 @@
 //! Muon's step: momentum, normalisation, orthogonalisation and the write, one matrix at a time.
 
-use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
 
 use super::blend::Blend;
 use super::gradient::{Reading, split};
 use super::norm::{Norm, SUM_CHUNK};
-use super::runs::{Run, Runs, take};
+use super::q8::Staging;
+use super::runs::{Run, Runs, state_row_len, take};
+use super::stored::{Stored, View};
 use super::values::for_lanes;
 use super::writer::Writer;
 use super::{Cpu, Element, Gradient, GradientForm, Processor, Real, newton_schulz};
@@ -34,7 +36,7 @@ pub(super) fn scratch_len(processor: Processor, shape: Shape, form: GradientForm
 }
 
 impl<R: Real> Cpu<'_, R> {
-    pub(super) fn step_muon<W: Element<Real = R>, G: Element<Real = R>>(
+    pub(super) fn step_muon<W: Stored<R>, G: Element<Real = R>>(
         &mut self,
         runs: Runs<'_, W, G, R>,
         scalars: &MuonScalars,
@@ -43,12 +45,13 @@ impl<R: Real> Cpu<'_, R> {
         let workers = stack_workers(self.processor, shape);
         let processor = if workers > 1 { self.processor.with_threads(1) } else { self.processor };
         let matrix_len = shape.rows() * shape.columns();
-        let matrices = weights.chunks_mut(matrix_len).zip(momentum.chunks_mut(matrix_len)).enumerate();
+        let [units, words] = [weights.len(), momentum.len()].map(|len| len / shape.matrices());
+        let matrices = weights.chunks_mut(units).zip(momentum.chunks_mut(words)).enumerate();
         let scratch = self.scratch(scratch_len(self.processor, shape, gradient.form()))?;
         Processor::share(workers, scratch, matrices, |(index, (weights, momentum)), scratch| {
             let (x, scratch) = scratch.split_at_mut(matrix_len);
             let matrix = OneMatrix { processor, scalars, shape, index };
-            matrix.read_gradient(gradient, weights, momentum, x, scratch);
+            matrix.read_gradient(gradient, W::view(weights, shape.columns()), momentum, x, scratch);
             matrix.write(weights, orthogonalize(processor, scalars, shape, x, scratch));
         });
         Ok(())
@@ -87,10 +90,10 @@ struct OneMatrix<'a> {
 
 impl OneMatrix<'_> {
     /// Updates the momentum, and leaves what is to be orthogonalised in `x`.
-    fn read_gradient<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+    fn read_gradient<'w, R: Real, G: Element<Real = R>>(
         &self,
         gradient: Gradient<'_, G>,
-        weights: &[W],
+        weights: impl View<'w, R>,
         mut momentum: &mut [R],
         mut x: &mut [R],
         scratch: &mut [R],
@@ -98,47 +101,63 @@ impl OneMatrix<'_> {
         let Self { processor, scalars, shape, index } = *self;
         let (form, workers) = (gradient.form(), processor.workers(shape, gradient.form()));
         let task_rows = form.block_rows(shape).min(shape.rows().div_ceil(workers));
+        let (level, columns) = (processor.level, shape.columns());
+        let (staging, words) = (
+            Staging { level, columns, first: 0, update: &scalars.update },
+            state_row_len(&scalars.update, columns),
+        );
         let tasks = split(index * shape.rows()..(index + 1) * shape.rows(), task_rows).map(|rows| {
-            let len = rows.len() * shape.columns();
-            (rows, take(&mut momentum, len), take(&mut x, len))
+            let count = rows.len();
+            (rows, take(&mut momentum, count * words), take(&mut x, count * columns))
         });
         let reading = &mut scratch[..workers * form.block_len(shape)];
+        let weights_from = |row: usize| weights.from(row % shape.rows() * columns);
         Processor::share(workers, reading, tasks, |(rows, mut momentum, mut x), reading| {
-            let own_weights = &weights[rows.start % shape.rows() * shape.columns()..];
+            let own_weights = weights_from(rows.start);
             gradient.visit(Reading::of(processor, shape, rows).with_weights(own_weights), reading, &mut |row, gradient| {
-                let (offset, weights) = (row * shape.columns(), &weights[row % shape.rows() * shape.columns()..]);
-                let (momentum, x) = (take(&mut momentum, gradient.len()), take(&mut x, gradient.len()));
-                dispatch!(processor.level, simd => blend_momentum(simd, scalars, offset, gradient, weights, momentum, x));
+                let (offset, len) = (row * columns, gradient.len());
+                let (state, x) = ([take(&mut momentum, len / columns * words), &mut []], take(&mut x, len));
+                staging.with_wide_state(offset, len, state, &mut |own, [momentum, _]| {
+                    let (offset, weights) = (offset + own.start, weights_from(row).part(own.start, own.len()));
+                    let (gradient, x) = (&gradient[own.clone()], &mut x[own]);
+                    dispatch!(level, simd => blend_momentum(simd, scalars, offset, gradient, weights, momentum, x));
+                });
             });
         });
     }
 
-    fn write<R: Real, W: Element<Real = R>>(&self, weights: &mut [W], orthogonal: &[R]) {
-        let (offset, level) = (self.index * weights.len(), self.processor.level);
-        let (writer, scale) = (Writer::new(&self.scalars.update), R::of(self.scalars.direction_scale));
-        let shape = self.shape.one_matrix();
+    fn write<R: Real, W: Stored<R>>(&self, weights: &mut [W], orthogonal: &[R]) {
+        let (level, update) = (self.processor.level, &self.scalars.update);
+        let (writer, scale) = (Writer::new(update), R::of(self.scalars.direction_scale));
         let runs = Runs {
-            shape,
+            shape: self.shape.one_matrix(),
+            first: self.index * orthogonal.len(),
             weights,
             gradient: Gradient::dense(orthogonal),
             state: [&mut [], &mut []],
+            update,
             skip_zeros: false,
         };
-        runs.for_each(
-            self.processor,
-            &mut [],
-            &|run| dispatch!(level, simd => apply(simd, run, offset, writer, scale)),
-        );
+        runs.for_each(self.processor, &mut [], &|run| run_apply(level, run, &writer, scale));
     }
 }
 
+fn run_apply<R: Real, W: Element<Real = R>>(
+    level: Level,
+    run: Run<'_, W, R, R>,
+    writer: &Writer<R>,
+    scale: R,
+) {
+    dispatch!(level, simd => apply(simd, run, *writer, scale))
+}
+
 #[inline(always)]
-fn blend_momentum<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+fn blend_momentum<'w, S: Simd, R: Real, G: Element<Real = R>>(
     simd: S,
     scalars: &MuonScalars,
     offset: usize,
     gradient: &[G],
-    weights: &[W],
+    weights: impl View<'w, R>,
     momentum: &mut [R],
     x: &mut [R],
 ) {
@@ -155,11 +174,10 @@ fn blend_momentum<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
 fn apply<S: Simd, R: Real, W: Element<Real = R>>(
     simd: S,
     run: Run<'_, W, R, R>,
-    offset: usize,
     writer: Writer<R>,
     scale: R,
 ) {
     for_lanes!(simd, R, run.gradient.len(), [writer], lanes => {
-        writer.apply(lanes, run.weights, offset + run.offset, lanes.load(run.gradient) * scale);
+        writer.apply(lanes, run.weights, run.offset, lanes.load(run.gradient) * scale);
     });
 }

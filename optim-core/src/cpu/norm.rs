@@ -65,6 +65,11 @@ impl Norm {
         }
     }
 
+    /// For a sum that is known to be in range.
+    pub fn add_squares(&mut self, sum: f64) {
+        self.sum_of_squares += sum;
+    }
+
     pub fn get(self) -> f64 {
         libm::hypot(libm::sqrt(self.sum_of_squares), self.extreme)
     }

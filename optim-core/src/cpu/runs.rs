@@ -3,8 +3,11 @@
 use core::ops::Range;
 
 use super::gradient::{Reading, granule_rows, make_block, split};
+use super::q8::Staging;
+use super::stored::{Stored, View};
 use super::{Element, Gradient, GradientForm, Processor, Real};
-use crate::Shape;
+use crate::backend::Update;
+use crate::{Shape, StateType};
 
 /// Below this many elements, waking a second thread costs more than it saves.
 const LEAST_SHARED: usize = 128 * 1024;
@@ -83,63 +86,119 @@ pub(super) struct Run<'a, W, G, R> {
     pub state: [&'a mut [R]; 2],
 }
 
-/// A whole tensor, to be cut into [`Run`]s. Each buffer is as long as the tensor, or empty.
+/// The elements of a state buffer that one row takes.
+#[inline]
+pub(super) fn state_row_len(update: &Update, columns: usize) -> usize {
+    if update.packed_state.is_some() { StateType::packed_row_len(columns) } else { columns }
+}
+
+pub(super) type Kernel<'a, W, G, R> = dyn Fn(Run<'_, W, G, R>) + Sync + 'a;
+
+/// A whole tensor, or one matrix of it, to be cut into [`Run`]s. Each buffer has all of its rows, or is empty.
 pub(super) struct Runs<'a, W, G, R> {
     pub shape: Shape,
+    /// The index of the first element in the whole tensor.
+    pub first: usize,
     pub weights: &'a mut [W],
     pub gradient: Gradient<'a, G>,
     pub state: [&'a mut [R]; 2],
+    pub update: &'a Update,
     /// Whether the kernel changes nothing where the gradient is zero.
     pub skip_zeros: bool,
 }
 
-impl<W: Element, G: Element, R: Real> Runs<'_, W, G, R> {
+impl<W: Stored<R>, G: Element, R: Real> Runs<'_, W, G, R> {
     /// `scratch` holds [`Processor::reading_len`] elements.
     #[inline]
-    pub fn for_each(
-        self,
-        processor: Processor,
-        scratch: &mut [R],
-        kernel: &(dyn Fn(Run<'_, W, G, R>) + Sync),
-    ) {
-        let Self { shape, mut weights, gradient, state: [mut first, mut second], skip_zeros } = self;
-        let form = gradient.form();
+    pub fn for_each(self, processor: Processor, scratch: &mut [R], kernel: &Kernel<'_, W::Staged, G, R>) {
+        let Self {
+            shape,
+            first: first_element,
+            mut weights,
+            gradient,
+            state: [mut first, mut second],
+            update,
+            skip_zeros,
+        } = self;
+        let (form, columns) = (gradient.form(), shape.columns());
+        let staging = Staging { level: processor.level, columns, first: first_element, update };
+        let kernel = |run: Run<'_, W, G, R>| run.widened(staging, kernel);
         let workers = processor.workers(shape, form);
         if let (1, Some(gradient)) = (workers, gradient.as_dense()) {
             return kernel(Run { offset: 0, weights, gradient, state: [first, second] });
         }
-        let columns = shape.columns();
         let task_rows = match form {
             GradientForm::Dense => TASK.div_ceil(columns),
             GradientForm::Rows => (4 * TASK).div_ceil(columns),
             GradientForm::Blocks(_) | GradientForm::Factors(_) => form.block_rows(shape),
         };
+        let (units, words) = (W::units(columns), state_row_len(update, columns));
         let tasks = split(0..shape.total_rows(), task_rows).map(|rows| {
-            let len = rows.len() * columns;
-            (rows, take(&mut weights, len), take(&mut first, len), take(&mut second, len))
+            let count = rows.len();
+            (
+                rows,
+                take(&mut weights, count * units),
+                take(&mut first, count * words),
+                take(&mut second, count * words),
+            )
         });
         Processor::share(workers, scratch, tasks, |(rows, weights, first, second), scratch| {
             if let Some(factors) = gradient.as_factors() {
-                let offset = rows.start * columns;
-                let gradient = make_block(
-                    factors,
-                    processor,
-                    rows,
-                    bytemuck::cast_slice(weights),
-                    bytemuck::cast_slice_mut(scratch),
-                );
+                let (offset, (bytes, _)) =
+                    (rows.start * columns, W::view(weights, columns).rows_as_bytes(columns));
+                let gradient = make_block(factors, processor, rows, bytes, bytemuck::cast_slice_mut(scratch));
                 return kernel(Run { offset, weights, gradient, state: [first, second] });
             }
             gradient.visit(
                 Reading { skip_zeros, ..Reading::of(processor, shape, rows.clone()) },
                 scratch,
                 &mut |row, gradient| {
-                    let start = (row - rows.start) * columns;
-                    let range = start..start + gradient.len();
-                    let state = [part(first, range.clone()), part(second, range.clone())];
-                    kernel(Run { offset: row * columns, weights: part(weights, range), gradient, state });
+                    let (start, count) = (row - rows.start, gradient.len() / columns);
+                    let own = |len: usize| start * len..(start + count) * len;
+                    let state = [part(first, own(words)), part(second, own(words))];
+                    kernel(Run {
+                        offset: row * columns,
+                        weights: part(weights, own(units)),
+                        gradient,
+                        state,
+                    });
                 },
             );
+        });
+    }
+}
+
+impl<W: Stored<R>, G: Element, R: Real> Run<'_, W, G, R> {
+    /// Gives `kernel` these whole rows, or pieces of them if the weights or the state have to be widened.
+    #[inline]
+    fn widened(self, staging: Staging<'_>, kernel: &Kernel<'_, W::Staged, G, R>) {
+        let Self { offset, weights, gradient, state: [first, second] } = self;
+        let (is_packed, words) = (staging.update.packed_state.is_some(), StateType::BLOCK_WORDS);
+        W::stage(weights, staging, offset, gradient.len(), |piece, weights| {
+            let (offset, gradient, state) = match piece {
+                None => (offset, gradient, [&mut *first, &mut *second]),
+                Some([elements, blocks]) => {
+                    let own =
+                        if is_packed { blocks.start * words..blocks.end * words } else { elements.clone() };
+                    (
+                        offset + elements.start,
+                        &gradient[elements],
+                        [part(first, own.clone()), part(second, own)],
+                    )
+                }
+            };
+            if !is_packed {
+                return kernel(Run { offset: staging.first + offset, weights, gradient, state });
+            }
+            staging.with_wide_state(offset, gradient.len(), state, &mut |elements, state| {
+                let offset = staging.first + offset + elements.start;
+                kernel(Run {
+                    offset,
+                    weights: &mut weights[elements.clone()],
+                    gradient: &gradient[elements],
+                    state,
+                })
+            });
         });
     }
 }

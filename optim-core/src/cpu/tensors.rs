@@ -5,7 +5,8 @@ use alloc::vec::Vec;
 
 use super::gradient::with_sums_widened;
 use super::runs::Runs;
-use super::{Cpu, Element, Gradient, Real};
+use super::stored::Stored;
+use super::{Cpu, Element, Gradient, Q8Block, Real};
 use crate::backend::{Backend, Capability, Gradients, Operands, Weights};
 use crate::{Error, Optimizer, Shape};
 
@@ -74,7 +75,10 @@ impl<R: Real> Backend for Cpu<'_, R> {
     const LARGEST_NUMBER: f64 = if size_of::<R>() == 4 { f32::MAX as f64 } else { f64::MAX };
 
     fn has_capability(&self, capability: Capability) -> bool {
-        matches!(capability, Capability::CoupledDecay | Capability::CautiousDecay)
+        match capability {
+            Capability::CoupledDecay | Capability::CautiousDecay => true,
+            Capability::PackedState => size_of::<R>() == 4,
+        }
     }
 
     fn buffer_len(&self, buffer: &[R]) -> usize {
@@ -104,8 +108,37 @@ impl<R: Real, G: CpuGradient<Element: Element<Real = R>> + ?Sized> Gradients<G> 
     }
 }
 
-/// Implements a kernel trait for every pair of weight and gradient types, by one method of [`Cpu`].
-macro_rules! kernel {
+/// Runs `$body` on what a kernel's operands become once the container types are dropped, so that it is compiled once
+/// for each pair of elements.
+macro_rules! with_runs {
+    ($operands:ident, $weights:ident => $units:expr, $scalars:ident, $runs:ident => $body:expr) => {{
+        let Operands { shape, weights: $weights, gradient, state } = $operands;
+        let (weights, gradient, update) = ($units, gradient.as_gradient(), &$scalars.update);
+        gradient.check_weight_type(Some(type_of(weights)))?;
+        with_sums_widened!(gradient => {
+            let $runs = Runs { shape, first: 0, weights, gradient, state, update, skip_zeros: false };
+            $body
+        })
+    }};
+}
+
+fn type_of<R: Real, W: Stored<R>>(_: &[W]) -> core::any::TypeId {
+    core::any::TypeId::of::<W>()
+}
+
+/// Calls `$then!` with each kernel's trait, its method and scalars, and the method of [`Cpu`] behind it.
+macro_rules! for_each_kernel {
+    ($then:ident $(, $argument:tt)*) => {
+        $then!(SgdKernel::sgd(SgdScalars) => step_sgd $(, $argument)*);
+        $then!(AdamKernel::adam(AdamScalars) => step_adam $(, $argument)*);
+        $then!(AdafactorKernel::adafactor(AdafactorScalars) => step_adafactor $(, $argument)*);
+        $then!(MuonKernel::muon(MuonScalars) => step_muon $(, $argument)*);
+    };
+}
+#[cfg(feature = "dynamic")]
+pub(super) use for_each_kernel;
+
+macro_rules! on_elements {
     ($kernel_trait:ident :: $kernel:ident ($scalars:ident) => $method:ident) => {
         impl<R: Real, W, G> crate::backend::$kernel_trait<W, G> for Cpu<'_, R>
         where
@@ -113,22 +146,44 @@ macro_rules! kernel {
             G: CpuGradient<Element: Element<Real = R>> + ?Sized,
         {
             #[inline]
-            fn $kernel(
-                &mut self,
-                operands: Operands<'_, W, G, [R]>,
-                scalars: &crate::backend::$scalars,
-            ) -> Result<(), Error> {
-                // The container types are dropped, so that a kernel is compiled once for each pair of elements.
-                let Operands { shape, weights, gradient, state } = operands;
-                let (weights, gradient) = (weights.elements_mut(), gradient.as_gradient());
-                gradient.check_weight_type(Some(core::any::TypeId::of::<W::Element>()))?;
-                with_sums_widened!(gradient => self.$method(Runs { shape, weights, gradient, state, skip_zeros: false }, scalars))
+            fn $kernel(&mut self, operands: Operands<'_, W, G, [R]>, scalars: &crate::backend::$scalars) -> Result<(), Error> {
+                with_runs!(operands, weights => weights.elements_mut(), scalars, runs => self.$method(runs, scalars))
+            }
+        }
+    };
+}
+for_each_kernel!(on_elements);
+
+macro_rules! on_blocks {
+    ($kernel_trait:ident :: $kernel:ident ($scalars:ident) => $method:ident, $tensor:ty, [$($len:ident)?]) => {
+        impl<G $(, const $len: usize)?> crate::backend::$kernel_trait<$tensor, G> for Cpu<'_, f32>
+        where
+            G: CpuGradient<Element: Element<Real = f32>> + ?Sized,
+        {
+            #[inline]
+            fn $kernel(&mut self, operands: Operands<'_, $tensor, G, [f32]>, scalars: &crate::backend::$scalars) -> Result<(), Error> {
+                with_runs!(operands, weights => &mut weights[..], scalars, runs => self.$method(runs, scalars))
             }
         }
     };
 }
 
-kernel!(SgdKernel::sgd(SgdScalars) => step_sgd);
-kernel!(AdamKernel::adam(AdamScalars) => step_adam);
-kernel!(AdafactorKernel::adafactor(AdafactorScalars) => step_adafactor);
-kernel!(MuonKernel::muon(MuonScalars) => step_muon);
+macro_rules! blocks {
+    ($tensor:ty $(, const $len:ident)?) => {
+        impl<$(const $len: usize)?> Weights<$tensor> for Cpu<'_, f32> {
+            fn check_weights(&self, shape: Shape, weights: &$tensor) -> Result<(), Error> {
+                if shape.is_vector() {
+                    return Err(Error::Unsupported { option: "8-bit weights for a vector" });
+                }
+                Error::check_length("weights' blocks", Q8Block::count(shape), weights.len())
+            }
+        }
+
+        for_each_kernel!(on_blocks, $tensor, [$($len)?]);
+    };
+}
+
+blocks!([Q8Block]);
+blocks!([Q8Block; N], const N);
+#[cfg(feature = "alloc")]
+blocks!(Vec<Q8Block>);

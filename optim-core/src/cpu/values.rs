@@ -55,29 +55,44 @@ impl<T: Options> Options for Option<T> {
     }
 }
 
-/// Runs the body on each [`Place`] of `0..$len`.
+/// Whether a kernel is compiled a second time for plain steps. With SSE that is a third of a debug build's time.
+#[inline(always)]
+pub(super) const fn has_plain_copy<S: Simd>() -> bool {
+    let is_sse = cfg!(any(target_arch = "x86", target_arch = "x86_64")) && size_of::<S::f32s>() == 16;
+    HAS_VECTORS && !(is_sse && cfg!(debug_assertions))
+}
+
+/// Runs the body on each [`Place`] of `0..$len`. The token's type is named `S`.
 ///
 /// For vectors the body is compiled twice. The first copy knows its width, and that the listed [`Options`] are
 /// plain. The second takes the tail, or everything if they are not.
+///
+/// `@once` is the second copy alone, from `$start` on, for a kernel that seldom runs.
 macro_rules! for_lanes {
-    ($simd:expr, $real:ty, $len:expr, $([$($options:ident),+],)? $lanes:ident => $body:block) => {{
-        use $crate::cpu::values::{HAS_VECTORS, Place};
-        let len = $len;
-        let width = if HAS_VECTORS { <$real as $crate::cpu::element::sealed::Arithmetic>::LANES } else { 1 };
-        let mut start = 0;
-        if HAS_VECTORS $($(&& $crate::cpu::values::Options::is_plain(&$options))+)? {
-            $($(let $options = $crate::cpu::values::Options::into_plain($options);)+)?
-            while len - start >= width {
-                let $lanes = Place::new($simd, start, width);
-                $body
-                start += width;
-            }
-        }
+    (@width $real:ty) => {
+        if $crate::cpu::values::HAS_VECTORS { <$real as $crate::cpu::element::sealed::Arithmetic>::LANES } else { 1 }
+    };
+    (@once $simd:expr, $real:ty, $start:expr, $len:expr, $lanes:ident => $body:block) => {{
+        let (mut start, len, width) = ($start, $len, $crate::cpu::values::for_lanes!(@width $real));
         while start < len {
-            let $lanes = Place::new($simd, start, width.min(len - start));
+            let $lanes = $crate::cpu::values::Place::new($simd, start, width.min(len - start));
             $body
             start += width;
         }
+    }};
+    ($simd:expr, $real:ty, $len:expr, $([$($options:ident),+],)? $lanes:ident => $body:block) => {{
+        let (mut start, len, width) = (0, $len, $crate::cpu::values::for_lanes!(@width $real));
+        if const { $crate::cpu::values::has_plain_copy::<S>() } {
+            if true $($(&& $crate::cpu::values::Options::is_plain(&$options))+)? {
+                $($(let $options = $crate::cpu::values::Options::into_plain($options);)+)?
+                while len - start >= width {
+                    let $lanes = $crate::cpu::values::Place::new($simd, start, width);
+                    $body
+                    start += width;
+                }
+            }
+        }
+        $crate::cpu::values::for_lanes!(@once $simd, $real, start, len, $lanes => $body)
     }};
 }
 pub(super) use for_lanes;

@@ -3,6 +3,7 @@
 use fearless_simd::prelude::*;
 
 use super::element::{Element, Real};
+use super::stored::View;
 use super::values::{Options, Place, Values, clip, zero_below};
 use crate::DecayForm;
 use crate::backend::{Noise, Update};
@@ -58,15 +59,15 @@ impl<R: Real> Writer<R> {
 
     /// What the rule sees of `given`: scaled, and with any coupled decay.
     #[inline(always)]
-    pub fn gradient<S: Simd, W: Element<Real = R>>(
+    pub fn gradient<'w, S: Simd>(
         self,
         lanes: Place<S>,
         given: Values<R, S>,
-        weights: &[W],
+        weights: impl View<'w, R>,
     ) -> Values<R, S> {
         let scaled = if self.is_prescaled { given * R::of(PRESCALE) } else { given } * self.gradient_scale;
         match self.coupled_decay {
-            Some(decay) => self.saturated::<S>(scaled + lanes.load(weights) * decay),
+            Some(decay) => self.saturated::<S>(scaled + weights.load(lanes) * decay),
             None => scaled,
         }
     }

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::borrow::BorrowMut;
 
-use super::{Key, ModelError, ModelOptimizer};
+use super::{AnyTensor, Key, ModelError, ModelOptimizer};
 use crate::backend::{Accumulate, Allocate, Kernels};
 use crate::error::at_least_one;
 use crate::{Error, Step};
@@ -117,6 +117,29 @@ impl<S> Accumulator<S> {
         B: Kernels<W, <B as crate::backend::Backend>::Buffer> + Allocate<Owned = S>,
         S: BorrowMut<B::Buffer>,
     {
+        self.step_mixed(
+            backend,
+            optimizer,
+            weights,
+            |index, weights, sum| AnyTensor::new(index, weights, sum),
+            step,
+        )
+    }
+
+    /// [`step`](Self::step) for weights of several types. `pair` is given a parameter's place, its entry in `weights`
+    /// and its sum, and passes them to [`AnyTensor::new`].
+    pub fn step_mixed<'w, B, W: ?Sized + 'w>(
+        &mut self,
+        backend: &mut B,
+        optimizer: &mut ModelOptimizer<S>,
+        weights: impl IntoIterator<Item = (impl Key, &'w mut W)>,
+        pair: impl for<'a> Fn(usize, &'a mut W, &'a B::Buffer) -> AnyTensor<'a, B, S>,
+        step: Step,
+    ) -> Result<Option<f64>, ModelError<B::Error>>
+    where
+        B: Allocate<Owned = S>,
+        S: BorrowMut<B::Buffer>,
+    {
         if self.tokens == 0 {
             return Err(ModelError::NotBegun);
         }
@@ -124,11 +147,11 @@ impl<S> Accumulator<S> {
         for (key, weights) in weights {
             let index = self.index_of(optimizer, &key)?;
             if let (sum, true) = &self.sums[index] {
-                tensors.push((index, weights, sum.borrow()));
+                tensors.push(pair(index, weights, sum.borrow()));
             }
         }
         let step = Step { gradient_scale: step.gradient_scale / self.tokens as f64, ..step };
-        let norm = optimizer.step(backend, &mut tensors, step)?;
+        let norm = optimizer.step_mixed(backend, tensors, step)?;
         self.clear();
         Ok(norm)
     }

@@ -69,7 +69,7 @@ impl<S> ModelOptimizer<S> {
     /// changes nothing.
     ///
     /// A new rate, decay, β or ε keeps the state. Momentum that is switched on starts at zero, with its own
-    /// bias correction. Another kind of optimizer starts afresh, as does Adafactor when its factoring
+    /// bias correction. Another kind of optimizer or type of state starts afresh, as does Adafactor when its factoring
     /// changes, and [`Group::FROZEN`] frees the state.
     ///
     /// ```
@@ -169,6 +169,11 @@ impl<S> ModelOptimizer<S> {
         Ok(())
     }
 
+    /// The joint norm that gradients are clipped at, if any.
+    pub fn clipping(&self) -> Option<f64> {
+        self.clip
+    }
+
     /// Sets [`steps`](Self::steps) and [`tokens_seen`](Self::tokens_seen), for a run that moves here.
     pub fn set_progress(&mut self, steps: u64, tokens_seen: u64) {
         (self.steps, self.tokens_seen) = (steps, tokens_seen);
@@ -181,9 +186,15 @@ impl<S> ModelOptimizer<S> {
         Group { optimizer, learning_rate_factor }: Group,
     ) -> Result<Change<S>, ModelError<B::Error>> {
         let Some(optimizer) = optimizer else { return Ok(Change::DropState) };
+        let is_same_kind = |old: &&Training<S>| {
+            let has_state = old.optimizer.state_len(parameter.shape) != Ok(0)
+                && optimizer.state_len(parameter.shape) != Ok(0);
+            old.optimizer.name() == optimizer.name()
+                && (!has_state || old.is_packed() == optimizer.packs_state(parameter.shape))
+        };
         let mut change = || {
             let lens = optimizer.buffer_lens(parameter.shape)?;
-            if let Some(old) = training.as_ref().filter(|old| old.optimizer.name() == optimizer.name()) {
+            if let Some(old) = training.as_ref().filter(is_same_kind) {
                 let is_same = old.optimizer.buffer_lens(parameter.shape)? == lens;
                 if is_same || !matches!(optimizer, Optimizer::Adafactor(_)) {
                     let first = (!is_same).then(|| backend.zeros(lens[0])).transpose()?;
@@ -208,6 +219,7 @@ impl<S> Change<S> {
                 (training.optimizer, training.learning_rate_factor) = (optimizer, learning_rate_factor);
                 if let Some(first) = first {
                     (training.state.buffers[0], training.state.counters.filled[0]) = (first, 0.0);
+                    training.state.counters.bound = 0.0;
                 }
             }
             _ => (entry.training, entry.is_frozen) = (None, false),

@@ -11,12 +11,14 @@ use core::cmp::Ordering;
 use safetensors::tensor::Metadata;
 use safetensors::{Dtype, SafeTensors, View};
 
+use super::packing::PACKED_NEEDS_F32;
 use super::{Entry, FileError, ModelError, ModelOptimizer};
 use crate::backend::{Precision, Transfer};
 use crate::state::Counters;
 use crate::{Rounding, RoundingKey, Shape, State};
 
-pub(super) const VERSION: u64 = 1;
+/// The newest version. A file without packed state is written as version 1.
+pub(super) const VERSION: u64 = 2;
 /// The one metadata key. With a second, the order of a hash map would decide the file's bytes.
 const VERSION_KEY: &str = "optim-core.state.version";
 /// The model's steps and tokens. No parameter's tensors can have this name, as it has no colon.
@@ -25,6 +27,10 @@ pub(super) const PROGRESS: &str = "progress";
 const OPTIMIZERS: [&str; 4] = ["sgd", "adam", "adafactor", "muon"];
 pub(super) const BUFFERS: [&str; 2] = ["first", "second"];
 pub(super) const RECORD: &str = "record";
+/// [`Counters::bound`], beside packed state.
+pub(super) const BOUND: &str = "bound";
+/// The type of a packed buffer.
+pub(super) const PACKED: Dtype = Dtype::U32;
 
 /// All that a [`State`] holds beside its buffers.
 pub(super) struct Record {
@@ -73,7 +79,7 @@ impl Record {
         filled.iter().all(|share| (0.0..=1.0).contains(share)).then_some(Self {
             optimizer: OPTIMIZERS.get(size(optimizer)?)?,
             shape: shape.ok()?,
-            counters: Counters { steps, filled },
+            counters: Counters { steps, filled, bound: 0.0 },
             rounding: *rounding.get(size(is_stochastic)?)?,
         })
     }
@@ -133,12 +139,22 @@ impl<S> ModelOptimizer<S> {
     {
         let (backend, failure) = (&RefCell::new(backend), &RefCell::new(None));
         let mut tensors = alloc::vec![(PROGRESS.to_string(), Lazy::of_words([self.steps, self.tokens_seen]))];
+        let mut version = 1;
         for Entry { parameter, training, .. } in &self.entries {
             let Some(training) = training else { continue };
             tensors.push((
                 format!("{}:{RECORD}", parameter.name),
                 Lazy::of_words(Record::words(&training.state)),
             ));
+            let mut dtype = dtype_of(B::PRECISION);
+            if training.optimizer.packs_state(parameter.shape) {
+                if dtype != Dtype::F32 {
+                    return Err(parameter.error(PACKED_NEEDS_F32));
+                }
+                let bound = Lazy::of_words([training.state.counters.bound.to_bits()]);
+                tensors.push((format!("{}:{BOUND}", parameter.name), bound));
+                (version, dtype) = (2, PACKED);
+            }
             for (buffer, suffix) in training.state.buffers.iter().zip(BUFFERS) {
                 let buffer: &B::Buffer = buffer.borrow();
                 let len = RefCell::borrow(backend).buffer_len(buffer);
@@ -148,14 +164,11 @@ impl<S> ModelOptimizer<S> {
                     }
                 });
                 if len > 0 {
-                    tensors.push((
-                        format!("{}:{suffix}", parameter.name),
-                        Lazy { dtype: dtype_of(B::PRECISION), len: [len], fill },
-                    ));
+                    tensors.push((format!("{}:{suffix}", parameter.name), Lazy { dtype, len: [len], fill }));
                 }
             }
         }
-        let metadata = [(VERSION_KEY.to_string(), VERSION.to_string())].into_iter().collect();
+        let metadata = [(VERSION_KEY.to_string(), version.to_string())].into_iter().collect();
         let file = safetensors::serialize(tensors, Some(metadata))
             .map_err(|error| FileError::Damaged(error.to_string()))?;
         failure.take().map_or(Ok(file), Err)
@@ -178,11 +191,11 @@ pub(super) fn open(bytes: &[u8]) -> Result<SafeTensors<'_>, FileError> {
     let version = version
         .ok_or_else(|| FileError::Foreign(format!("it is a safetensors file without `{VERSION_KEY}`")))?;
     match (version.parse(), data.len().cmp(&header.data_len())) {
-        (Ok(VERSION), Ordering::Less) => Err(truncated),
-        (Ok(VERSION), Ordering::Greater) => {
+        (Ok(1..=VERSION), Ordering::Less) => Err(truncated),
+        (Ok(1..=VERSION), Ordering::Greater) => {
             Err(FileError::Damaged("it goes on after its last tensor".into()))
         }
-        (Ok(VERSION), Ordering::Equal) => {
+        (Ok(1..=VERSION), Ordering::Equal) => {
             SafeTensors::deserialize(bytes).map_err(|error| FileError::Damaged(error.to_string()))
         }
         (Ok(version), _) if version > VERSION => Err(FileError::Newer { version }),

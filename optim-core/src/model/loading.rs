@@ -9,10 +9,10 @@ use core::fmt;
 use safetensors::{Dtype, SafeTensors};
 
 use super::entry::Training;
-use super::file::{BUFFERS, PROGRESS, RECORD, Record, dtype_of, open, words};
+use super::file::{BOUND, BUFFERS, PACKED, PROGRESS, RECORD, Record, dtype_of, open, words};
 use super::{Entry, FileError, ModelError, ModelOptimizer};
-use crate::State;
 use crate::backend::Transfer;
+use crate::{State, StateType};
 
 /// What [`ModelOptimizer::load_matching`] did with each name. `Display` gives it in one line.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -49,7 +49,13 @@ impl fmt::Display for LoadReport {
 }
 
 /// A parameter's place here, and its state in the file.
-type Match<'a> = (usize, Record, [&'a [u8]; 2]);
+type Match<'a> = (usize, Saved<'a>);
+
+struct Saved<'a> {
+    record: Record,
+    buffers: [&'a [u8]; 2],
+    is_packed: bool,
+}
 
 impl<S> ModelOptimizer<S> {
     /// Replaces the state by what [`save`](Self::save) wrote, or returns an error and changes nothing.
@@ -57,7 +63,7 @@ impl<S> ModelOptimizer<S> {
     /// Parameters are matched by name, in any order. The file must hold exactly those that have state,
     /// with the same shapes and kinds of optimizer. Rounding continues as it was saved, whatever
     /// [`with_rounding`](Self::with_rounding) said before. Hyperparameters stay this optimizer's own, so
-    /// half-lives carry over to another batch size as they are.
+    /// half-lives carry over to another batch size as they are, and state is narrowed or widened to its [`StateType`].
     pub fn load<B: Transfer<Owned = S>>(
         &mut self,
         backend: &mut B,
@@ -101,10 +107,16 @@ impl<S> ModelOptimizer<S> {
             words(&file, PROGRESS).ok_or(FileError::Damaged("it has no step count".into()))?;
         let (matches, report) = self.compare(&file, dtype_of(B::PRECISION), allows_part)?;
         let mut states = Vec::new();
-        for (index, Record { optimizer, counters, rounding, .. }, [first, second]) in matches {
-            let parameter = &self.entries[index].parameter;
-            let mut read = |bytes| backend.buffer_from(bytes).map_err(|cause| parameter.error(cause));
-            let buffers = [read(first)?, read(second)?];
+        for (index, Saved { record: Record { optimizer, counters, rounding, .. }, buffers, is_packed }) in
+            matches
+        {
+            let Entry { parameter, training: Some(training), .. } = &self.entries[index] else { continue };
+            let mut read = |moment: usize| {
+                training
+                    .buffer_from(backend, moment, buffers[moment], is_packed)
+                    .map_err(|cause| parameter.error(cause))
+            };
+            let buffers = [read(0)?, read(1)?];
             states.push((index, State { optimizer, shape: parameter.shape, counters, rounding, buffers }));
         }
         self.end_step(backend)?;
@@ -135,8 +147,8 @@ impl<S> ModelOptimizer<S> {
         for (index, Entry { parameter, training, .. }) in self.entries.iter().enumerate() {
             let (Some(training), name) = (training, parameter.name()) else { continue };
             match matching_state(file, name, training, dtype) {
-                Ok((record, buffers)) => {
-                    matches.push((index, record, buffers));
+                Ok(saved) => {
+                    matches.push((index, saved));
                     report.loaded.push(name.into());
                 }
                 Err(_) if allows_part && !saved.contains(name) => report.missing.push(name.into()),
@@ -151,16 +163,24 @@ impl<S> ModelOptimizer<S> {
 fn matching_state<'a, S>(
     file: &SafeTensors<'a>,
     name: &str,
-    Training { optimizer, state, .. }: &Training<S>,
+    training: &Training<S>,
     dtype: Dtype,
-) -> Result<(Record, [&'a [u8]; 2]), FileError> {
-    let record = matching_record(file, name, state)?;
-    // The state was made for this optimizer and shape, so they have lengths.
-    let [first, second] = optimizer.buffer_lens(state.shape).unwrap_or_default();
-    Ok((
-        record,
-        [matching_buffer(file, name, 0, dtype, first)?, matching_buffer(file, name, 1, dtype, second)?],
-    ))
+) -> Result<Saved<'a>, FileError> {
+    let (mut record, key) = (matching_record(file, name, &training.state)?, format!("{name}:{BOUND}"));
+    let is_packed = file.tensor(&key).is_ok();
+    if is_packed {
+        let bound = words(file, &key).map(|[bits]| f64::from_bits(bits)).filter(|bound| *bound >= 0.0);
+        let fits = training.optimizer.with_state_type(StateType::Q8).packs_state(record.shape);
+        record.counters.bound = bound.ok_or_else(|| FileError::Damaged(format!("`{key}` is not valid")))?;
+        if !fits {
+            return Err(mismatch(name, "8-bit state", "none that could be"));
+        }
+    }
+    let ([first, second], dtype) =
+        (training.buffer_lens_if(is_packed), if is_packed { PACKED } else { dtype });
+    let buffers =
+        [matching_buffer(file, name, 0, dtype, first)?, matching_buffer(file, name, 1, dtype, second)?];
+    Ok(Saved { record, buffers, is_packed })
 }
 
 fn mismatch(name: &str, saved: impl Into<String>, expected: impl Into<String>) -> FileError {

@@ -39,6 +39,7 @@ mod file;
 mod fused;
 mod loading;
 mod moments;
+mod packing;
 mod parameter;
 mod stepping;
 

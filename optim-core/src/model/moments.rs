@@ -7,11 +7,13 @@ use num_traits::AsPrimitive;
 
 use super::{Entry, Key, ModelError, ModelOptimizer};
 use crate::backend::{Precision, Transfer};
+use crate::cpu::q8::state::Conversion;
 use crate::cpu::zeros;
 use crate::state::Counters;
 use crate::{Beta, Error, Optimizer};
 
 /// One parameter's averages before bias correction, with what the correction needs. `R` is `f32` or `f64`.
+/// They are wide here, whatever the [`StateType`](crate::StateType).
 ///
 /// | Optimizer | `first` | `second` |
 /// |---|---|---|
@@ -54,10 +56,15 @@ impl<S> ModelOptimizer<S> {
         S: BorrowMut<B::Buffer>,
     {
         let Entry { parameter, training, .. } = &self.entries[self.index_of(&key)?];
-        let state = &training.as_ref().ok_or_else(|| ModelError::NoOptimizer(parameter.name.clone()))?.state;
-        let [first, second] = state.buffers.each_ref().map(|buffer| {
-            let mut bytes = zeros(backend.buffer_len(buffer.borrow()) * B::PRECISION.bytes())?;
-            backend.read(buffer.borrow(), &mut bytes)?;
+        let training = training.as_ref().ok_or_else(|| ModelError::NoOptimizer(parameter.name.clone()))?;
+        let state = &training.state;
+        let [first, second] = [0, 1].map(|moment| {
+            let buffer: &B::Buffer = state.buffers[moment].borrow();
+            let mut bytes = zeros(backend.buffer_len(buffer) * B::PRECISION.bytes())?;
+            backend.read(buffer, &mut bytes)?;
+            if training.is_packed() {
+                bytes = Conversion { shape: state.shape, moment }.widened(&bytes)?;
+            }
             Ok(match B::PRECISION {
                 Precision::F32 => bytes
                     .as_chunks()
@@ -70,7 +77,8 @@ impl<S> ModelOptimizer<S> {
                 }
             })
         });
-        let (Counters { steps, filled }, named) = (state.counters, |cause: B::Error| parameter.error(cause));
+        let (Counters { steps, filled, .. }, named) =
+            (state.counters, |cause: B::Error| parameter.error(cause));
         Ok(Moments { steps, first: first.map_err(named)?, second: second.map_err(named)?, filled })
     }
 
@@ -103,24 +111,22 @@ impl<S> ModelOptimizer<S> {
     ) -> Result<(), ModelError<B::Error>> {
         let Entry { parameter, training, .. } = self.entry_mut(&key)?;
         let training = training.as_mut().ok_or_else(|| ModelError::NoOptimizer(parameter.name.clone()))?;
+        let counters = Counters { steps: moments.steps, filled: moments.filled, bound: 0.0 };
         let mut buffers = || {
-            let [first, second] = training.optimizer.buffer_lens(parameter.shape)?;
+            let [first, second] = training.buffer_lens_if(false);
             Error::check_length("first moment", first, moments.first.len())?;
             Error::check_length("second moment", second, moments.second.len())?;
-            for share in moments.filled {
-                crate::error::require(
-                    (0.0..=1.0).contains(&share),
-                    "a moment's `filled`",
-                    share,
-                    "between 0 and 1",
-                )?;
-            }
+            counters.check()?;
             let first_holds_squares = matches!(training.optimizer, Optimizer::Adafactor(_));
-            let first = backend.buffer_from(&encode(&moments.first, B::PRECISION, first_holds_squares)?)?;
-            Ok([first, backend.buffer_from(&encode(&moments.second, B::PRECISION, true)?)?])
+            let first = encode(&moments.first, B::PRECISION, first_holds_squares)?;
+            let first = training.buffer_from(backend, 0, &first, false)?;
+            Ok([
+                first,
+                training.buffer_from(backend, 1, &encode(&moments.second, B::PRECISION, true)?, false)?,
+            ])
         };
         training.state.buffers = buffers().map_err(|cause: B::Error| parameter.error(cause))?;
-        training.state.counters = Counters { steps: moments.steps, filled: moments.filled };
+        training.state.counters = counters;
         Ok(())
     }
 }

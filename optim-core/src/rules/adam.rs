@@ -1,7 +1,7 @@
 use crate::backend::{Average, Gradients, Operands, Update, Weights};
 use crate::error::non_negative;
-use crate::state::RuleInputs;
-use crate::{Beta, Decay, DecayForm, Error, HalfLife, Shape};
+use crate::state::{Counters, RuleInputs};
+use crate::{Beta, Decay, DecayForm, Error, HalfLife, Shape, StateType};
 
 /// Adam (Kingma and Ba, 2014), and with weight decay, AdamW (Loshchilov and Hutter, 2017).
 ///
@@ -30,6 +30,7 @@ pub struct Adam {
     epsilon: f64,
     pub(crate) weight_decay: f64,
     pub(crate) decay_form: DecayForm,
+    pub(crate) state_type: StateType,
 }
 
 impl Adam {
@@ -41,6 +42,7 @@ impl Adam {
             epsilon: 1e-8,
             weight_decay: 0.0,
             decay_form: DecayForm::Decoupled,
+            state_type: StateType::Wide,
         }
     }
 
@@ -50,19 +52,25 @@ impl Adam {
     }
 
     shared_methods!(AdamKernel::adam);
+    state_type_method!();
 
     #[inline]
     pub(crate) fn buffer_lens(&self, shape: Shape) -> [usize; 2] {
-        [if self.first_moment.is_instant() { 0 } else { shape.len() }, shape.len()]
+        let len = self.state_type.buffer_len(shape);
+        [if self.first_moment.is_instant() { 0 } else { len }, len]
     }
 
     #[inline(always)]
     fn scalars(
         &self,
         _: Shape,
-        RuleInputs { update, tokens, dice, counters }: RuleInputs<'_>,
+        RuleInputs { mut update, tokens, dice, counters }: RuleInputs<'_>,
     ) -> AdamScalars {
         let (first, second) = (self.first_moment.complement(tokens), self.second_moment.complement(tokens));
+        match &mut update.packed_state {
+            Some(packed) => packed.first_bound = libm::sqrt(advance_bound(counters, first, second)),
+            None => counters.bound = 0.0,
+        }
         AdamScalars {
             update,
             first_moment: (!self.first_moment.is_instant()).then(|| Average::of_moment(0, first, dice)),
@@ -72,6 +80,23 @@ impl Adam {
             epsilon: self.epsilon,
         }
     }
+}
+
+/// Takes [`Counters::bound`] through a step with these two `1 − β`, and returns what it was.
+///
+/// With `m = Σ aᵢgᵢ` and `v = Σ bᵢgᵢ²`, Cauchy and Schwarz give `m² ≤ v·Σ aᵢ²/bᵢ`.
+#[inline(never)]
+fn advance_bound(counters: &mut Counters, first: f64, second: f64) -> f64 {
+    let ([one, other], own) = (counters.filled, first * first / second);
+    let ratio = if first == 1.0 { 0.0 } else { (1.0 - first) * (1.0 - first) / (1.0 - second) };
+    if counters.bound == 0.0 && other > 0.0 {
+        // The state has come from wide averages, whose steps are taken to have had these rates.
+        let series = (1.0 - (1.0 - one) * (1.0 - one) / (1.0 - other)) / (1.0 - ratio);
+        counters.bound = (own * series).max(one * one / other);
+    }
+    let before = counters.bound;
+    counters.bound = own + if before == 0.0 || ratio == 0.0 { 0.0 } else { before * ratio };
+    before
 }
 
 /// The paper's advice: β₁ = 0.9, a second-moment half-life of 10M tokens, and no weight decay.

@@ -31,10 +31,22 @@ macro_rules! shared_methods {
     };
 }
 
+/// For a config with a `state_type`.
+macro_rules! state_type_method {
+    () => {
+        /// Sets how the averages are stored. The default is wide.
+        #[must_use]
+        pub fn with_state_type(self, state_type: $crate::StateType) -> Self {
+            Self { state_type, ..self }
+        }
+    };
+}
+
 mod adafactor;
 mod adam;
 mod muon;
 mod sgd;
+mod state_type;
 mod weight_decay;
 
 pub(crate) use adafactor::SecondMoment;
@@ -42,4 +54,5 @@ pub use adafactor::{Adafactor, AdafactorKernel, AdafactorScalars};
 pub use adam::{Adam, AdamKernel, AdamScalars};
 pub use muon::{Layout, Muon, MuonKernel, MuonScalars, MuonScale};
 pub use sgd::{MomentumForm, Sgd, SgdKernel, SgdScalars};
+pub use state_type::StateType;
 pub use weight_decay::DecayForm;

@@ -1,6 +1,6 @@
 use crate::backend::{Average, Gradients, Operands, Update, Weights};
 use crate::state::RuleInputs;
-use crate::{Beta, Decay, DecayForm, Shape};
+use crate::{Beta, Decay, DecayForm, Shape, StateType};
 
 /// Muon (Jordan et al., 2024): momentum, made nearly orthogonal for each matrix.
 ///
@@ -32,6 +32,7 @@ pub struct Muon {
     allows_bf16: bool,
     pub(crate) weight_decay: f64,
     pub(crate) decay_form: DecayForm,
+    pub(crate) state_type: StateType,
 }
 
 /// Which axis of a weight matrix is its input. A shape cannot tell, and [`Muon`]'s step depends on it.
@@ -64,6 +65,7 @@ impl Muon {
             nesterov: false,
             weight_decay: 0.0,
             decay_form: DecayForm::Decoupled,
+            state_type: StateType::Wide,
             scale: MuonScale::Aspect,
             allows_bf16: false,
         }
@@ -101,10 +103,11 @@ impl Muon {
     }
 
     shared_methods!(MuonKernel::muon);
+    state_type_method!();
 
     #[inline]
     pub(crate) fn buffer_lens(&self, shape: Shape) -> [usize; 2] {
-        [shape.len(), 0]
+        [self.state_type.buffer_len(shape), 0]
     }
 
     fn scalars(&self, shape: Shape, inputs: RuleInputs<'_>) -> MuonScalars {

@@ -1,6 +1,6 @@
 use crate::backend::{Average, Gradients, Operands, Update, Weights};
 use crate::state::RuleInputs;
-use crate::{Beta, Decay, DecayForm, Shape};
+use crate::{Beta, Decay, DecayForm, Shape, StateType};
 
 /// Stochastic gradient descent. Without momentum it has no state at all.
 ///
@@ -31,6 +31,7 @@ pub struct Sgd {
     nesterov: bool,
     pub(crate) weight_decay: f64,
     pub(crate) decay_form: DecayForm,
+    pub(crate) state_type: StateType,
 }
 
 /// How a gradient enters [`Sgd`]'s momentum.
@@ -52,6 +53,7 @@ impl Sgd {
             nesterov: false,
             weight_decay: 0.0,
             decay_form: DecayForm::Decoupled,
+            state_type: StateType::Wide,
         }
     }
 
@@ -68,10 +70,11 @@ impl Sgd {
     }
 
     shared_methods!(SgdKernel::sgd);
+    state_type_method!();
 
     #[inline]
     pub(crate) fn buffer_lens(&self, shape: Shape) -> [usize; 2] {
-        [if self.momentum.is_instant() { 0 } else { shape.len() }, 0]
+        [if self.momentum.is_instant() { 0 } else { self.state_type.buffer_len(shape) }, 0]
     }
 
     fn scalars(&self, _: Shape, RuleInputs { update, tokens, dice, .. }: RuleInputs<'_>) -> SgdScalars {

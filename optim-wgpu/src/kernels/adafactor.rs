@@ -4,12 +4,13 @@ use optim_core::Shape;
 use optim_core::backend::{AdafactorKernel, AdafactorScalars, Operands};
 
 use super::norm::PIECE;
+use super::staging::{Staging, Use};
 use super::{
     ADAFACTOR_APPLY, ADAFACTOR_BANDS, ADAFACTOR_COLUMNS, ADAFACTOR_FULL, ADAFACTOR_MATRICES, ADAFACTOR_ROWS,
 };
 use super::{Slot, average_words, quad_groups, update_words};
 use crate::error::{Error, Result};
-use crate::gradient::band_rows;
+use crate::gradient::{Cut, band_rows};
 use crate::{Gpu, GpuGradient, Gradient, Tensor, words};
 
 /// Shaders loop over a side, or over the pieces, in strides of 64. This keeps each loop within the
@@ -74,27 +75,29 @@ impl Workspace {
         let (rows, columns, band) = (shape.rows(), shape.columns(), band_rows(*shape));
         let (average, limit) =
             (average_words(Some(scalars.second_moment), &scalars.update), limit_of(scalars, *shape));
-        gradient.visit(gpu, *shape, true, |gpu, run, gradient| {
+        let staging = Staging { shape: *shape, update: &scalars.update, weights };
+        gradient.visit(gpu, *shape, staging.cut(Cut::InBands), |gpu, run, gradient| {
             let (run_rows, update) =
                 (run.start / columns..run.end / columns, update_words(&scalars.update, run.start));
             let (means, roots) =
                 (row_means.slice(run_rows.clone()), self.weight_roots.slice(run_rows.clone()));
-            let weights = weights.slice(run);
-            let parameters = [&update[..], &average, &words![limit, scalars.epsilon, columns]].concat();
-            gpu.dispatch(
-                &ADAFACTOR_ROWS,
-                &parameters,
-                &[&weights, gradient, &means, &roots, &self.gate],
-                means.len,
-            )?;
-            let parameters = [&update[..], &words![limit, rows, columns, band, run_rows.start]].concat();
-            let tensors = [&weights, gradient, &means, &self.band_sums, &self.gate];
-            gpu.dispatch(
-                &ADAFACTOR_BANDS,
-                &parameters,
-                &tensors,
-                (means.len.div_ceil(band) * columns).div_ceil(256),
-            )
+            staging.run(gpu, (run, Use::Reads), [], |gpu, weights, []| {
+                let parameters = [&update[..], &average, &words![limit, scalars.epsilon, columns]].concat();
+                gpu.dispatch(
+                    &ADAFACTOR_ROWS,
+                    &parameters,
+                    &[weights, gradient, &means, &roots, &self.gate],
+                    means.len,
+                )?;
+                let parameters = [&update[..], &words![limit, rows, columns, band, run_rows.start]].concat();
+                let tensors = [weights, gradient, &means, &self.band_sums, &self.gate];
+                gpu.dispatch(
+                    &ADAFACTOR_BANDS,
+                    &parameters,
+                    &tensors,
+                    (means.len.div_ceil(band) * columns).div_ceil(256),
+                )
+            })
         })?;
         let parameters =
             [&average[..], &words![scalars.epsilon, rows, columns, band, shape.total_rows()]].concat();
@@ -114,17 +117,16 @@ impl Workspace {
         let (band_len, in_band) = band_pieces(*shape);
         let average = average_words(Some(scalars.second_moment), &scalars.update);
         let rest = words![limit_of(scalars, *shape), scalars.epsilon, band_len, PIECE];
-        gradient.visit(gpu, *shape, true, |gpu, run, gradient| {
+        let staging = Staging { shape: *shape, update: &scalars.update, weights };
+        gradient.visit(gpu, *shape, staging.cut(Cut::InBands), |gpu, run, gradient| {
             let parameters = [&update_words(&scalars.update, run.start)[..], &average, &rest].concat();
             let pieces = self
                 .pieces
                 .slice(4 * in_band * (run.start / band_len)..4 * in_band * run.end.div_ceil(band_len));
-            gpu.dispatch(
-                &ADAFACTOR_FULL,
-                &parameters,
-                &[&weights.slice(run.clone()), gradient, &moment.slice(run), &pieces, &self.gate],
-                pieces.len / 4,
-            )
+            staging.run(gpu, (run.clone(), Use::Reads), [], |gpu, weights, []| {
+                let tensors = [weights, gradient, &moment.slice(run), &pieces, &self.gate];
+                gpu.dispatch(&ADAFACTOR_FULL, &parameters, &tensors, pieces.len / 4)
+            })
         })
     }
 }
@@ -152,19 +154,15 @@ impl<G: GpuGradient + ?Sized> AdafactorKernel<Tensor, G> for Gpu {
         let to_rms = (if scalars.factored { shape.matrices() } else { shape.len() } as f64).sqrt().recip();
         let rest =
             words![limit_of(scalars, shape), to_rms, scalars.clips_update, least_rms, shape.rows(), columns];
-        gradient.visit(self, shape, true, |gpu, run, gradient| {
+        let staging = Staging { shape, update: &scalars.update, weights };
+        gradient.visit(self, shape, staging.cut(Cut::InBands), |gpu, run, gradient| {
             let parameters = [&update_words(&scalars.update, run.start)[..], &rest].concat();
             let second = if scalars.factored { second.clone() } else { second.slice(run.clone()) };
-            let tensors = [
-                &weights.slice(run),
-                gradient,
-                row_means,
-                &second,
-                &work.relative_roots,
-                &work.totals,
-                &work.gate,
-            ];
-            gpu.dispatch(&ADAFACTOR_APPLY, &parameters, &tensors, quad_groups(gradient.len))
+            staging.run(gpu, (run, Use::Writes), [], |gpu, weights, []| {
+                let tensors =
+                    [weights, gradient, row_means, &second, &work.relative_roots, &work.totals, &work.gate];
+                gpu.dispatch(&ADAFACTOR_APPLY, &parameters, &tensors, quad_groups(gradient.len))
+            })
         })
     }
 }

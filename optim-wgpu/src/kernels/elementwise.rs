@@ -3,21 +3,30 @@
 use optim_core::Shape;
 use optim_core::backend::{Accumulate, AdamKernel, AdamScalars, Backend, Operands, SgdKernel, SgdScalars};
 
+use super::staging::{Staging, Use};
 use super::{ACCUMULATE, ADAM, SGD, average_words, quad_groups, update_words};
 use crate::error::Result;
+use crate::gradient::Cut;
 use crate::{Gpu, GpuGradient, Tensor, words};
 
 impl<G: GpuGradient + ?Sized> SgdKernel<Tensor, G> for Gpu {
     fn sgd(&mut self, operands: Operands<'_, Tensor, G, Tensor>, scalars: &SgdScalars) -> Result<()> {
         let (Operands { shape, weights, gradient, state: [momentum, _] }, gate) = (operands, self.gate()?);
-        gradient.as_gradient().visit(self, shape, false, |gpu, run, gradient| {
+        let staging = Staging { shape, update: &scalars.update, weights };
+        gradient.as_gradient().visit(self, shape, staging.cut(Cut::Anywhere), |gpu, run, gradient| {
             let parameters = [
                 &update_words(&scalars.update, run.start)[..],
                 &average_words(scalars.momentum, &scalars.update),
                 &words![scalars.nesterov],
             ];
-            let tensors = [&weights.slice(run.clone()), gradient, &momentum.slice(run), &gate];
-            gpu.dispatch(&SGD, &parameters.concat(), &tensors, quad_groups(gradient.len))
+            staging.run(gpu, (run, Use::Writes), [momentum], |gpu, weights, [momentum]| {
+                gpu.dispatch(
+                    &SGD,
+                    &parameters.concat(),
+                    &[weights, gradient, momentum, &gate],
+                    quad_groups(gradient.len),
+                )
+            })
         })
     }
 }
@@ -31,11 +40,17 @@ impl<G: GpuGradient + ?Sized> AdamKernel<Tensor, G> for Gpu {
         // Never zero, so that a zero gradient does not give 0/0.
         let epsilon = (scalars.epsilon / scalars.root_correction).max(f32::MIN_POSITIVE.into());
         let corrections = words![scalars.first_correction / scalars.root_correction, epsilon];
-        gradient.as_gradient().visit(self, shape, false, |gpu, run, gradient| {
+        let staging = Staging { shape, update: &scalars.update, weights };
+        gradient.as_gradient().visit(self, shape, staging.cut(Cut::Anywhere), |gpu, run, gradient| {
             let parameters = [&update_words(&scalars.update, run.start)[..], &averages, &corrections];
-            let tensors =
-                [&weights.slice(run.clone()), gradient, &first.slice(run.clone()), &second.slice(run), &gate];
-            gpu.dispatch(&ADAM, &parameters.concat(), &tensors, quad_groups(gradient.len))
+            staging.run(gpu, (run, Use::Writes), [first, second], |gpu, weights, [first, second]| {
+                gpu.dispatch(
+                    &ADAM,
+                    &parameters.concat(),
+                    &[weights, gradient, first, second, &gate],
+                    quad_groups(gradient.len),
+                )
+            })
         })
     }
 }
@@ -55,7 +70,7 @@ impl<G: GpuGradient + ?Sized> Accumulate<G> for Gpu {
         if shape.is_empty() {
             return Ok(());
         }
-        gradient.visit(self, shape, false, |gpu, run, gradient| {
+        gradient.visit(self, shape, Cut::Anywhere, |gpu, run, gradient| {
             gpu.dispatch(
                 &ACCUMULATE,
                 &words![scale, overwrite],

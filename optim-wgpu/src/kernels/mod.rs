@@ -4,13 +4,15 @@ mod adafactor;
 mod elementwise;
 mod muon;
 mod norm;
+mod staging;
 
 use optim_core::backend::{
     Allocate, Average, Backend, Capability, Clipping, Gradients, Precision, Transfer, Update, Weights,
 };
-use optim_core::{DecayForm, Optimizer, Shape};
+use optim_core::{DecayForm, Optimizer, Q8Block, Shape};
 
 use crate::error::{Error, Result};
+use crate::gradient::Cut;
 use crate::{Dtype, Gpu, GpuGradient, Tensor, Word, words};
 
 crate::kernels! {
@@ -32,6 +34,10 @@ crate::kernels! {
     SCATTER: "scatter", [block, indices, values];
     PIECE_SQUARES: "piece_squares" + "norm", [values, pieces];
     SUM_PIECES: "sum_pieces", [pieces, totals].in_quads();
+    WIDEN_WEIGHTS: "widen_weights", [blocks, wide];
+    NARROW_WEIGHTS: "narrow_weights" + "average" + "blocks", [wide, blocks, gate];
+    WIDEN_STATE: "widen_state", [first, second, wide_first, wide_second];
+    NARROW_STATE: "narrow_state" + "average" + "blocks", [wide, packed, gate];
     CLIP: "clip" + "norm", [totals, gate].in_quads();
 }
 
@@ -48,6 +54,10 @@ pub(crate) enum Slot {
     Second,
     Third,
     Fourth,
+    /// A run of weights or of state that is stored in blocks.
+    WideWeights,
+    WideFirst,
+    WideSecond,
     /// The squares of all gradients that are to be clipped together.
     JointSquares,
     /// What kernels read as their gate: one that is always open, and one that clipping sets.
@@ -128,7 +138,7 @@ impl Backend for Gpu {
     const LARGEST_NUMBER: f64 = f32::MAX as f64;
 
     fn has_capability(&self, capability: Capability) -> bool {
-        matches!(capability, Capability::CoupledDecay | Capability::CautiousDecay)
+        matches!(capability, Capability::CoupledDecay | Capability::CautiousDecay | Capability::PackedState)
     }
 
     /// A buffer of another type holds no state at all.
@@ -143,11 +153,21 @@ impl Backend for Gpu {
 
 impl Weights<Tensor> for Gpu {
     fn check_weights(&self, shape: Shape, weights: &Tensor) -> Result<()> {
-        weights.require(&[Dtype::F32, Dtype::Bf16], "weights must be f32 or bf16")?;
-        if !weights.offset().is_multiple_of(4) {
-            return Err(Error::Tensor("bf16 weights must start on a whole word"));
+        weights.require(&[Dtype::F32, Dtype::Bf16, Dtype::Q8], "weights must be f32, bf16 or blocks")?;
+        if !weights.offset().is_multiple_of(4) || !weights.start.is_multiple_of(weights.dtype.unit().0) {
+            return Err(Error::Tensor("weights must start on a whole word, and with a whole block"));
         }
-        Ok(optim_core::Error::check_length("weights", shape.len(), weights.len)?)
+        if weights.dtype != Dtype::Q8 {
+            return Ok(optim_core::Error::check_length("weights", shape.len(), weights.len)?);
+        }
+        if shape.is_vector() {
+            return Err(Error::Tensor("the weights of a vector cannot be blocks"));
+        }
+        Ok(optim_core::Error::check_length(
+            "weights with their padding",
+            Q8Block::count(shape) * Q8Block::LEN,
+            weights.len,
+        )?)
     }
 }
 
@@ -169,7 +189,8 @@ impl<G: GpuGradient + ?Sized> Gradients<G> for Gpu {
         if shape.is_empty() {
             return Ok(());
         }
-        gradient.as_gradient().reserve(self, shape, matches!(optimizer, Optimizer::Adafactor(_)))?;
+        let in_bands = matches!(optimizer, Optimizer::Adafactor(_)) || optimizer.packs_state(shape);
+        gradient.as_gradient().reserve(self, shape, if in_bands { Cut::InBands } else { Cut::Anywhere })?;
         match optimizer {
             Optimizer::Adafactor(_) => {
                 adafactor::Workspace::new(self, shape, optimizer.buffer_lens(shape)?[0] > 0).map(drop)

@@ -3,13 +3,14 @@
 use optim_core::Shape;
 use optim_core::backend::{MuonKernel, MuonScalars, Operands};
 
+use super::staging::{Staging, Use};
 use super::{
     MUON_APPLY, MUON_MOMENTUM, MUON_NORMALIZE, MUON_POLYNOMIAL, Slot, average_words, quad_groups,
     update_words,
 };
 use crate::error::{Error, Result};
-use crate::gradient::slices;
-use crate::{Gpu, GpuGradient, Matrix, Product, Tensor, words};
+use crate::gradient::{Cut, slices};
+use crate::{Gpu, GpuGradient, Gradient, Matrix, Product, Tensor, words};
 
 /// X, the next X, the Gram matrices, their polynomials, and a quad of squares for each matrix.
 pub(super) fn reserve(gpu: &mut Gpu, shape: Shape) -> Result<[Tensor; 5]> {
@@ -32,11 +33,13 @@ impl<G: GpuGradient + ?Sized> MuonKernel<Tensor, G> for Gpu {
 
         let rest =
             [&average_words(Some(scalars.momentum), &scalars.update)[..], &words![scalars.nesterov]].concat();
-        gradient.as_gradient().visit(self, shape, false, |gpu, run, gradient| {
+        let staging = Staging { shape, update: &scalars.update, weights };
+        gradient.as_gradient().visit(self, shape, staging.cut(Cut::Anywhere), |gpu, run, gradient| {
             let parameters = [&update_words(&scalars.update, run.start)[..], &rest].concat();
-            let tensors =
-                [&weights.slice(run.clone()), gradient, &momentum.slice(run.clone()), &x.slice(run), &gate];
-            gpu.dispatch(&MUON_MOMENTUM, &parameters, &tensors, quad_groups(gradient.len))
+            staging.run(gpu, (run.clone(), Use::Reads), [momentum], |gpu, weights, [momentum]| {
+                let tensors = [weights, gradient, momentum, &x.slice(run), &gate];
+                gpu.dispatch(&MUON_MOMENTUM, &parameters, &tensors, quad_groups(gradient.len))
+            })
         })?;
         self.clear(&totals);
         self.add_squares(&x, rows * columns, &totals)?;
@@ -74,15 +77,12 @@ impl<G: GpuGradient + ?Sized> MuonKernel<Tensor, G> for Gpu {
             std::mem::swap(&mut x, &mut next_x);
         }
 
-        slices(x.len, most).try_for_each(|run| {
+        Gradient::dense(&x).visit(self, shape, staging.cut(Cut::Anywhere), |gpu, run, x| {
             let parameters =
                 [&update_words(&scalars.update, run.start)[..], &words![scalars.direction_scale]].concat();
-            self.dispatch(
-                &MUON_APPLY,
-                &parameters,
-                &[&weights.slice(run.clone()), &x.slice(run.clone()), &gate],
-                quad_groups(run.len()),
-            )
+            staging.run(gpu, (run, Use::Writes), [], |gpu, weights, []| {
+                gpu.dispatch(&MUON_APPLY, &parameters, &[weights, x, &gate], quad_groups(x.len))
+            })
         })
     }
 }

@@ -5,7 +5,7 @@ use optim_core::backend::Clipping;
 
 use super::{CLIP, PIECE_SQUARES, SUM_PIECES, Slot};
 use crate::error::{Error, Result};
-use crate::gradient::slices;
+use crate::gradient::{Cut, slices};
 use crate::{Gpu, Gradient, Tensor, words};
 
 /// The elements that one workgroup sums.
@@ -47,7 +47,8 @@ impl Gpu {
         if shape.is_empty() {
             return Ok(());
         }
-        gradient.visit(self, shape, false, |gpu, _, values| gpu.add_squares(values, values.len, squares))
+        gradient
+            .visit(self, shape, Cut::Anywhere, |gpu, _, values| gpu.add_squares(values, values.len, squares))
     }
 
     pub(super) fn read_norm(&mut self, shape: Shape, gradient: Gradient<'_>) -> Result<f64> {

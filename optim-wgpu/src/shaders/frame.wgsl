@@ -19,3 +19,10 @@ fn group_index(id: vec3<u32>) -> u32 {
 fn ceil_div(count: u32, size: u32) -> u32 {
     return count / size + u32(count % size != 0u);
 }
+
+// The f16 in the low half. `unpack2x16float` may flush a subnormal.
+fn wide_scale(bits: u32) -> f32 {
+    let size = bits & 0x7FFFu;
+    let normal = (size << 13u) + select(0x38000000u, 0x70000000u, size >= 0x7C00u);
+    return bitcast<f32>(select(normal, bitcast<u32>(f32(size) * 0x1p-24f), size < 0x400u) | ((bits & 0x8000u) << 16u));
+}

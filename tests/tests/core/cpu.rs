@@ -19,6 +19,7 @@ macro_rules! on_every_instruction_set {
     )*};
 }
 every_check!(on_every_instruction_set);
+crate::eight_bits::every_check!(on_every_instruction_set);
 
 #[test]
 fn a_vector_instruction_set_is_found() {

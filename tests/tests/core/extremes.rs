@@ -110,7 +110,7 @@ pub fn slow_averages_keep_moving(runner: &dyn Runner) {
     }
 }
 
-fn is_finite(outcome: &Outcome) -> bool {
+pub fn is_finite(outcome: &Outcome) -> bool {
     outcome.weights.iter().chain(outcome.state.iter().flatten()).all(|value| value.is_finite())
 }
 
@@ -121,12 +121,12 @@ fn any_value() -> impl Strategy<Value = f64> + Clone {
         .prop_map(|(bits, negative)| f64::from(f32::from_bits(bits | u32::from(negative) << 31)))
 }
 
-fn any_size() -> impl Strategy<Value = f64> + Clone {
+pub fn any_size() -> impl Strategy<Value = f64> + Clone {
     prop_oneof![Just(0.0), Just(1e-3), any_value().prop_map(f64::abs)]
 }
 
 /// Values that each have a size of their own, or that share one.
-fn any_tensor(len: usize) -> impl Strategy<Value = Vec<f64>> + Clone {
+pub fn any_tensor(len: usize) -> impl Strategy<Value = Vec<f64>> + Clone {
     let shared = (any_value(), any::<u32>()).prop_map(move |(size, seed)| {
         random_values(seed.into(), len).iter().map(|value| f64::from((value * size) as f32)).collect()
     });
@@ -134,7 +134,7 @@ fn any_tensor(len: usize) -> impl Strategy<Value = Vec<f64>> + Clone {
 }
 
 /// A rate or a half-life.
-fn any_decay() -> impl Strategy<Value = (Option<f64>, Option<f64>)> + Clone {
+pub fn any_decay() -> impl Strategy<Value = (Option<f64>, Option<f64>)> + Clone {
     let rate = prop_oneof![Just(0.0), 0.0..1.0, (1..=53).prop_map(|power| 1.0 - 0.5_f64.powi(power))];
     prop_oneof![
         rate.prop_map(|rate| (Some(rate), None)),
@@ -142,7 +142,7 @@ fn any_decay() -> impl Strategy<Value = (Option<f64>, Option<f64>)> + Clone {
     ]
 }
 
-fn any_config() -> impl Strategy<Value = Config> {
+pub fn any_config() -> impl Strategy<Value = Config> {
     let bases = select([every_config(), option_configs()].concat());
     (bases, any_decay(), any_decay(), any_size(), any_size()).prop_map(
         |(base, (rate, t1), (beta2, t2), epsilon, decay)| {
@@ -157,7 +157,7 @@ fn any_config() -> impl Strategy<Value = Config> {
     )
 }
 
-fn any_steps(len: usize) -> impl Strategy<Value = Vec<CaseStep>> {
+pub fn any_steps(len: usize) -> impl Strategy<Value = Vec<CaseStep>> {
     let tokens = prop_oneof![Just(1), Just(512), (0..64).prop_map(|power| 1_u64 << power)];
     let step = (any_size(), any_tensor(len), tokens).prop_map(|(lr, gradient, tokens)| CaseStep {
         lr,
@@ -195,7 +195,7 @@ pub fn a_guarded_step_refuses_or_stays_finite(runner: &dyn Runner) {
 const CASES: u32 = 400;
 
 /// With `m = Σ aᵢgᵢ` and `v = Σ bᵢgᵢ²`, Cauchy and Schwarz give `m² ≤ v·Σ aᵢ²/bᵢ`.
-fn adams_bound(case: &Case) -> f64 {
+pub fn adams_bound(case: &Case) -> f64 {
     let (mut sum, mut filled) = (0.0_f64, [0.0; 2]);
     let Config { beta1, t1, beta2, t2, .. } = case.optimizer;
     for step in &case.steps {

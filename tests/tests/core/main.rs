@@ -3,6 +3,8 @@
 mod changes;
 mod configs;
 mod cpu;
+mod eight_bits;
+mod eight_bits_on_the_cpu;
 mod extremes;
 mod factors;
 mod fused;

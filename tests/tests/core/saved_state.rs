@@ -128,8 +128,8 @@ fn a_bad_file_is_named_and_changes_nothing() {
     assert!(matches!(refusal(b"PK\x03\x04 a zip file, as PyTorch writes"), FileError::Foreign(_)));
     assert!(matches!(refusal(include_bytes!("../../vectors/gpt.safetensors")), FileError::Foreign(_)));
     assert!(matches!(
-        refusal(&replaced(r#"version":"1""#, r#"version":"2""#)),
-        FileError::Newer { version: 2, .. }
+        refusal(&replaced(r#"version":"1""#, r#"version":"3""#)),
+        FileError::Newer { version: 3, .. }
     ));
     assert!(matches!(refusal(&replaced(r#"version":"1""#, r#"version":"x""#)), FileError::Damaged(_)));
     assert!(matches!(refusal(&replaced("progress", "progres5")), FileError::Damaged(_)));

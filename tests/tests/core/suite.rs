@@ -13,11 +13,29 @@ use crate::support::*;
 /// Calls `$register!` with the module and the name of every check that a backend must pass.
 macro_rules! every_check {
     ($register:ident) => {
+        suite::checks_of_forms!($register);
+        suite::dense_checks!($register);
+    };
+}
+pub(crate) use every_check;
+
+/// Those that say something only where a gradient has several forms.
+macro_rules! checks_of_forms {
+    ($register:ident) => {
+        $register!(
+            suite::gradient_forms_give_the_same_bits,
+            extremes::repeated_rows_are_summed_in_the_states_type
+        );
+    };
+}
+pub(crate) use checks_of_forms;
+
+macro_rules! dense_checks {
+    ($register:ident) => {
         $register!(
             suite::matches_optax_and_pytorch,
             suite::matches_the_naive_version_on_every_tail,
             suite::matches_the_naive_version_on_large_tensors,
-            suite::gradient_forms_give_the_same_bits,
             suite::decay_depends_on_tokens_and_not_on_steps,
             suite::a_rate_near_one_keeps_its_digits,
             suite::epsilon_sits_outside_the_root,
@@ -37,7 +55,6 @@ macro_rules! every_check {
             options::options_match_the_naive_version,
             options::a_convolution_is_one_matrix_in_either_layout,
             options::muon_in_bf16_stays_near_the_exact_step,
-            extremes::repeated_rows_are_summed_in_the_states_type,
             extremes::adam_moves_at_most_its_rate_on_tiny_and_huge_gradients,
             extremes::adafactor_is_right_on_huge_gradients_and_weights,
             extremes::muon_ignores_the_size_of_a_huge_gradient,
@@ -48,7 +65,7 @@ macro_rules! every_check {
         );
     };
 }
-pub(crate) use every_check;
+pub(crate) use dense_checks;
 
 fn exact_dtypes(runner: &dyn Runner) -> impl Iterator<Item = (Dtype, f64)> {
     [(Dtype::F64, 1e-12), (Dtype::F32, 5e-6)].into_iter().filter(|(dtype, _)| runner.dtypes().contains(dtype))

@@ -179,6 +179,22 @@ pub fn rounding_has_the_cpus_bits() {
     }
 }
 
+/// With rates that are powers of two, the arithmetic before each rounding is exact on both.
+pub fn blocks_have_the_cpus_bits() {
+    let cramped = std::sync::Mutex::new(conformance::gpu::open(conformance::gpu::cramped(1 << 15)).unwrap());
+    let momentum = config(serde_json::json!({"kind": "sgd", "momentum": 0.5, "state": "q8"}));
+    for (shape, size) in [(&[301, 45][..], 1.0 / 64.0), (&[3, 5, 32], 1.0 / 64.0), (&[9, 70], 64.0)] {
+        let mut case = random_case(momentum, shape, 4);
+        case.steps.iter_mut().for_each(|step| step.lr = size);
+        let [cpu, gpu] = [&Processor::detect() as &dyn Runner, &cramped]
+            .map(|runner| runner.run(Trial::new(&case, trial::Dtype::Q8)).unwrap());
+        assert!(cpu.state == gpu.state);
+        // Half way between two levels, a division's last bit decides which of them the draw starts from.
+        let differing = cpu.weights.iter().zip(&gpu.weights).filter(|(cpu, gpu)| cpu != gpu).count();
+        assert!(differing <= cpu.weights.len() / 500, "{differing} of {shape:?}");
+    }
+}
+
 pub fn clipping_and_accumulation_stay_on_the_device() {
     let mut gpu = default_gpu();
     let mut model = scalars(&mut gpu, Sgd::new()).with_clipping(1.0).unwrap();

@@ -1,6 +1,8 @@
 //! optim-wgpu's tests. Those that need an adapter are reported as ignored where there is none.
 
 mod clipping;
+#[path = "../core/eight_bits.rs"]
+mod eight_bits;
 mod embedding;
 #[path = "../core/extremes.rs"]
 mod extremes;
@@ -28,9 +30,9 @@ fn default_gpu() -> Gpu {
 
 fn main() {
     let mut tests = vec![Trial::test("every_shader_translates_to_spirv_msl_and_hlsl", || {
-        optim_wgpu::KERNELS
-            .iter()
-            .for_each(|kernel| translate(kernel, &["weights", "gradient", "values", "left", "right"]));
+        optim_wgpu::KERNELS.iter().for_each(|kernel| {
+            translate(kernel, &["weights", "gradient", "values", "left", "right"], &["right"])
+        });
         Ok(())
     })];
     macro_rules! of_the_suite {
@@ -40,6 +42,7 @@ fn main() {
         ($($check:path),*) => { tests.extend([$(test(stringify!($check), $check)),*]) };
     }
     suite::every_check!(of_the_suite);
+    eight_bits::every_check!(of_the_suite);
     own!(
         embedding::replay_passes_the_vectors,
         embedding::the_callers_buffers_and_encoder_are_used_at_any_offset,
@@ -48,6 +51,7 @@ fn main() {
         embedding::adam_is_one_pass_over_memory,
         embedding::state_moves_between_the_gpu_and_the_cpu,
         embedding::rounding_has_the_cpus_bits,
+        embedding::blocks_have_the_cpus_bits,
         embedding::clipping_and_accumulation_stay_on_the_device,
         clipping::a_fused_step_is_clipped_on_the_device,
         clipping::a_norm_beyond_f32_is_clipped,

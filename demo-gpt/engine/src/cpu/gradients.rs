@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use anyhow::Result;
-use optim_core::cpu::{Element, Factors, Gradient, GradientForm};
+use optim_core::cpu::{Factors, Gradient, GradientForm};
 use optim_core::{Error, Optimizer};
 use rayon::prelude::*;
 
 use super::arena::grow;
 use super::head::Head;
 use super::linear::{OuterProduct, block_rows};
-use super::weights::with_tensor;
+use super::weights::{Rows, with_units};
 use super::{CpuDevice, attention, matrix};
 use crate::device::{Lookup, StreamedHead, Training, WeightGradient};
 use crate::model::{ModelConfig, Part, Role, WeightId, WeightSpec};
@@ -73,41 +73,48 @@ fn add_token_rows(tokens: &[u32], token_rows: &[f32], rows: Range<usize>, block:
     }
 }
 
+/// Tells the compiler which weights the factors are made from.
+fn like<'a, W>(_: &[W], factors: Factors<'a, f32, W>) -> Factors<'a, f32, W> {
+    factors
+}
+
 type FillRows<'a> = dyn Fn(Range<usize>, &mut [f32]) -> Result<(), Error> + Sync + 'a;
 
-impl<W: Element<Real = f32>> CpuDevice<W> {
+impl CpuDevice {
     fn apply_streamed(
         &mut self,
         StreamedHead { input, weight, layout }: StreamedHead,
         token_rows: Option<Span>,
     ) -> Result<()> {
+        let packing = self.packing();
         let [values, kept, rows] = self
             .arena
             .get([input, layout.shares, token_rows.unwrap_or(input.first(0))])?
             .map(|values| &*values);
         let (head, failure) =
-            (Head { input: values, targets: &self.targets, layout, packing: Self::PACKING }, OnceLock::new());
-        let fill = |tokens: Range<usize>, weights: &[W], block: &mut [f32]| {
+            (Head { input: values, targets: &self.targets, layout, packing }, OnceLock::new());
+        let fill = |tokens: Range<usize>, weights: Rows<'_>, block: &mut [f32]| {
             let filled = head.d_logits(&self.scored, kept, self.config.vocabulary, (tokens, weights), block);
             filled.unwrap_or_else(|error| _ = failure.set(error))
         };
         let (indices, right) =
             (&self.lookups[Lookup::Tokens as usize][..rows.len() / input.columns], matrix(values, input)?);
-        let (weights, in_bf16) = (&mut self.weights.base[weight], Self::PACKING.is_narrow);
+        let (stored, in_bf16) = (&mut self.weights[weight], packing.is_narrow);
         if self.updater.only_gathers() {
-            let fill = |tokens: Range<usize>, block: &mut [f32]| {
-                fill(
-                    tokens.clone(),
-                    &weights[tokens.start * input.columns..tokens.end * input.columns],
-                    block,
-                )
-            };
+            let weights = stored.rows(&self.specs[weight]);
+            let fill =
+                |tokens: Range<usize>, block: &mut [f32]| fill(tokens.clone(), weights.part(tokens), block);
             let factors = Factors::made(&fill, right).plus_rows(indices, rows).allowing_bf16(in_bf16);
             self.updater.gather(weight, &Gradient::factors(&factors))?;
         } else {
-            let factors =
-                Factors::made_from_weights(&fill, right).plus_rows(indices, rows).allowing_bf16(in_bf16);
-            self.updater.apply(weight, weights, &Gradient::factors(&factors))?;
+            with_units!(stored, weights => {
+                let fill = |tokens: Range<usize>, units: &[_], block: &mut [f32]| {
+                    fill(tokens, Rows { units: units.into(), columns: input.columns }, block)
+                };
+                let factors = like(weights, Factors::made_from_weights(&fill, right));
+                let factors = factors.plus_rows(indices, rows).allowing_bf16(in_bf16);
+                self.updater.apply(weight, weights, &Gradient::factors(&factors))?
+            });
         }
         failure.into_inner().map_or(Ok(()), |error| Err(error.into()))
     }
@@ -121,7 +128,7 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
             self.reducer.as_mut().filter(|_| !self.training.is_some_and(|training| training.accumulates));
         let is_reduced = reducer.is_some();
         let mut reduce = |whole: &mut [f32]| reducer.as_mut().map_or(Ok(()), |reduce| reduce(whole));
-        let mut step = |gradient: Gradient<'_, f32>| with_tensor!(self.weights, id, weights => self.updater.apply(id, weights, &gradient));
+        let mut step = |gradient: Gradient<'_, f32>| with_units!(&mut self.weights[id], weights => self.updater.apply(id, weights, &gradient));
 
         let fill: &FillRows<'_> = match gradient {
             WeightGradient::Streamed(head, token_rows) => return self.apply_streamed(head, token_rows),

@@ -11,11 +11,12 @@ use anyhow::Result;
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 use optim_core::Error;
-use optim_core::cpu::{Element, Matrix, MatrixMut, Processor, Product};
+use optim_core::cpu::{Matrix, MatrixMut, Processor};
 use rayon::prelude::*;
 
 use super::isa;
-use super::vector::{LANES, Packing, Vector, exp_or_zero, load, store, widened_dot};
+use super::vector::{LANES, Packing, Vector, exp_or_zero, load, store};
+use super::weights::{Rows, Usage};
 use crate::workspace::HeadLayout;
 
 /// A logit further than this above its reference makes the largest logit the reference, in a second attempt.
@@ -60,21 +61,22 @@ impl Head<'_> {
 
     /// Writes the `[targets, tokens]` exponentials of these `tokens` of the vocabulary, whose `weights` these are.
     /// `seen` gets each target's three sums.
-    fn exponentials<W: Element<Real = f32>>(
+    fn exponentials(
         &self,
         processor: Processor,
-        (tokens, weights): (Range<usize>, &[W]),
+        (tokens, weights): (Range<usize>, Rows<'_>),
         scored: &[Scored],
         shares: &mut [f32],
         mut seen: impl FnMut(usize, [f32; 3]),
     ) -> Result<(), Error> {
         let (count, len) = (self.targets.len(), tokens.len());
-        let product = Product::new(
+        let usage = Usage { is_transposed: true, adds: false, allows_bf16: self.packing.is_narrow };
+        weights.multiply(
+            processor,
             Matrix::new(self.input, count, self.width())?,
-            Matrix::new(weights, len, self.width())?.transposed(),
-        );
-        processor
-            .multiply(product.allowing_bf16(self.packing.is_narrow), MatrixMut::new(shares, count, len)?)?;
+            usage,
+            MatrixMut::new(shares, count, len)?,
+        )?;
         dispatch!(isa::level(), simd => for (target, row) in shares.chunks_exact_mut(len).enumerate() {
             let own = row.get_mut((self.targets[target] as usize).wrapping_sub(tokens.start));
             let own = own.map_or(0.0, |logit| std::mem::replace(logit, f32::NEG_INFINITY));
@@ -94,9 +96,9 @@ impl Head<'_> {
     }
 
     /// Leaves each band's sums in its scratch memory, and the first blocks' exponentials in `kept`.
-    fn sweep<W: Element<Real = f32>>(
+    fn sweep(
         &self,
-        weights: &[W],
+        weights: Rows<'_>,
         scored: &[Scored],
         scratch: &mut [f32],
         kept: &mut [f32],
@@ -104,7 +106,7 @@ impl Head<'_> {
     ) -> Result<()> {
         let (HeadLayout { block, scratch: bands, shares: layout }, count, width) =
             (self.layout, self.targets.len(), self.width());
-        let blocks = (weights.len() / width).div_ceil(block).div_ceil(bands.rows);
+        let blocks = weights.count().div_ceil(block).div_ceil(bands.rows);
         let processor = isa::processor().with_threads(rayon::current_num_threads().div_ceil(bands.rows));
         let kept =
             kept.chunks_mut((blocks * layout.columns).max(1)).chain(std::iter::repeat_with(Default::default));
@@ -114,14 +116,13 @@ impl Head<'_> {
                 (self.band(scratch), kept.chunks_mut(layout.columns.max(1)));
             d_input.fill(0.0);
             sums.fill([0.0, 0.0, f32::NEG_INFINITY]);
-            for (place, weights) in
-                weights.chunks(block * width).enumerate().skip(index * blocks).take(blocks)
-            {
-                let len = weights.len() / width;
+            for first in (0..weights.count()).step_by(block).skip(index * blocks).take(blocks) {
+                let len = block.min(weights.count() - first);
+                let weights = weights.part(first..first + len);
                 let shares = &mut shares[..count * len];
                 self.exponentials(
                     processor,
-                    (place * block..place * block + len, weights),
+                    (first..first + len, weights),
                     scored,
                     shares,
                     |target, [sum, own, most]| {
@@ -133,10 +134,12 @@ impl Head<'_> {
                     dispatch!(isa::level(), _ => self.packing.store(shares, room, 0));
                 }
                 if is_backward {
-                    let product =
-                        Product::new(Matrix::new(shares, count, len)?, Matrix::new(weights, len, width)?);
-                    processor.multiply(
-                        product.added(true).allowing_bf16(self.packing.is_narrow),
+                    let usage =
+                        Usage { is_transposed: false, adds: true, allows_bf16: self.packing.is_narrow };
+                    weights.multiply(
+                        processor,
+                        Matrix::new(shares, count, len)?,
+                        usage,
                         MatrixMut::new(d_input, count, width)?,
                     )?;
                 }
@@ -146,16 +149,16 @@ impl Head<'_> {
     }
 
     /// Returns the sum of the losses, and what the embedding's gradient needs. `d_input` is that of their mean.
-    pub fn loss<W: Element<Real = f32>>(
+    pub fn loss(
         &self,
-        weights: &[W],
+        weights: Rows<'_>,
         [scratch, kept]: [&mut [f32]; 2],
         d_input: Option<&mut [f32]>,
     ) -> Result<(f64, Vec<Scored>)> {
         let (count, width, band_len) = (self.targets.len(), self.width(), self.layout.scratch.columns);
-        let own_row = |target: usize| &weights[self.targets[target] as usize * width..][..width];
+        let own_row = |target: usize| self.targets[target] as usize;
         let own_logit = |(target, input)| Scored {
-            reference: dispatch!(isa::level(), simd => widened_dot(simd, input, own_row(target))),
+            reference: dispatch!(isa::level(), simd => weights.dot(simd, own_row(target), input)),
             ..Scored::default()
         };
         let (mut scored, mut totals): (Vec<_>, _) =
@@ -186,9 +189,7 @@ impl Head<'_> {
         }
         if let Some(d_input) = d_input {
             d_input.par_chunks_mut(width).zip(&scored).enumerate().for_each(|(target, (row, scored))| {
-                row.iter_mut()
-                    .zip(own_row(target))
-                    .for_each(|(value, weight)| *value = scored.own * weight.to_real());
+                weights.zip_row(own_row(target), row, |value, weight| *value = scored.own * weight);
                 for band in scratch.chunks(band_len) {
                     row.iter_mut()
                         .zip(&band[target * width..])
@@ -200,12 +201,12 @@ impl Head<'_> {
     }
 
     /// Writes the `[targets, tokens]` gradient of the logits, from what was `kept` or else from these tokens' `weights`.
-    pub fn d_logits<W: Element<Real = f32>>(
+    pub fn d_logits(
         &self,
         scored: &[Scored],
         kept: &[f32],
         vocabulary: usize,
-        (tokens, weights): (Range<usize>, &[W]),
+        (tokens, weights): (Range<usize>, Rows<'_>),
         out: &mut [f32],
     ) -> Result<(), Error> {
         let (HeadLayout { block, shares, .. }, len) = (self.layout, tokens.len());

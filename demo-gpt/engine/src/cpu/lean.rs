@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 use fearless_simd::dispatch;
-use optim_core::cpu::Element;
 use rayon::prelude::*;
 
 use super::head::Head;
@@ -12,35 +11,38 @@ use crate::device::{Lean, Lookup, Seat, StreamedHead, Turn};
 use crate::model::{Reach, WeightId, WeightType};
 use crate::workspace::Span;
 
-impl<W: Element<Real = f32>> CpuDevice<W> {
-    pub(super) const PACKING: Packing = Packing { is_narrow: size_of::<W>() == 2 };
+impl CpuDevice {
+    pub(super) fn packing(&self) -> Packing {
+        Packing { is_narrow: self.weight_type != WeightType::F32 }
+    }
 }
 
-impl<W: Element<Real = f32>> Lean for CpuDevice<W> {
-    fn weight_type(&self) -> WeightType {
-        if Self::PACKING.is_narrow { WeightType::Bf16 } else { WeightType::F32 }
-    }
-
+impl Lean for CpuDevice {
     fn streamed_loss(
         &mut self,
         StreamedHead { input, weight, layout }: StreamedHead,
         d_input: Option<Span>,
     ) -> Result<()> {
+        let packing = self.packing();
         let [input, scratch, kept, gradient] =
             self.arena.get([input, layout.scratch, layout.shares, d_input.unwrap_or(input.first(0))])?;
         let (head, loss);
-        head = Head { input, targets: &self.targets, layout, packing: Self::PACKING };
-        (loss, self.scored) =
-            head.loss(&self.weights.base[weight], [scratch, kept], d_input.map(|_| gradient))?;
+        head = Head { input, targets: &self.targets, layout, packing };
+        (loss, self.scored) = head.loss(
+            self.weights[weight].rows(&self.specs[weight]),
+            [scratch, kept],
+            d_input.map(|_| gradient),
+        )?;
         self.loss += loss;
         Ok(())
     }
 
     fn tape(&mut self, output: Span, weight: WeightId, tape: Span, place: usize, turn: Turn) -> Result<()> {
+        let packing = self.packing();
         let ([values, tape], columns) = (self.arena.get([output, tape])?, self.specs[weight].outputs.clone());
         dispatch!(isa::level(), _ => for (row, values) in values.chunks_exact_mut(output.columns).enumerate() {
             let (values, place) = (&mut values[columns.clone()], place + row * columns.len());
-            if turn == Turn::Forward { Self::PACKING.store(values, tape, place) } else { Self::PACKING.load(tape, place, values) }
+            if turn == Turn::Forward { packing.store(values, tape, place) } else { packing.load(tape, place, values) }
         });
         Ok(())
     }

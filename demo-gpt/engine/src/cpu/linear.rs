@@ -4,41 +4,33 @@ use std::ops::Range;
 
 use fearless_simd::dispatch;
 use optim_core::Error;
-use optim_core::cpu::{Element, Matrix, MatrixMut, Processor, Product};
+use optim_core::cpu::{Matrix, MatrixMut, Processor, Product};
 use rayon::prelude::*;
 
-use super::vector::widened_dot;
+use super::weights::{Rows, Usage};
 use crate::model::{Storage, WeightSpec};
 
 const ALL: Range<usize> = 0..usize::MAX;
 /// The multiply-adds below which a map's heads stay on one thread.
 const LEAST_SHARED_WORK: usize = 1 << 19;
 
-pub struct Linear<'a, W> {
+pub struct Linear<'a> {
     pub spec: &'a WeightSpec,
-    pub weights: &'a [W],
+    pub weights: Rows<'a>,
     pub allows_bf16: bool,
 }
 
-impl<W: Element<Real = f32>> Linear<'_, W> {
-    /// The whole stack as one tall matrix.
-    fn stored(&self) -> Result<Matrix<'_, W>, Error> {
-        Matrix::new(self.weights, self.spec.shape.total_rows(), self.spec.shape.columns())
-    }
-
+impl Linear<'_> {
     /// Each head's matrix, and its columns of the output.
-    fn heads(&self) -> Result<impl Iterator<Item = (Matrix<'_, W>, Range<usize>)>, Error> {
-        let (stored, shape) = (self.stored()?, self.spec.shape);
-        Ok((0..shape.matrices()).map(move |head| {
-            (
-                stored.block(head * shape.rows()..(head + 1) * shape.rows(), ALL),
-                head * shape.columns()..(head + 1) * shape.columns(),
-            )
-        }))
+    fn heads(&self) -> impl Iterator<Item = (Rows<'_>, Range<usize>)> {
+        let (rows, columns) = (self.spec.shape.rows(), self.spec.shape.columns());
+        (0..self.spec.shape.matrices()).map(move |head| {
+            (self.weights.part(head * rows..(head + 1) * rows), head * columns..(head + 1) * columns)
+        })
     }
 
-    fn product<'a>(&self, left: Matrix<'a, f32>, right: Matrix<'a, W>, adds: bool) -> Product<'a, W> {
-        Product::new(left, right).added(adds).allowing_bf16(self.allows_bf16)
+    fn usage(&self, is_transposed: bool, adds: bool) -> Usage {
+        Usage { is_transposed, adds, allows_bf16: self.allows_bf16 }
     }
 
     /// One token's product straight from the stored rows, which packing them would only slow down.
@@ -48,13 +40,10 @@ impl<W: Element<Real = f32>> Linear<'_, W> {
         if self.spec.storage != Storage::OutIn || input.len() != self.spec.inputs() {
             return false;
         }
-        let blocks = output[self.spec.outputs.clone()]
-            .par_chunks_mut(ROWS)
-            .zip(self.weights.par_chunks(ROWS * input.len()));
-        blocks.for_each(|(outputs, weights)| {
+        output[self.spec.outputs.clone()].par_chunks_mut(ROWS).enumerate().for_each(|(index, outputs)| {
             dispatch!(super::isa::level(), simd => {
-                for (output, weights) in outputs.iter_mut().zip(weights.chunks_exact(input.len())) {
-                    *output = if adds { *output } else { 0.0 } + widened_dot(simd, input, weights);
+                for (row, output) in (index * ROWS..).zip(outputs) {
+                    *output = if adds { *output } else { 0.0 } + self.weights.dot(simd, row, input);
                 }
             })
         });
@@ -67,19 +56,18 @@ impl<W: Element<Real = f32>> Linear<'_, W> {
         mut output: MatrixMut<'_, f32>,
         adds: bool,
     ) -> Result<(), Error> {
-        let output = output.block(ALL, self.spec.outputs.clone());
-        let right = match self.spec.storage {
-            Storage::InOut => self.stored()?,
-            Storage::OutIn => self.stored()?.transposed(),
-            Storage::Heads => {
-                return self.share_rows(input, output, &|processor, input, mut output| {
-                    self.heads()?.try_for_each(|(head, columns)| {
-                        processor.multiply(self.product(input, head, adds), output.block(ALL, columns))
-                    })
-                });
-            }
-        };
-        super::isa::processor().multiply(self.product(input, right, adds), output)
+        let (output, usage) = (
+            output.block(ALL, self.spec.outputs.clone()),
+            self.usage(self.spec.storage == Storage::OutIn, adds),
+        );
+        if self.spec.storage != Storage::Heads {
+            return self.weights.multiply(super::isa::processor(), input, usage, output);
+        }
+        self.share_rows(input, output, &|processor, input, mut output| {
+            self.heads().try_for_each(|(head, columns)| {
+                head.multiply(processor, input, usage, output.block(ALL, columns))
+            })
+        })
     }
 
     pub fn backward(
@@ -88,24 +76,19 @@ impl<W: Element<Real = f32>> Linear<'_, W> {
         d_input: MatrixMut<'_, f32>,
         adds: bool,
     ) -> Result<(), Error> {
-        let d_output = d_output.block(ALL, self.spec.outputs.clone());
-        let right = match self.spec.storage {
-            Storage::InOut => self.stored()?.transposed(),
-            Storage::OutIn => self.stored()?,
-            Storage::Heads => {
-                return self.share_rows(d_output, d_input, &|processor, d_output, mut d_input| {
-                    self.heads()?.try_for_each(|(head, columns)| {
-                        let product = self.product(
-                            d_output.block(ALL, columns.clone()),
-                            head.transposed(),
-                            adds || columns.start > 0,
-                        );
-                        processor.multiply(product, d_input.block(ALL, ALL))
-                    })
-                });
-            }
-        };
-        super::isa::processor().multiply(self.product(d_output, right, adds), d_input)
+        let (d_output, usage) = (
+            d_output.block(ALL, self.spec.outputs.clone()),
+            self.usage(self.spec.storage != Storage::OutIn, adds),
+        );
+        if self.spec.storage != Storage::Heads {
+            return self.weights.multiply(super::isa::processor(), d_output, usage, d_input);
+        }
+        self.share_rows(d_output, d_input, &|processor, d_output, mut d_input| {
+            self.heads().try_for_each(|(head, columns)| {
+                let usage = Usage { adds: adds || columns.start > 0, ..usage };
+                head.multiply(processor, d_output.block(ALL, columns), usage, d_input.block(ALL, ALL))
+            })
+        })
     }
 
     /// One head's product is too small to share, so each thread takes some tokens through all of them.
@@ -115,7 +98,7 @@ impl<W: Element<Real = f32>> Linear<'_, W> {
         output: MatrixMut<'_, f32>,
         work: &RowWork<'_>,
     ) -> Result<(), Error> {
-        let worth = (left.rows() * self.weights.len() / (LEAST_SHARED_WORK / 2)).min(left.rows() / 12);
+        let worth = (left.rows() * self.spec.shape.len() / (LEAST_SHARED_WORK / 2)).min(left.rows() / 12);
         fork(rayon::current_num_threads().min(worth).max(1), left, output, work)
     }
 }

@@ -1,4 +1,4 @@
-//! The model's kernels on the CPU, with f32 or bf16 weights and f32 activations.
+//! The model's kernels on the CPU, with weights of any type and f32 activations.
 
 mod arena;
 mod attention;
@@ -18,26 +18,28 @@ use fearless_simd::dispatch;
 pub use gradients::{Reducer, working_bytes};
 pub use isa::force_instruction_set;
 use linear::Linear;
-use optim_core::cpu::{Element, Matrix, MatrixMut, Product};
+use optim_core::cpu::{Matrix, MatrixMut, Product};
+use optim_core::model::AnyTensor;
 use optim_core::{Cpu, Step};
 use rayon::prelude::*;
 use rowwise::Curve;
-use weights::{Weights, with_tensor};
+use weights::{Stored, with_units};
 
 use crate::device::{
-    Attending, Device, FILL_CHUNK, Fill, Lean, Lookup, Seat, Sequences, Training, Turn, Updater,
+    Attending, Device, Fill, FillBlocks, Lean, Lookup, Seat, Sequences, Training, Turn, Updater,
     WeightGradient,
 };
-use crate::model::{ModelConfig, Reach, Role, WeightId, WeightSpec};
+use crate::model::{ModelConfig, Reach, Role, WeightId, WeightSpec, WeightType};
 use crate::workspace::{Normed, Purpose, Span, Workspace};
 
 /// The elements that make a share of a row-by-row kernel worth a thread.
 const ELEMENTS_PER_THREAD: usize = 2048;
 
-pub struct CpuDevice<W> {
+pub struct CpuDevice {
     config: ModelConfig,
     specs: Vec<WeightSpec>,
-    weights: Weights<W>,
+    weight_type: WeightType,
+    weights: Vec<Stored>,
     purpose: Purpose,
     training: Option<Training>,
     updater: Updater<Cpu<'static>>,
@@ -57,12 +59,18 @@ pub struct CpuDevice<W> {
     closed_losses: Vec<f64>,
 }
 
-impl<W: Element<Real = f32>> CpuDevice<W> {
-    pub fn new(config: ModelConfig, training: Option<Training>, reducer: Option<Reducer>) -> Result<Self> {
+impl CpuDevice {
+    pub fn new(
+        config: ModelConfig,
+        weight_type: WeightType,
+        training: Option<Training>,
+        reducer: Option<Reducer>,
+    ) -> Result<Self> {
         let specs = config.weights()?;
         Ok(Self {
             config,
-            weights: Weights::new(&specs)?,
+            weight_type,
+            weights: specs.iter().map(|spec| Stored::new(spec, weight_type)).collect::<Result<_>>()?,
             purpose: Purpose::Training,
             updater: Updater::new(Cpu::new().on(isa::processor()), &specs, training)?,
             specs,
@@ -84,7 +92,9 @@ impl<W: Element<Real = f32>> CpuDevice<W> {
     /// Whether this weight's products may round their factors to bf16. Generating is bound by memory, and
     /// would gain nothing.
     fn allows_bf16(&self, weight: WeightId) -> bool {
-        size_of::<W>() == 2 && self.purpose != Purpose::Generating && self.specs[weight].role != Role::Adapter
+        self.packing().is_narrow
+            && self.purpose != Purpose::Generating
+            && self.specs[weight].role != Role::Adapter
     }
 }
 
@@ -123,27 +133,27 @@ fn matrix_mut(values: &mut [f32], span: Span) -> Result<MatrixMut<'_, f32>> {
     Ok(MatrixMut::new(values, span.rows, span.columns)?)
 }
 
-impl<W: Element<Real = f32>> Device for CpuDevice<W> {
+impl Device for CpuDevice {
+    fn weight_type(&self) -> WeightType {
+        self.weight_type
+    }
+
     fn reserve(&mut self, workspace: &Workspace) -> Result<()> {
         self.purpose = workspace.purpose;
         self.arena.reserve(workspace)
     }
 
     fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()> {
-        with_tensor!(self.weights, weight, tensor => tensor.par_chunks_mut(FILL_CHUNK).enumerate().try_for_each_init(
-            Vec::new,
-            |values, (index, weights)| {
-                values.resize(weights.len(), 0.0);
-                fill(index * FILL_CHUNK, values)?;
-                weights.iter_mut().zip(values).for_each(|(weight, value)| *weight = Element::from_real(*value));
-                Ok(())
-            },
-        ))
+        self.weights[weight].fill(&self.specs[weight], fill)
+    }
+
+    fn fill_blocks(&mut self, weight: WeightId, fill: &FillBlocks<'_>) -> Result<()> {
+        self.weights[weight].fill_blocks(&self.specs[weight], fill)
     }
 
     fn read_weights(&mut self, weight: WeightId, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
         const { assert!(cfg!(target_endian = "little"), "checkpoints are little-endian") };
-        with_tensor!(self.weights, weight, tensor => sink(bytemuck::cast_slice(tensor)))
+        with_units!(&self.weights[weight], units => sink(bytemuck::cast_slice(units)))
     }
 
     fn save_optimizer(&mut self) -> Result<Vec<u8>> {
@@ -174,12 +184,10 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
         if let Some(reduce) = &mut self.reducer {
             self.updater.sums_mut().try_for_each(|sum| reduce(sum))?;
         }
-        let Weights { base, adapters } = &mut self.weights;
-        if adapters.is_empty() {
-            self.updater.end_step(0, base)
-        } else {
-            self.updater.end_step(base.len(), adapters)
-        }
+        self.updater.end_step(
+            &mut self.weights,
+            |id, stored, sum| with_units!(stored, units => AnyTensor::new(id, units, sum)),
+        )
     }
 
     fn close_loss(&mut self) -> Result<()> {
@@ -220,10 +228,10 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
     fn embed(&mut self, weight: WeightId, lookup: Lookup, output: Span) -> Result<()> {
         let ([rows], adds) = (self.arena.get([output])?, lookup == Lookup::Positions);
         for (row, &token) in rows.chunks_exact_mut(output.columns).zip(&self.lookups[lookup as usize]) {
-            let embedding = &self.weights.base[weight][token as usize * output.columns..];
-            row.iter_mut()
-                .zip(embedding)
-                .for_each(|(value, weight)| *value = if adds { *value } else { 0.0 } + weight.to_real());
+            let table = self.weights[weight].rows(&self.specs[weight]);
+            table.zip_row(token as usize, row, |value, weight| {
+                *value = if adds { *value } else { 0.0 } + weight
+            });
         }
         Ok(())
     }
@@ -246,16 +254,20 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
 
     fn gain(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
         let [x, y] = self.arena.get([input, output])?;
-        let (gains, columns) = (&self.weights.base[weight], &self.specs[weight].outputs);
+        let (gains, columns) =
+            (&self.weights[weight].rows(&self.specs[weight]).widened(), &self.specs[weight].outputs);
         let offset = self.config.design.norm.gains.offset();
         for_rows!(output, _simd, row, [y] => rowwise::gain(&row_of(x, input, row)[columns.clone()], offset, gains, &mut y[columns.clone()], adds));
         Ok(())
     }
 
     fn add_bias(&mut self, weight: WeightId, output: Span) -> Result<()> {
-        let ([y], biases, first) =
-            (self.arena.get([output])?, &self.weights.base[weight], self.specs[weight].outputs.start);
-        for_rows!(output, _simd, _row, [y] => y[first..].iter_mut().zip(biases).for_each(|(y, bias)| *y += bias.to_real()));
+        let ([y], biases, first) = (
+            self.arena.get([output])?,
+            &self.weights[weight].rows(&self.specs[weight]).widened(),
+            self.specs[weight].outputs.start,
+        );
+        for_rows!(output, _simd, _row, [y] => y[first..].iter_mut().zip(biases).for_each(|(y, bias)| *y += bias));
         Ok(())
     }
 
@@ -285,29 +297,26 @@ impl<W: Element<Real = f32>> Device for CpuDevice<W> {
     fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
         let (spec, allows_bf16) = (&self.specs[weight], self.allows_bf16(weight));
         let [x, y] = self.arena.get([input, output])?;
-        with_tensor!(self.weights, weight, weights => {
-            let linear = Linear { spec, weights, allows_bf16 };
-            if self.purpose == Purpose::Generating && linear.forward_one_row(x, y, adds) {
-                return Ok(());
-            }
-            Ok(linear.forward(matrix(x, input)?, matrix_mut(y, output)?, adds)?)
-        })
+        let linear = Linear { spec, weights: self.weights[weight].rows(spec), allows_bf16 };
+        if self.purpose == Purpose::Generating && linear.forward_one_row(x, y, adds) {
+            return Ok(());
+        }
+        Ok(linear.forward(matrix(x, input)?, matrix_mut(y, output)?, adds)?)
     }
 
     fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()> {
         let (spec, allows_bf16) = (&self.specs[weight], self.allows_bf16(weight));
         let [dy, dx] = self.arena.get([d_output, d_input])?;
         let (dy, dx) = (matrix(dy, d_output)?, matrix_mut(dx, d_input)?);
-        Ok(
-            with_tensor!(self.weights, weight, weights => Linear { spec, weights, allows_bf16 }.backward(dy, dx, adds))?,
-        )
+        Ok(Linear { spec, weights: self.weights[weight].rows(spec), allows_bf16 }.backward(dy, dx, adds)?)
     }
 
     fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
+        let allows_bf16 = self.packing().is_narrow;
         let [a, b, out] = self.arena.get([left, right, output])?;
         let product = Product::new(matrix(a, left)?.transposed(), matrix(b, right)?)
             .added(adds)
-            .allowing_bf16(size_of::<W>() == 2);
+            .allowing_bf16(allows_bf16);
         Ok(isa::processor().multiply(product, matrix_mut(out, output)?)?)
     }
 

@@ -1,7 +1,6 @@
 //! Kernels that treat each token's row alone: norms, rotation, the activation and the loss.
 
 use fearless_simd::prelude::*;
-use optim_core::cpu::Element;
 
 use super::vector::{LANES, Vector, dot, exp, load, softmax, store};
 use crate::model::Norm;
@@ -50,10 +49,10 @@ pub fn norm_backward<S: Simd>(
 
 /// `gains` repeat along the row.
 #[inline(always)]
-pub fn gain<W: Element<Real = f32>>(input: &[f32], offset: f32, gains: &[W], output: &mut [f32], adds: bool) {
+pub fn gain(input: &[f32], offset: f32, gains: &[f32], output: &mut [f32], adds: bool) {
     for (input, output) in input.chunks_exact(gains.len()).zip(output.chunks_exact_mut(gains.len())) {
         for ((output, input), gain) in output.iter_mut().zip(input).zip(gains) {
-            *output = if adds { *output } else { 0.0 } + input * (offset + gain.to_real());
+            *output = if adds { *output } else { 0.0 } + input * (offset + gain);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x16, u32x16};
+use optim_core::Q8Block;
 use optim_core::cpu::Element;
 
 pub const LANES: usize = 16;
@@ -76,6 +77,19 @@ pub fn widened_dot<S: Simd, W: Element<Real = f32>>(simd: S, values: &[f32], wei
     }
     let tail = value_tail.iter().zip(weight_tail).map(|(value, weight)| value * weight.to_real());
     (sums[0] + sums[1]).reduce_sum() + tail.sum::<f32>()
+}
+
+/// The same with a row of blocks.
+#[inline(always)]
+pub fn block_dot<S: Simd>(simd: S, values: &[f32], blocks: &[Q8Block]) -> f32 {
+    let mut sums = [Vector::splat(simd, 0.0); 2];
+    for (values, block) in values.chunks(Q8Block::LEN).zip(blocks) {
+        let weights = block.values();
+        for ((sum, values), weights) in sums.iter_mut().zip(values.chunks(LANES)).zip(weights.as_chunks().0) {
+            *sum = load(simd, values, 0.0).mul_add(Vector::load_array_ref(simd, weights), *sum);
+        }
+    }
+    (sums[0] + sums[1]).reduce_sum()
 }
 
 /// The top half of the nearest bf16 to a finite value. NaN stays NaN.

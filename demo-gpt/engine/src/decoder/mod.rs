@@ -73,8 +73,10 @@ impl Decoder {
         purpose: Purpose,
         bytes: usize,
     ) -> Result<Self> {
-        let Some(lean) = device.lean() else { return Self::new(device, config, room, purpose) };
-        let budget = Budget::new(&config, room, purpose, lean.weight_type(), bytes);
+        if device.lean().is_none() {
+            return Self::new(device, config, room, purpose);
+        }
+        let budget = Budget::new(&config, room, purpose, device.weight_type(), bytes);
         Self::on(device, config, budget.least(&config, room), Some(budget))
     }
 

@@ -1,16 +1,15 @@
 //! The kernels that the model is written in. A device holds the weights, the workspace and the optimizer.
 
+mod filling;
 mod updater;
 
 use anyhow::Result;
+pub use filling::{FILL_CHUNK, Fill, FillBlocks, fill_rows, quantizing};
 use optim_core::Step;
 pub use updater::{Training, Updater};
 
 use crate::model::{Reach, WeightId, WeightType};
 use crate::workspace::{HeadLayout, Normed, Span, Workspace};
-
-/// Weights are filled this many at a time, so that no f32 copy of a tensor ever exists.
-pub const FILL_CHUNK: usize = 1 << 16;
 
 /// How the rows of a batch divide into sequences.
 #[derive(Clone, Copy, Debug)]
@@ -73,14 +72,14 @@ pub enum WeightGradient {
     Dense(Span),
 }
 
-/// Writes the weights from an offset on. Several threads may call it at once.
-pub type Fill<'a> = dyn Fn(usize, &mut [f32]) -> Result<()> + Sync + 'a;
-
 /// Where a kernel has `adds`, that chooses between adding to its output and overwriting it. Where it has a
 /// weight, it touches only that weight's `outputs` among the columns on its output side.
 pub trait Device: Send {
+    fn weight_type(&self) -> WeightType;
     fn reserve(&mut self, workspace: &Workspace) -> Result<()>;
     fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()>;
+    /// For a weight that is stored in blocks, and comes in them.
+    fn fill_blocks(&mut self, weight: WeightId, fill: &FillBlocks<'_>) -> Result<()>;
     /// Passes on the weights' little-endian bytes, in as many pieces as suits the device.
     fn read_weights(&mut self, weight: WeightId, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>;
     fn save_optimizer(&mut self) -> Result<Vec<u8>>;
@@ -178,10 +177,9 @@ pub struct Seat {
 
 /// The kernels that save main memory, or passes over it.
 pub trait Lean {
-    fn weight_type(&self) -> WeightType;
     /// Adds the targets' losses to the running sum, and writes the gradient of their mean.
     fn streamed_loss(&mut self, head: StreamedHead, d_input: Option<Span>) -> Result<()>;
-    /// Keeps the columns that `weight` has written, in the weights' type, from `place` of a tape on, or brings them back.
+    /// Keeps the columns that `weight` has written, in bf16 unless the weights are f32, from `place` of a tape on, or brings them back.
     fn tape(&mut self, output: Span, weight: WeightId, tape: Span, place: usize, turn: Turn) -> Result<()>;
     /// Says where each loaded token stands, in place of its sequence.
     fn seat(&mut self, seats: &[Seat]);

@@ -1,11 +1,10 @@
 //! What becomes of a gradient on any backend: a step at once, or a sum for the end of the step.
 
-use std::borrow::BorrowMut;
 use std::fmt::{Debug, Display};
 
 use anyhow::{Context, Result};
-use optim_core::backend::{Accumulate, Backend, Gradients, Kernels, Transfer};
-use optim_core::model::{Accumulator, Group};
+use optim_core::backend::{Accumulate, Gradients, Kernels, Transfer};
+use optim_core::model::{Accumulator, AnyTensor, Group};
 use optim_core::{Layout, ModelOptimizer, Optimizer, Rounding, Step};
 
 use crate::model::{Role, Storage, WeightId, WeightSpec};
@@ -128,15 +127,21 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
         self.sums.iter_mut().flat_map(Accumulator::sums_mut)
     }
 
-    /// `weights` start with the weight `first`, and hold all that are trained.
-    pub fn end_step<W>(&mut self, first: WeightId, weights: &mut [W]) -> Result<()>
-    where
-        B: Kernels<W, <B as Backend>::Buffer>,
-        B::Owned: BorrowMut<<B as Backend>::Buffer>,
-    {
+    /// `pair` lists a weight with its sum of gradients.
+    pub fn end_step<W>(
+        &mut self,
+        weights: &mut [W],
+        pair: impl for<'a> Fn(WeightId, &'a mut W, &'a B::Buffer) -> AnyTensor<'a, B, B::Owned>,
+    ) -> Result<()> {
         let step = self.step.take().context("no step has been begun")?;
         if let Some(sums) = &mut self.sums {
-            sums.step(&mut self.backend, &mut self.optimizer, (first..).zip(weights), step)?;
+            sums.step_mixed(
+                &mut self.backend,
+                &mut self.optimizer,
+                weights.iter_mut().enumerate(),
+                pair,
+                step,
+            )?;
         }
         Ok(self.optimizer.end_step(&mut self.backend)?)
     }

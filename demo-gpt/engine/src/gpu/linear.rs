@@ -54,11 +54,11 @@ impl Linear<'_> {
     }
 
     fn maps(&self, weights: &Tensor) -> Result<Matrix, Error> {
-        let sizes @ [_, inputs, outputs] = self.sizes();
+        let (sizes @ [_, inputs, _], row) = (self.sizes(), super::weights::row_len(self.spec, weights));
         Matrix::strided(
             weights,
             sizes,
-            if self.spec.storage == Storage::OutIn { [0, 1, inputs] } else { [inputs * outputs, outputs, 1] },
+            if self.spec.storage == Storage::OutIn { [0, 1, row] } else { [inputs * row, row, 1] },
         )
     }
 

@@ -5,20 +5,23 @@ mod launch;
 mod linear;
 mod losses;
 mod shaders;
+mod weights;
 
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
 use linear::{Linear, Rows};
 use losses::Losses;
-use optim_core::{Step, bf16};
+use optim_core::Step;
+use optim_core::model::AnyTensor;
 use optim_wgpu::{Dtype, Gpu, Gradient, Product, Tensor, words};
 pub use shaders::KERNELS;
 
 use crate::device::{
-    Attending, Device, FILL_CHUNK, Fill, Lookup, Sequences, Training, Turn, Updater, WeightGradient,
+    Attending, Device, FILL_CHUNK, Fill, FillBlocks, Lookup, Sequences, Training, Turn, Updater,
+    WeightGradient,
 };
-use crate::model::{ModelConfig, Reach, Role, WeightId, WeightSpec, WeightType};
+use crate::model::{ModelConfig, Reach, WeightId, WeightSpec, WeightType};
 use crate::workspace::{Normed, Span, Workspace};
 
 /// A gradient is made, and weights cross to or from the host, this many elements at a time.
@@ -27,6 +30,7 @@ const BLOCK: usize = 64 * FILL_CHUNK;
 pub struct GpuDevice {
     config: ModelConfig,
     specs: Vec<WeightSpec>,
+    weight_type: WeightType,
     weights: Vec<Tensor>,
     updater: Updater<Gpu>,
     /// One for each buffer of the workspace.
@@ -55,17 +59,15 @@ impl GpuDevice {
     ) -> Result<Self> {
         attention::check(&config)?;
         ensure!(config.vocabulary <= 1 << 20, "on the GPU, --vocab can be at most 1048576");
-        let (specs, dtype) =
-            (config.weights()?, if weights == WeightType::Bf16 { Dtype::Bf16 } else { Dtype::F32 });
+        let specs = config.weights()?;
         let nothing = gpu.tensor(0, Dtype::U32)?;
         Ok(Self {
             config,
+            weight_type: weights,
             weights: specs
                 .iter()
-                .map(|spec| {
-                    gpu.tensor(spec.shape.len(), if spec.role == Role::Adapter { Dtype::F32 } else { dtype })
-                })
-                .collect::<Result<_, _>>()?,
+                .map(|spec| weights::allocate(&mut gpu, spec, weights))
+                .collect::<Result<_>>()?,
             buffers: Vec::new(),
             rotations: gpu.upload(&config.rotation_table())?,
             lookups: [nothing.clone(), nothing.clone()],
@@ -84,6 +86,10 @@ impl GpuDevice {
 }
 
 impl Device for GpuDevice {
+    fn weight_type(&self) -> WeightType {
+        self.weight_type
+    }
+
     fn reserve(&mut self, workspace: &Workspace) -> Result<()> {
         self.buffers.clear();
         let (gpu, tokens) = (&mut self.updater.backend, workspace.stream.rows);
@@ -100,32 +106,15 @@ impl Device for GpuDevice {
     }
 
     fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()> {
-        let (gpu, weights) = (&mut self.updater.backend, &self.weights[weight]);
-        for run in slices(weights.len(), BLOCK) {
-            let (mut values, target) = (vec![0.0; run.len()], weights.slice(run.clone()));
-            values
-                .chunks_mut(FILL_CHUNK)
-                .zip(run.step_by(FILL_CHUNK))
-                .try_for_each(|(values, offset)| fill(offset, values))?;
-            match weights.dtype() {
-                Dtype::Bf16 => {
-                    gpu.write(&target, &values.into_iter().map(bf16::from_f32).collect::<Vec<_>>())?
-                }
-                _ => gpu.write(&target, &values)?,
-            }
-            // Or the whole model would sit in staging buffers until the first step.
-            gpu.encoder();
-            gpu.wait()?;
-        }
-        Ok(())
+        weights::fill(&mut self.updater.backend, &self.specs[weight], &self.weights[weight], fill)
+    }
+
+    fn fill_blocks(&mut self, weight: WeightId, fill: &FillBlocks<'_>) -> Result<()> {
+        weights::fill_blocks(&mut self.updater.backend, &self.specs[weight], &self.weights[weight], fill)
     }
 
     fn read_weights(&mut self, weight: WeightId, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let (gpu, weights) = (&mut self.updater.backend, &self.weights[weight]);
-        slices(weights.len(), BLOCK).try_for_each(|run| match weights.dtype() {
-            Dtype::Bf16 => sink(bytemuck::cast_slice(&gpu.download::<bf16>(&weights.slice(run))?)),
-            _ => sink(bytemuck::cast_slice(&gpu.download::<f32>(&weights.slice(run))?)),
-        })
+        weights::read(&mut self.updater.backend, &self.weights[weight], sink)
     }
 
     fn save_optimizer(&mut self) -> Result<Vec<u8>> {
@@ -185,7 +174,7 @@ impl Device for GpuDevice {
     }
 
     fn end_step(&mut self) -> Result<()> {
-        self.updater.end_step(0, &mut self.weights)?;
+        self.updater.end_step(&mut self.weights, |id, weights, sum| AnyTensor::new(id, weights, sum))?;
         self.has_open_batch = false;
         Ok(self.gpu().submit()?)
     }
@@ -249,7 +238,7 @@ impl Device for GpuDevice {
         let table = Rows {
             tensor: self.weights[weight].clone(),
             rows: self.specs[weight].shape.rows(),
-            columns: output.columns,
+            columns: weights::row_len(&self.specs[weight], &self.weights[weight]),
         };
         for part in slices(table.rows, self.gpu().most_bound() / table.columns) {
             for rows in self.row_ranges(&[output], 1) {
@@ -260,7 +249,7 @@ impl Device for GpuDevice {
                 ];
                 self.dispatch(
                     &shaders::EMBED,
-                    &words![table.columns, part.start, lookup == Lookup::Positions],
+                    &words![output.columns, table.columns, part.start, lookup == Lookup::Positions],
                     &tensors,
                     tensors[2].len().div_ceil(256),
                 )?;

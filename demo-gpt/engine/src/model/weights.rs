@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use anyhow::{Context, Result};
-use optim_core::Shape;
 use optim_core::model::Parameter;
+use optim_core::{Q8Block, Shape};
 use serde::{Deserialize, Serialize};
 
 use super::{ModelConfig, Projections};
@@ -17,23 +17,30 @@ pub type WeightId = usize;
 pub enum WeightType {
     F32,
     Bf16,
+    Q8,
 }
 
 impl WeightType {
-    pub const ALL: [Self; 2] = [Self::F32, Self::Bf16];
+    pub const ALL: [Self; 3] = [Self::F32, Self::Bf16, Self::Q8];
 
     pub fn name(self) -> &'static str {
-        ["f32", "bf16"][self as usize]
+        ["f32", "bf16", "q8"][self as usize]
     }
 
     /// The type of this weight, in a model of this type.
     pub fn of(self, spec: &WeightSpec) -> Self {
-        if spec.role == Role::Adapter { Self::F32 } else { self }
+        // As in a GGUF file.
+        let is_spared = self == Self::Q8 && (spec.shape.is_vector() || spec.part == Part::Positions);
+        if spec.role == Role::Adapter || is_spared { Self::F32 } else { self }
     }
 
     /// What this weight takes, in a model of this type.
     pub fn bytes_of(self, spec: &WeightSpec) -> usize {
-        spec.shape.len() * [4, 2][self.of(spec) as usize]
+        match self.of(spec) {
+            Self::F32 => 4 * spec.shape.len(),
+            Self::Bf16 => 2 * spec.shape.len(),
+            Self::Q8 => size_of::<Q8Block>() * Q8Block::count(spec.shape),
+        }
     }
 }
 
@@ -138,6 +145,11 @@ pub struct WeightSpec {
 impl WeightSpec {
     pub fn inputs(&self) -> usize {
         self.shape.len() / self.outputs.len()
+    }
+
+    /// The blocks of each row, if it is stored in blocks.
+    pub fn row_blocks(&self) -> usize {
+        self.shape.columns().div_ceil(Q8Block::LEN)
     }
 
     pub fn parameter(&self) -> Parameter {

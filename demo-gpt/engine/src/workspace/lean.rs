@@ -31,7 +31,7 @@ impl HeadLayout {
 /// What is kept beyond the least that a backward pass needs.
 #[derive(Clone, Copy)]
 pub struct Kept {
-    /// It is kept in the weights' type.
+    /// It is kept in bf16 unless these are f32.
     weights: WeightType,
     pub logit_blocks: usize,
     pub tapes: usize,

@@ -8,9 +8,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use gpt_engine::device::FILL_CHUNK;
 use gpt_engine::model::{ModelConfig, Part, Role, WeightId, WeightSpec};
+use optim_core::Q8Block;
 
 use super::source::WeightSource;
-use crate::tensors::{Tensor, TensorFile};
+use crate::tensors::{Encoding, Tensor, TensorFile};
 
 pub struct Pretrained<R = File> {
     /// Its context is the longest that it was made for, and it has no adapters.
@@ -135,6 +136,19 @@ impl<R: Read + Seek> Catalogue<R> {
 }
 
 impl<R: Read + Seek + Send> WeightSource for Pretrained<R> {
+    fn has_blocks(&self, id: WeightId) -> bool {
+        self.weights[id].tensor.encoding == Encoding::Q8_0
+            && !matches!(self.weights[id].form, Form::Shifted(_))
+    }
+
+    fn read_blocks(&self, id: WeightId, row: usize, blocks: &mut [Q8Block]) -> Result<()> {
+        let Stored { file, tensor, form } = &self.weights[id];
+        let read = |row, blocks: &mut [Q8Block]| self.files[*file].read_blocks(tensor, row, blocks);
+        let Form::Interleaved { head_size, row_len } = *form else { return read(row, blocks) };
+        let mut rows = (row..).zip(blocks.chunks_mut(row_len.div_ceil(Q8Block::LEN)));
+        rows.try_for_each(|(row, blocks)| read(Form::interleaved_row(row, head_size), blocks))
+    }
+
     fn read(&self, id: WeightId, mut offset: usize, mut values: &mut [f32]) -> Result<()> {
         let Stored { file, tensor, form } = &self.weights[id];
         let read = |offset, values: &mut [f32]| self.files[*file].read_values(tensor, offset, values);

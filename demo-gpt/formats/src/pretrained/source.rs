@@ -5,12 +5,28 @@ use std::sync::{Arc, Mutex, PoisonError};
 use anyhow::Result;
 use gpt_engine::decoder::initialize_weight;
 use gpt_engine::device::{Device, FILL_CHUNK};
-use gpt_engine::model::{ModelConfig, Role, WeightId, WeightSpec, merge_adapter};
+use gpt_engine::model::{ModelConfig, Role, WeightId, WeightSpec, WeightType, merge_adapter};
+use optim_core::Q8Block;
 use rayon::prelude::*;
 
 pub trait WeightSource: Sync {
     /// The elements of a weight from `offset` on, in the order and with the meaning that the engine has.
     fn read(&self, id: WeightId, offset: usize, values: &mut [f32]) -> Result<()>;
+
+    /// Whether the weight is stored as Q8_0 blocks.
+    fn has_blocks(&self, id: WeightId) -> bool;
+
+    /// Then these are its blocks from `row` on, for whole rows.
+    fn read_blocks(&self, id: WeightId, row: usize, blocks: &mut [Q8Block]) -> Result<()>;
+
+    /// Blocks go in as they are, if the device has the weight in blocks too.
+    fn fill(&self, device: &mut dyn Device, id: WeightId, spec: &WeightSpec) -> Result<()> {
+        if self.has_blocks(id) && device.weight_type().of(spec) == WeightType::Q8 {
+            device.fill_blocks(id, &|row, blocks| self.read_blocks(id, row, blocks))
+        } else {
+            device.fill_weights(id, &|offset, values| self.read(id, offset, values))
+        }
+    }
 
     fn read_whole(&self, id: WeightId, spec: &WeightSpec) -> Result<Vec<f32>> {
         let mut values = vec![0.0; spec.shape.len()];
@@ -48,7 +64,7 @@ pub fn load(
 ) -> Result<()> {
     config.weights()?.iter().enumerate().try_for_each(|(id, spec)| match spec.role {
         Role::Adapter => initialize_weight(device, id, spec, seed),
-        _ => device.fill_weights(id, &|offset, values| source.read(id, offset, values)),
+        _ => source.fill(device, id, spec),
     })
 }
 
@@ -78,6 +94,14 @@ impl<S: WeightSource> Merged<S> {
 }
 
 impl<S: WeightSource> WeightSource for Merged<S> {
+    fn has_blocks(&self, id: WeightId) -> bool {
+        self.specs[id].adapter.is_none() && self.source.has_blocks(id)
+    }
+
+    fn read_blocks(&self, id: WeightId, row: usize, blocks: &mut [Q8Block]) -> Result<()> {
+        self.source.read_blocks(id, row, blocks)
+    }
+
     fn read(&self, id: WeightId, offset: usize, values: &mut [f32]) -> Result<()> {
         self.source.read(id, offset, values)?;
         if let Some(adapter) = self.specs[id].adapter {

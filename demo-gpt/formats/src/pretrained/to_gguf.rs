@@ -3,7 +3,9 @@
 use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
+use gpt_engine::device::fill_rows;
 use gpt_engine::model::{ModelConfig, Part, Reach, Scaling, Storage, WeightId, WeightSpec};
+use optim_core::Q8Block;
 
 use super::catalogue::Form;
 use super::gguf_model::{DIVISORS, form};
@@ -62,15 +64,48 @@ pub fn write_gguf(
         if divisors.is_empty() { 0 } else { header.tensor(DIVISORS, &[divisors.len()], Encoding::F32) };
     header.write(file)?;
     for (id, (spec, (encoding, padding))) in specs.iter().zip(stored).enumerate() {
-        arranged(source, id, spec, form(family, config, spec), &mut |values| {
-            let mut bytes = Vec::new();
-            encoding.encode(values, &mut bytes).with_context(|| spec.name.clone())?;
-            Ok(file.write_all(&bytes)?)
-        })?;
+        let form = form(family, config, spec);
+        if encoding == Encoding::Q8_0 && spec.storage == Storage::OutIn && source.has_blocks(id) {
+            copy_blocks(file, source, id, spec, form)?;
+        } else {
+            arranged(source, id, spec, form, &mut |values| {
+                let mut bytes = Vec::new();
+                encoding.encode(values, &mut bytes).with_context(|| spec.name.clone())?;
+                Ok(file.write_all(&bytes)?)
+            })?;
+        }
         file.write_all(&[0; ALIGNMENT][..padding])?;
     }
     file.write_all(&[bytemuck::cast_slice(&divisors), &[0; ALIGNMENT][..last_padding]].concat())?;
     Ok(Written { start, notes })
+}
+
+/// Writes blocks without rounding them again.
+fn copy_blocks(
+    file: &mut dyn Write,
+    source: &dyn WeightSource,
+    id: WeightId,
+    spec: &WeightSpec,
+    form: Form,
+) -> Result<()> {
+    let (rows, in_row) = (spec.shape.total_rows(), spec.row_blocks());
+    let at_once = if let Form::Interleaved { head_size, .. } = form { head_size } else { fill_rows(spec) };
+    (0..rows).step_by(at_once).try_for_each(|first| {
+        let mut blocks = vec![Q8Block::default(); at_once.min(rows - first) * in_row];
+        source.read_blocks(id, first, &mut blocks)?;
+        if let Form::Interleaved { head_size, .. } = form {
+            blocks = interleaved(&blocks, head_size, in_row);
+        }
+        Ok(file.write_all(bytemuck::cast_slice(&blocks))?)
+    })
+}
+
+fn interleaved<T: Copy>(rows: &[T], head_size: usize, row_len: usize) -> Vec<T> {
+    let mut moved = rows.to_vec();
+    for (row, values) in rows.chunks(row_len).enumerate() {
+        moved[Form::interleaved_row(row, head_size) * row_len..][..row_len].copy_from_slice(values);
+    }
+    moved
 }
 
 /// Passes on a weight's rows as the file has them.
@@ -90,11 +125,7 @@ fn arranged(
             sink(&source.read_whole(id, spec)?.iter().map(|value| value + shift).collect::<Vec<_>>())
         }
         Form::Interleaved { head_size, row_len } => {
-            let (values, mut moved) = (source.read_whole(id, spec)?, vec![0.0; spec.shape.len()]);
-            for (row, values) in values.chunks(row_len).enumerate() {
-                moved[Form::interleaved_row(row, head_size) * row_len..][..row_len].copy_from_slice(values);
-            }
-            sink(&moved)
+            sink(&interleaved(&source.read_whole(id, spec)?, head_size, row_len))
         }
     }
 }

@@ -1,7 +1,7 @@
 //! How a tensor's elements are stored: as floats, or in one of GGUF's quantised blocks.
 
 use gpt_engine::model::WeightType;
-use optim_core::{bf16, f16};
+use optim_core::{Q8Block, Shape, bf16, f16};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
@@ -95,10 +95,7 @@ impl Encoding {
             Self::Q5_1 => {
                 self.each(bytes, |block| small_block(block, &block[8..], &block[4..], half(&block[2..])))
             }
-            Self::Q8_0 => self.each::<32>(bytes, |block| {
-                let scale = half(block);
-                std::array::from_fn(|place| scale * f32::from(block[2 + place] as i8))
-            }),
+            Self::Q8_0 => self.each(bytes, |block| bytemuck::pod_read_unaligned::<Q8Block>(block).values()),
             Self::Q2K => self.each(bytes, two_bit_groups),
             Self::Q3K => self.each(bytes, three_bit_groups),
             Self::Q4K => self.each(bytes, |block| nibble_groups(block, &block[16..], &[0; 32])),
@@ -119,12 +116,10 @@ impl Encoding {
             Self::Bf16 => bytes.extend(values.iter().flat_map(|&value| bf16::from_f32(value).to_le_bytes())),
             Self::F16 => values.iter().try_for_each(|&value| append_half(value, bytes))?,
             Self::Q8_0 => {
-                for block in values.chunks(32) {
-                    let scale = block.iter().fold(0.0_f32, |most, value| most.max(value.abs())) / 127.0;
-                    append_half(scale, bytes)?;
-                    let inverse = if scale > 0.0 { 1.0 / scale } else { 0.0 };
-                    bytes.extend(block.iter().map(|value| (value * inverse).round() as i8 as u8));
-                }
+                let shape = Shape::matrix(1, values.len())?;
+                let mut blocks = vec![Q8Block::default(); Q8Block::count(shape)];
+                Q8Block::quantize(shape, values, &mut blocks)?;
+                bytes.extend(bytemuck::cast_slice(&blocks));
             }
             _ => anyhow::bail!("{self:?} cannot be written"),
         }
@@ -136,11 +131,12 @@ impl Encoding {
     }
 }
 
+/// For a folder that transformers loads, which has no blocks.
 impl From<WeightType> for Encoding {
     fn from(weights: WeightType) -> Self {
         match weights {
             WeightType::F32 => Self::F32,
-            WeightType::Bf16 => Self::Bf16,
+            WeightType::Bf16 | WeightType::Q8 => Self::Bf16,
         }
     }
 }

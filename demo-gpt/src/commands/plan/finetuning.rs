@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::Arguments;
 use crate::memory::Estimate;
-use crate::settings::{BatchSchedule, FinetuneFlags, Method, ModelFlags, flag_value};
+use crate::settings::{BatchSchedule, FinetuneFlags, Method, ModelFlags, OptimizerFlags, flag_value};
 
 #[derive(Serialize)]
 struct Row {
@@ -35,8 +35,10 @@ impl Table {
             arguments.model == ModelFlags { weights, context, recompute, ..ModelFlags::default() },
             "a pretrained model has its own sizes"
         );
-        let (optimizer, batch_size) =
-            (arguments.optimizer.clone(), Some(BatchSchedule::fixed(arguments.batch_size)));
+        let (optimizer, batch_size) = (
+            OptimizerFlags { state: None, ..arguments.optimizer.clone() },
+            Some(BatchSchedule::fixed(arguments.batch_size)),
+        );
         let flags = FinetuneFlags {
             model: Some(model.into()),
             data: vec!["unread".into()],
@@ -55,6 +57,7 @@ impl Table {
         );
         let row = |method| {
             let mut settings = FinetuneFlags { method: Some(method), ..flags.clone() }.settings(&origin)?;
+            settings.optimizer.state = arguments.optimizer.state.unwrap_or_default();
             settings.finetune.iter_mut().for_each(|own| own.room.targets = answer_tokens);
             let parts = Estimate::of(&settings, DeviceChoice::Cpu, 0, true)?;
             Ok(Row { method: flag_value(method), parts, total: parts.total() })

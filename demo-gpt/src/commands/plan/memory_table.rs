@@ -11,7 +11,9 @@ use serde::Serialize;
 
 use crate::inputs::default_tokenizer;
 use crate::memory::Estimate;
-use crate::settings::{BatchSchedule, ModelFlags, OptimizerKind, Settings, TrainFlags, flag_value};
+use crate::settings::{
+    BatchSchedule, ModelFlags, OptimizerKind, Settings, StateKind, TrainFlags, flag_value,
+};
 
 #[derive(Serialize)]
 struct Row {
@@ -33,13 +35,14 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(flags: &ModelFlags, batch_size: u64) -> Result<Self> {
+    pub fn new(flags: &ModelFlags, batch_size: u64, state: StateKind) -> Result<Self> {
         let model = flags.config(0)?;
         let tokenizer = default_tokenizer(&[], flags.model.unwrap_or_default().defaults().model.vocabulary)?;
         let settings = |optimizer| {
             let mut flags = TrainFlags { model: flags.clone(), ..TrainFlags::default() };
             flags.optimizer.optimizer = Some(optimizer);
-            let settings = Settings::from_flags(&flags, model, tokenizer.clone(), 1)?;
+            let mut settings = Settings::from_flags(&flags, model, tokenizer.clone(), 1)?;
+            settings.optimizer.state = state;
             anyhow::Ok(Settings { batch_size: BatchSchedule::fixed(batch_size), ..settings })
         };
         let row = |&optimizer: &OptimizerKind| {

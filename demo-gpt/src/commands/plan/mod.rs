@@ -43,10 +43,15 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         (plan.to_string(), json!(plan))
     } else {
         ensure!(
-            arguments.optimizer == OptimizerFlags::default(),
+            arguments.optimizer
+                == OptimizerFlags { state: arguments.optimizer.state, ..OptimizerFlags::default() },
             "a recipe needs --new-batch-size, and the memory table covers every optimizer"
         );
-        let table = memory_table::Table::new(&arguments.model, arguments.batch_size)?;
+        let table = memory_table::Table::new(
+            &arguments.model,
+            arguments.batch_size,
+            arguments.optimizer.state.unwrap_or_default(),
+        )?;
         (table.to_string(), json!(table))
     };
     if arguments.json { print(json) } else { print(text) }

@@ -8,48 +8,53 @@ use fearless_simd::{Level, dispatch};
 use super::Reader;
 use crate::cpu::lanes::zero;
 use crate::cpu::norm::SUM_CHUNK;
+use crate::cpu::stored::View;
 use crate::cpu::values::for_lanes;
 use crate::cpu::{Element, Real};
 
 /// `Σ g²`.
 #[cold]
 #[inline(never)]
-pub(super) fn row_squares<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+pub(super) fn row_squares<'w, R: Real, G: Element<Real = R>>(
     level: Level,
     reader: &Reader<R>,
     gradient: &[G],
-    weights: &[W],
+    weights: impl View<'w, R>,
 ) -> f64 {
-    #[inline(always)]
-    fn chunk<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
-        simd: S,
-        reader: &Reader<R>,
-        gradient: &[G],
-        weights: &[W],
-    ) -> f64 {
-        let mut squares = zero::<R, S>(simd);
-        for_lanes!(simd, R, gradient.len(), lanes => {
-            let g = reader.read(lanes, gradient, weights);
-            lanes.add_to::<R>(&mut squares, g * g);
-        });
-        squares.reduce_sum().get()
-    }
-    let chunks = gradient.chunks(SUM_CHUNK).zip(weights.chunks(SUM_CHUNK));
-    chunks.map(|(gradient, weights)| dispatch!(level, simd => chunk(simd, reader, gradient, weights))).sum()
+    let chunk_squares = |(index, gradient): (usize, &[G])| {
+        let weights = weights.part(index * SUM_CHUNK, SUM_CHUNK);
+        dispatch!(level, simd => squares(simd, reader, gradient, weights))
+    };
+    gradient.chunks(SUM_CHUNK).enumerate().map(chunk_squares).sum()
+}
+
+#[inline(always)]
+fn squares<'w, S: Simd, R: Real, G: Element<Real = R>>(
+    simd: S,
+    reader: &Reader<R>,
+    gradient: &[G],
+    weights: impl View<'w, R>,
+) -> f64 {
+    let mut squares = zero::<R, S>(simd);
+    for_lanes!(@once simd, R, 0, gradient.len(), lanes => {
+        let g = reader.read(lanes, gradient, weights);
+        lanes.add_to::<R>(&mut squares, g * g);
+    });
+    squares.reduce_sum().get()
 }
 
 /// Adds g² and g²/r to the two sums of each column.
 #[cold]
 #[inline(never)]
-pub(super) fn add_to_columns<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+pub(super) fn add_to_columns<'w, R: Real, G: Element<Real = R>>(
     level: Level,
     reader: &Reader<R>,
     [plain, weighted]: [&mut [R]; 2],
     gradient: &[G],
-    weights: &[W],
+    weights: impl View<'w, R>,
     inverse_root: R,
 ) {
-    dispatch!(level, simd => for_lanes!(simd, R, gradient.len(), lanes => {
+    dispatch!(level, simd => for_lanes!(@once simd, R, 0, gradient.len(), lanes => {
         let g = reader.read(lanes, gradient, weights);
         let relative = g * inverse_root;
         lanes.store(lanes.load(plain) + g * g, plain);
@@ -71,8 +76,8 @@ pub(super) fn apply<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     factors: [f64; 2],
 ) {
     let root = R::of(libm::sqrt(factors[0]) * libm::sqrt(factors[1]));
-    dispatch!(level, simd => for_lanes!(simd, R, gradient.len(), lanes => {
-        let direction = reader.read(lanes, gradient, weights) * lanes.load(column_factors) * root * root;
+    dispatch!(level, simd => for_lanes!(@once simd, R, 0, gradient.len(), lanes => {
+        let direction = reader.read(lanes, gradient, &*weights) * lanes.load(column_factors) * root * root;
         reader.writer.apply(lanes, weights, offset, direction);
     }));
 }

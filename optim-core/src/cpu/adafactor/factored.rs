@@ -6,8 +6,8 @@
 
 use core::ops::Range;
 
-use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
 
 use super::{Reader, Squares, careful, grams};
 use crate::Shape;
@@ -17,6 +17,7 @@ use crate::cpu::gradient::{Reading, split};
 use crate::cpu::lanes::{prefetch, zero};
 use crate::cpu::norm::SUM_CHUNK;
 use crate::cpu::runs::{MOST_BANDS, Run, Runs, band_rows, take};
+use crate::cpu::stored::{Stored, View};
 use crate::cpu::values::for_lanes;
 use crate::cpu::{Element, GradientForm, Processor, Real};
 
@@ -57,13 +58,14 @@ pub(in crate::cpu) fn scratch_len(processor: Processor, shape: Shape, form: Grad
     Bands::of(shape).scratch_len(shape).saturating_add(processor.reading_len(shape, form))
 }
 
-pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
     processor: Processor,
     runs: Runs<'_, W, G, R>,
     scalars: &AdafactorScalars,
     scratch: &mut [R],
 ) {
-    let Runs { shape, weights, gradient, state: [row_means, column_means], .. } = runs;
+    let Runs { shape, weights: stored, gradient, state: [row_means, column_means], update, .. } = runs;
+    let weights = W::view(stored, shape.columns());
     let (bands, level, columns) = (Bands::of(shape), processor.level, shape.columns());
     let (sums, reading) = scratch.split_at_mut(bands.scratch_len(shape));
 
@@ -91,7 +93,7 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
                 rows_read: 0,
                 weight_squares: 0.0,
             };
-            let own_weights = &weights[rows.start * columns..];
+            let own_weights = weights.from(rows.start * columns);
             let is_read = cfg!(feature = "std")
                 && size_of::<G>() == size_of::<R>()
                 && gradient.as_factors().is_some_and(|factors| {
@@ -102,7 +104,7 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
                     Reading::of(processor, shape, rows).with_weights(own_weights),
                     reading,
                     &mut |row, gradient| {
-                        dispatch!(level, simd => band.read_rows(simd, gradient, &weights[row * columns..]));
+                        band.read(level, gradient, weights.from(row * columns));
                     },
                 );
             }
@@ -121,15 +123,17 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     let scale = squares.direction_scale(scalars, level, weights);
     let runs = Runs {
         shape,
-        weights,
+        first: 0,
+        weights: stored,
         gradient,
         state: [&mut [], &mut []],
+        update,
         skip_zeros: reader.writer.rests_at_zero(),
     };
     // Any row with an element at the limit has at least twice this mean.
     let least_clipped_mean = scalars.second_moment.gain * reader.unclipped_squares / columns as f64;
     let factors = Factors { shape, reader, row_means, sums, matrix_len, scale, least_clipped_mean };
-    runs.for_each(processor, reading, &|run| dispatch!(level, simd => factors.apply(simd, run)));
+    runs.for_each(processor, reading, &|run| factors.run(level, run));
 }
 
 /// The first pass over one band of one matrix.
@@ -147,23 +151,32 @@ pub(super) struct Band<'a, R> {
 }
 
 impl<R: Real> Band<'_, R> {
+    pub fn read<'w, G: Element<Real = R>>(
+        &mut self,
+        level: Level,
+        gradient: &[G],
+        weights: impl View<'w, R>,
+    ) {
+        dispatch!(level, simd => self.read_rows(simd, gradient, weights))
+    }
+
     /// Rows go in groups where they can, which saves trips to the column sums and changes no addition.
     #[inline(always)]
-    pub fn read_rows<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
+    fn read_rows<'w, S: Simd, G: Element<Real = R>>(
         &mut self,
         simd: S,
         mut gradient: &[G],
-        mut weights: &[W],
+        mut weights: impl View<'w, R>,
     ) {
         let columns = self.columns;
         while !gradient.is_empty() {
             let grouped = gradient.len() >= GROUP * columns && self.rows_read.is_multiple_of(GROUP);
             let rows = if grouped {
-                self.read_group::<S, W, G, GROUP>(simd, gradient, weights)
+                self.read_group::<S, G, GROUP>(simd, gradient, weights)
             } else {
-                self.read_group::<S, W, G, 1>(simd, gradient, weights)
+                self.read_group::<S, G, 1>(simd, gradient, weights)
             };
-            (gradient, weights) = (&gradient[rows * columns..], &weights[rows * columns..]);
+            (gradient, weights) = (&gradient[rows * columns..], weights.from(rows * columns));
             if self.rows_read.is_multiple_of(ROWS_PER_FLUSH) || self.rows_read == self.means.len() {
                 let (totals, latest) = self.sums[..4 * columns].split_at_mut(2 * columns);
                 for (total, latest) in totals.iter_mut().zip(latest) {
@@ -175,22 +188,23 @@ impl<R: Real> Band<'_, R> {
 
     /// Returns `ROWS`.
     #[inline(always)]
-    fn read_group<S: Simd, W: Element<Real = R>, G: Element<Real = R>, const ROWS: usize>(
+    fn read_group<'w, S: Simd, G: Element<Real = R>, const ROWS: usize>(
         &mut self,
         simd: S,
         gradient: &[G],
-        weights: &[W],
+        weights: impl View<'w, R>,
     ) -> usize {
         let (columns, reader) = (self.columns, self.reader);
         let mut rows = [(gradient, R::default()); ROWS];
         for (index, (row, inverse_root)) in rows.iter_mut().enumerate() {
             *row = &gradient[index * columns..][..columns];
             *inverse_root =
-                R::of(1.0) / self.next_mean(simd, row, &weights[index * columns..][..columns]).root(simd);
+                R::of(1.0) / self.next_mean(simd, row, weights.part(index * columns, columns)).root(simd);
         }
         let (plain, weighted) = self.sums[2 * columns..4 * columns].split_at_mut(columns);
         if !self.is_plain {
-            for ((row, inverse_root), weights) in rows.into_iter().zip(weights.chunks(columns)) {
+            for (index, (row, inverse_root)) in rows.into_iter().enumerate() {
+                let weights = weights.part(index * columns, columns);
                 careful::add_to_columns(simd.level(), reader, [plain, weighted], row, weights, inverse_root);
             }
             return ROWS;
@@ -217,17 +231,18 @@ impl<R: Real> Band<'_, R> {
 
     /// Takes one row into its mean and into `Σ w²`, and returns the new mean.
     #[inline(always)]
-    fn next_mean<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
+    fn next_mean<'w, S: Simd, G: Element<Real = R>>(
         &mut self,
         simd: S,
         gradient: &[G],
-        weights: &[W],
+        weights: impl View<'w, R>,
     ) -> R {
         let (reader, mut row_squares) = (self.reader, 0.0);
-        for (gradient, weights) in gradient.chunks(SUM_CHUNK).zip(weights.chunks(SUM_CHUNK)) {
+        for (index, gradient) in gradient.chunks(SUM_CHUNK).enumerate() {
+            let weights = weights.part(index * SUM_CHUNK, gradient.len());
             let (mut g_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
             for_lanes!(simd, R, gradient.len(), lanes => {
-                let (g, w) = (lanes.load(gradient) * reader.writer.gradient_scale, lanes.stream(weights));
+                let (g, w) = (lanes.load(gradient) * reader.writer.gradient_scale, weights.stream(lanes));
                 lanes.add_to::<R>(&mut g_squares, g * g);
                 lanes.add_to::<R>(&mut w_squares, w * w);
             });
@@ -308,20 +323,29 @@ struct Factors<'a, R> {
 }
 
 impl<R: Real> Factors<'_, R> {
+    fn run<W: Element<Real = R>, G: Element<Real = R>>(&self, level: Level, run: Run<'_, W, G, R>) {
+        dispatch!(level, simd => self.apply(simd, run))
+    }
+
+    /// A run of widened blocks may start and end within a row.
     #[inline(always)]
     fn apply<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(&self, simd: S, run: Run<'_, W, G, R>) {
         let (columns, reader, writer, scale) =
             (self.shape.columns(), self.reader, self.reader.writer, R::of(self.scale));
         let is_plain = writer.only_scales() && MODERATE.contains(&self.scale);
-        let rows = run.gradient.chunks_exact(columns).zip(run.weights.chunks_exact_mut(columns));
-        for (row, (gradient, weights)) in (run.offset / columns..).zip(rows) {
+        let Run { mut offset, weights: mut later_weights, gradient: mut later, .. } = run;
+        let (mut row, mut column) = (offset / columns, offset % columns);
+        while !later.is_empty() {
+            let gradient;
+            (gradient, later) = later.split_at(later.len().min(columns - column));
+            let weights = &mut take(&mut later_weights, gradient.len())[..gradient.len()];
             let (column_factors, rest) =
                 self.sums[row / self.shape.rows() * self.matrix_len..].split_at(columns);
-            let (mean, offset) = (self.row_means[row], row * columns);
+            let (column_factors, mean) = (&column_factors[column..][..gradient.len()], self.row_means[row]);
             let by_row = rest[0] / mean.root(simd);
             let row_factor = by_row * writer.gradient_scale;
             if is_plain && MODERATE.contains(&row_factor.get()) && mean.get() < self.least_clipped_mean {
-                for_lanes!(simd, R, columns, [writer], lanes => {
+                for_lanes!(simd, R, gradient.len(), [writer], lanes => {
                     let direction = lanes.stream(gradient) * row_factor * lanes.load(column_factors) * scale;
                     writer.apply(lanes, weights, offset, direction);
                 });
@@ -336,6 +360,7 @@ impl<R: Real> Factors<'_, R> {
                     [by_row.get(), self.scale],
                 );
             }
+            (row, column, offset) = (row + 1, 0, offset + gradient.len());
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Adafactor on a full second moment, for vectors and narrow matrices.
 
-use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch};
 
 use super::{Reader, Squares};
 use crate::backend::AdafactorScalars;
@@ -10,17 +10,19 @@ use crate::cpu::gradient::{Reading, granule_rows, split};
 use crate::cpu::lanes::zero;
 use crate::cpu::norm::SUM_CHUNK;
 use crate::cpu::runs::{MOST_BANDS, Run, Runs, band_rows, take};
+use crate::cpu::stored::{Stored, View};
 use crate::cpu::values::{Values, at_least, for_lanes};
 use crate::cpu::{Element, Processor, Real};
 
-pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
     processor: Processor,
     mut runs: Runs<'_, W, G, R>,
     scalars: &AdafactorScalars,
     scratch: &mut [R],
 ) {
     let Runs { shape, gradient, .. } = runs;
-    let (level, columns, weights) = (processor.level, shape.columns(), &*runs.weights);
+    let (level, columns, weights) =
+        (processor.level, shape.columns(), W::view(runs.weights, shape.columns()));
     let reader = Reader::new(scalars, shape);
     let averager = Averager {
         reader,
@@ -39,11 +41,11 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
         tasks.zip(&mut band_squares),
         |((rows, mut moment), total), scratch| {
             let mut squares = Squares::default();
-            let own_weights = &weights[rows.start * columns..];
+            let own_weights = weights.from(rows.start * columns);
             gradient.visit(Reading::of(processor, shape, rows).with_weights(own_weights), scratch, &mut |row, gradient| {
             let mut offset = row * columns;
             for gradient in gradient.chunks(granule).flat_map(|granule| granule.chunks(SUM_CHUNK)) {
-                let (moment, weights) = (take(&mut moment, gradient.len()), &weights[offset..]);
+                let (moment, weights) = (take(&mut moment, gradient.len()), weights.part(offset, gradient.len()));
                 dispatch!(level, simd => averager.add(simd, offset, gradient, weights, moment, &mut squares));
                 offset += gradient.len();
             }
@@ -57,7 +59,16 @@ pub(super) fn step<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     };
     let scale = R::of(squares.direction_scale(scalars, level, weights));
     runs.skip_zeros = reader.writer.rests_at_zero();
-    runs.for_each(processor, scratch, &|run| dispatch!(level, simd => apply(simd, run, reader, scale)));
+    runs.for_each(processor, scratch, &|run| run_apply(level, run, &reader, scale));
+}
+
+fn run_apply<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+    level: Level,
+    run: Run<'_, W, G, R>,
+    reader: &Reader<R>,
+    scale: R,
+) {
+    dispatch!(level, simd => apply(simd, run, *reader, scale))
 }
 
 /// The first pass.
@@ -70,19 +81,19 @@ struct Averager<R> {
 
 impl<R: Real> Averager<R> {
     #[inline(always)]
-    fn add<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
+    fn add<'w, S: Simd, G: Element<Real = R>>(
         self,
         simd: S,
         offset: usize,
         gradient: &[G],
-        weights: &[W],
+        weights: impl View<'w, R>,
         moment: &mut [R],
         squares: &mut Squares,
     ) {
         let Self { reader, blend, epsilon } = self;
         let (mut u_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
         for_lanes!(simd, R, gradient.len(), [reader, blend], lanes => {
-            let (g, w) = (reader.read(lanes, gradient, weights), lanes.stream(weights));
+            let (g, w) = (reader.read(lanes, gradient, weights), weights.stream(lanes));
             let v = blend.add::<S>(lanes.stream(moment), (g * g + epsilon) * blend.gain, offset + lanes.start);
             // v is a mean of values no smaller than ε. Saying so spares the padding a division by zero.
             let v = at_least::<R, S>(v, Values::<R, S>::splat(simd, epsilon));
@@ -104,7 +115,7 @@ fn apply<S: Simd, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
 ) {
     let Run { offset, weights, gradient, state: [_, moment] } = run;
     for_lanes!(simd, R, gradient.len(), [reader], lanes => {
-        let direction = reader.read(lanes, gradient, weights) / lanes.stream(moment).sqrt();
+        let direction = reader.read(lanes, gradient, &*weights) / lanes.stream(moment).sqrt();
         reader.writer.apply(lanes, weights, offset, direction * scale);
     });
 }

@@ -13,8 +13,9 @@ use super::factored::Band;
 use crate::Shape;
 use crate::cpu::factors::AnyFactors;
 use crate::cpu::gradient::{entries_within, make_block, split};
-use crate::cpu::norm::{Norm, SUM_CHUNK};
+use crate::cpu::norm::Norm;
 use crate::cpu::runs::take;
+use crate::cpu::stored::View;
 use crate::cpu::{Element, GradientForm, Matrix, MatrixMut, Processor, Product, Real};
 
 /// How many times smaller than its diagonal terms a sum may be.
@@ -64,12 +65,12 @@ fn scale_columns<R: Real>(level: Level, left: &mut [R], factors: &[R]) {
 
 /// Returns whether it has read the band. If not, it has changed nothing. `G` is `R` under another name.
 #[inline(never)]
-pub(super) fn read<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+pub(super) fn read<'w, R: Real, G: Element<Real = R>>(
     band: &mut Band<'_, R>,
     factors: &dyn AnyFactors<G>,
     processor: Processor,
     shape: Shape,
-    weights: &[W],
+    weights: impl View<'w, R>,
     column_means: &[R],
     scratch: &mut [R],
 ) -> bool {
@@ -103,10 +104,10 @@ pub(super) fn read<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     weighted.fill(R::default());
     for block in split(rows.clone(), block_rows) {
         let (len, weights) =
-            (block.len(), &weights[(block.start - rows.start) * columns..][..block.len() * columns]);
+            (block.len(), weights.part((block.start - rows.start) * columns, block.len() * columns));
         let (left, [whole, diagonal, kept, roots]) =
             (&mut left_room[..tokens * len], vectors.each_mut().map(|vector| &mut vector[..len]));
-        factors.left(block.clone(), bytemuck::cast_slice(weights), bytemuck::cast_slice_mut(left));
+        factors.left(block.clone(), weights.rows_as_bytes(columns).0, bytemuck::cast_slice_mut(left));
         forms(processor, of_right, left, products, [whole, diagonal]);
         let most = band.reader.unclipped_squares / tokens as f64;
         for ((kept, whole), diagonal) in kept.iter_mut().zip(&*whole).zip(&*diagonal) {
@@ -119,7 +120,7 @@ pub(super) fn read<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
                 roots[row] = R::of(1.0 / libm::sqrt(band.blend_row(whole[row].get() * squared_scale).get()));
                 continue;
             }
-            norm.add(level, &weights[first_kept * columns..row * columns], SUM_CHUNK);
+            weights.part(first_kept * columns, (row - first_kept) * columns).add_rows_to(&mut norm, level);
             (first_kept, roots[row]) = (row + 1, R::default());
             let (own, gradient) =
                 (Matrix::whole(&*left, len).block(0..tokens, row..row + 1), &mut products[..columns]);
@@ -129,9 +130,9 @@ pub(super) fn read<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
                 own.cast(),
                 bytemuck::cast_slice_mut(gradient),
             );
-            dispatch!(level, simd => band.read_rows(simd, &*gradient, &weights[row * columns..]));
+            band.read(level, &*gradient, weights.from(row * columns));
         }
-        norm.add(level, &weights[first_kept * columns..], SUM_CHUNK);
+        weights.from(first_kept * columns).add_rows_to(&mut norm, level);
         band.weight_squares += norm.get() * norm.get();
         for (gram, factors) in [(&mut *plain, &*kept), (&mut *weighted, &*roots)] {
             scale_columns(level, left, factors);
@@ -172,15 +173,16 @@ pub(super) fn read<R: Real, W: Element<Real = R>, G: Element<Real = R>>(
     latest.fill(R::default());
     for block in split(rows.clone(), block_rows) {
         let (weights, means) =
-            (&weights[(block.start - rows.start) * columns..], &band.means[block.start - rows.start..]);
+            (weights.from((block.start - rows.start) * columns), &band.means[block.start - rows.start..]);
         let gradient = make_block(
             factors,
             processor,
             block,
-            bytemuck::cast_slice(weights),
+            weights.rows_as_bytes(columns).0,
             bytemuck::cast_slice_mut(scratch),
         );
-        for ((gradient, weights), mean) in gradient.chunks(columns).zip(weights.chunks(columns)).zip(means) {
+        for (row, (gradient, mean)) in gradient.chunks(columns).zip(means).enumerate() {
+            let weights = weights.part(row * columns, columns);
             let (plain, weighted) = latest.split_at_mut(columns);
             careful::add_to_columns(
                 level,

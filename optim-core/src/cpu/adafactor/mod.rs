@@ -9,8 +9,9 @@ pub(super) use factored::scratch_len as factored_scratch_len;
 use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
-use super::norm::{Norm, SUM_CHUNK};
+use super::norm::Norm;
 use super::runs::Runs;
+use super::stored::{Stored, View};
 use super::values::{Options, Place, Values, clip_finite};
 use super::writer::Writer;
 use super::{Cpu, Element, Real};
@@ -18,7 +19,7 @@ use crate::backend::AdafactorScalars;
 use crate::{Error, Shape};
 
 impl<R: Real> Cpu<'_, R> {
-    pub(super) fn step_adafactor<W: Element<Real = R>, G: Element<Real = R>>(
+    pub(super) fn step_adafactor<W: Stored<R>, G: Element<Real = R>>(
         &mut self,
         runs: Runs<'_, W, G, R>,
         scalars: &AdafactorScalars,
@@ -58,11 +59,11 @@ impl<R: Real> Reader<R> {
     }
 
     #[inline(always)]
-    fn read<S: Simd, W: Element<Real = R>, G: Element<Real = R>>(
+    fn read<'w, S: Simd, G: Element<Real = R>>(
         self,
         lanes: Place<S>,
         gradient: &[G],
-        weights: &[W],
+        weights: impl View<'w, R>,
     ) -> Values<R, S> {
         let g = self.writer.gradient(lanes, lanes.stream(gradient), weights);
         if g.abs().simd_gt(self.limit).any_true() { clip_finite::<R, S>(g, self.limit) } else { g }
@@ -95,13 +96,18 @@ impl Squares {
         self.direction = if sum > f64::MAX { f64::MAX } else { sum };
     }
 
-    fn direction_scale<W: Element>(self, scalars: &AdafactorScalars, level: Level, weights: &[W]) -> f64 {
+    fn direction_scale<'w, R: Real>(
+        self,
+        scalars: &AdafactorScalars,
+        level: Level,
+        weights: impl View<'w, R>,
+    ) -> f64 {
         let rms = |sum: f64| libm::sqrt(sum / weights.len() as f64);
         let mut weight_rms = rms(self.weights);
         if weight_rms.is_infinite() {
             // The squares of very large weights have overflowed, which is rare enough for a pass of its own.
             let mut norm = Norm::default();
-            norm.add(level, weights, SUM_CHUNK);
+            weights.add_rows_to(&mut norm, level);
             weight_rms = norm.rms(weights.len());
         }
         scalars.direction_scale(rms(self.direction), weight_rms)

@@ -2,6 +2,8 @@
 
 struct Parameters {
     columns: u32,
+    // The same with any padding.
+    stride: u32,
     first_row: u32,
     adds: u32,
 }
@@ -14,7 +16,7 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         return;
     }
     let row = word_tokens(index / columns) - frame.parameters.first_row;
-    if row < len_table() / columns {
-        set_output(index, select(0.0, at_output(index), frame.parameters.adds != 0u) + at_table(row * columns + index % columns));
+    if row < len_table() / frame.parameters.stride {
+        set_output(index, select(0.0, at_output(index), frame.parameters.adds != 0u) + at_table(row * frame.parameters.stride + index % columns));
     }
 }

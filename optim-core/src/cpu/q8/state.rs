@@ -1,0 +1,196 @@
+//! The blocks of [`StateType::Q8`].
+//!
+//! A byte is the top of an f32's bit pattern, less the block's base. So rounding is adding random bits, which is
+//! exactly unbiased, and the grid stays where it is when the base changes. Zero stands for zero.
+
+use core::ops::Range;
+
+use bytemuck::{cast_slice, cast_slice_mut};
+use fearless_simd::{Level, dispatch};
+
+use super::weights::largest_bits;
+use super::{BLOCK, DRAWS, MAGNITUDE, PIECE, Room, Staging, draw};
+use crate::StateType;
+use crate::backend::{Noise, PackedState};
+use crate::cpu::Real;
+
+const WORDS: usize = StateType::BLOCK_WORDS;
+/// The bits of an f32 that are dropped.
+const DROPPED: u32 = 20;
+const LARGEST_FINITE: u32 = f32::MAX.to_bits() >> DROPPED;
+/// With this base, a byte of 1 is the least normal number.
+const LEAST_BASE: u32 = (f32::MIN_POSITIVE.to_bits() >> DROPPED) - 1;
+/// A word's first byte is its lowest.
+const BYTE_ORDER: usize = if cfg!(target_endian = "big") { 3 } else { 0 };
+
+/// A first moment gives one of its bits to its sign.
+#[inline(always)]
+fn levels_of(moment: usize) -> u32 {
+    if moment == 0 { 127 } else { 255 }
+}
+
+/// Into the front of `values`, padding included.
+#[inline(never)]
+fn widen(level: Level, moment: usize, words: &[u32], values: &mut [f32]) {
+    let levels = levels_of(moment);
+    dispatch!(level, _ => for (block, values) in words.as_chunks::<WORDS>().0.iter().zip(values.as_chunks_mut::<BLOCK>().0) {
+        crate::cpu::lanes::prefetch(core::ptr::from_ref(block).wrapping_add(64));
+        let (base, bytes): (_, &[u8]) = (block[0], cast_slice(&block[1..]));
+        for (lane, value) in values.iter_mut().enumerate() {
+            let byte = u32::from(bytes[lane ^ BYTE_ORDER]);
+            let magnitude = if byte & levels == 0 { 0 } else { base.wrapping_add(byte & levels) << DROPPED };
+            *value = f32::from_bits(magnitude | (byte & !levels) << 24);
+        }
+    });
+}
+
+/// The first of `values` is the tensor's `index`th.
+#[inline(never)]
+fn narrow(level: Level, moment: usize, values: &[f32], words: &mut [u32], noise: Noise, index: usize) {
+    let blocks = words.as_chunks_mut().0.iter_mut().zip(values.as_chunks().0).enumerate();
+    dispatch!(level, _ => for (place, (block, values)) in blocks {
+        if moment == 0 {
+            narrow_block::<0>(values, block, noise, index + place * BLOCK);
+        } else {
+            narrow_block::<1>(values, block, noise, index + place * BLOCK);
+        }
+    });
+}
+
+#[inline(always)]
+fn narrow_block<const MOMENT: usize>(
+    values: &[f32; BLOCK],
+    block: &mut [u32; WORDS],
+    noise: Noise,
+    index: usize,
+) {
+    let base = ((largest_bits(values) >> DROPPED) + 1).saturating_sub(levels_of(MOMENT)).max(LEAST_BASE);
+    let (least, mut bytes) = (f32::from_bits((base + 1) << DROPPED), [0_u8; BLOCK]);
+    for (lane, value) in values.iter().enumerate() {
+        let (magnitude, word) = (value.to_bits() & MAGNITUDE, noise.word(index + lane));
+        // Nothing finite is rounded to infinity, and NaN does not carry into the sign.
+        let pattern = ((magnitude + (word >> (32 - DROPPED))) >> DROPPED)
+            .min((magnitude >> DROPPED).max(LARGEST_FINITE));
+        let rises = if MOMENT == 0 { draw(word) * least < value.abs() * DRAWS } else { magnitude != 0 };
+        let level = if value.abs() < least { u32::from(rises) } else { pattern.wrapping_sub(base) };
+        bytes[lane ^ BYTE_ORDER] =
+            if MOMENT == 0 { level | (value.to_bits() >> 24 & 0x80) } else { level } as u8;
+    }
+    block[0] = base;
+    cast_slice_mut(&mut block[1..]).copy_from_slice(&bytes);
+}
+
+/// Holds each first moment within `bound` times the root of its second.
+#[inline(never)]
+fn hold_within(level: Level, first: &mut [f32], second: &[f32], bound: f64) {
+    let (inverse, bound) = ((1.0 / bound) as f32, bound as f32);
+    let is_past = |m: f32, v: f32| (m * inverse) * (m * inverse) > v;
+    dispatch!(level, _ => for (first, second) in first.as_chunks_mut::<BLOCK>().0.iter_mut().zip(second.as_chunks::<BLOCK>().0) {
+        if first.iter().zip(second).fold(0, |count, (m, v)| count + u32::from(is_past(*m, *v))) > 0 {
+            for (m, v) in first.iter_mut().zip(second) {
+                *m = if is_past(*m, *v) { (root(*v) * bound).copysign(*m) } else { *m };
+            }
+        }
+    });
+}
+
+/// `std`'s becomes a vector instruction.
+#[inline(always)]
+fn root(value: f32) -> f32 {
+    #[cfg(feature = "std")]
+    return value.sqrt();
+    #[cfg(not(feature = "std"))]
+    libm::sqrtf(value)
+}
+
+type Work<'a, R> = dyn FnMut(Range<usize>, [&mut [R]; 2]) + 'a;
+
+impl Staging<'_> {
+    /// Calls `work(elements, wide state)` on pieces that cover the `len` elements from `offset` on.
+    #[inline]
+    pub fn with_wide_state<R: Real>(
+        self,
+        offset: usize,
+        len: usize,
+        state: [&mut [R]; 2],
+        work: &mut Work<'_, R>,
+    ) {
+        match &self.update.packed_state {
+            Some(packed) if state.iter().any(|buffer| !buffer.is_empty()) => {
+                self.widening_state(packed, offset, len, state.map(cast_slice_mut), work)
+            }
+            _ => work(0..len, state),
+        }
+    }
+
+    /// `R` is f32, as no other backend has the capability.
+    #[inline(never)]
+    fn widening_state<R: Real>(
+        self,
+        packed: &PackedState,
+        offset: usize,
+        len: usize,
+        state: [&mut [u32]; 2],
+        work: &mut Work<'_, R>,
+    ) {
+        let (mut rooms, is_used) =
+            ([const { Room([0.0; PIECE]) }; 2], state.each_ref().map(|words| !words.is_empty()));
+        let moments = (0..2).filter(|&moment| is_used[moment]);
+        for [elements, blocks] in self.pieces(offset, len) {
+            let (words, padded) = (blocks.start * WORDS..blocks.end * WORDS, blocks.len() * BLOCK);
+            for moment in moments.clone() {
+                widen(self.level, moment, &state[moment][words.clone()], &mut rooms[moment].0);
+            }
+            let [Room(first), Room(second)] = &mut rooms;
+            if is_used == [true; 2] {
+                hold_within(self.level, &mut first[..padded], second, packed.first_bound);
+            }
+            let [first_len, second_len] = is_used.map(|is_used| if is_used { elements.len() } else { 0 });
+            work(elements.clone(), [&mut first[..first_len], &mut second[..second_len]].map(cast_slice_mut));
+            for moment in moments.clone() {
+                let (noise, index) = (packed.noise[moment], self.first + offset + elements.start);
+                narrow(self.level, moment, &rooms[moment].0, &mut state[moment][words.clone()], noise, index);
+            }
+        }
+    }
+}
+
+/// One whole buffer as little-endian bytes, from one [`StateType`] to the other.
+#[cfg(feature = "alloc")]
+pub(crate) struct Conversion {
+    pub shape: crate::Shape,
+    pub moment: usize,
+}
+
+#[cfg(feature = "alloc")]
+impl Conversion {
+    pub fn widened(&self, packed: &[u8]) -> Result<alloc::vec::Vec<u8>, crate::Error> {
+        let mut wide = crate::cpu::zeros(if packed.is_empty() { 0 } else { 4 * self.shape.len() })?;
+        let parts = wide.chunks_mut(4 * self.shape.columns()).flat_map(|row| row.chunks_mut(4 * BLOCK));
+        for (target, block) in parts.zip(packed.as_chunks().0.as_chunks::<WORDS>().0) {
+            let mut values = [0.0; BLOCK];
+            widen(Level::baseline(), self.moment, &block.map(u32::from_le_bytes), &mut values);
+            target.copy_from_slice(&values.map(f32::to_le_bytes).as_flattened()[..target.len()]);
+        }
+        Ok(wide)
+    }
+
+    pub fn narrowed(
+        &self,
+        wide: &[u8],
+        rounding: crate::Rounding,
+    ) -> Result<alloc::vec::Vec<u8>, crate::Error> {
+        let mut packed =
+            crate::cpu::zeros(if wide.is_empty() { 0 } else { 4 * StateType::Q8.buffer_len(self.shape) })?;
+        // No step has the number 0.
+        let noise = PackedState::of(crate::rounding::Dice { rounding, step: 0 }).noise[self.moment];
+        let parts = wide.as_chunks().0.chunks(self.shape.columns()).flat_map(|row| row.chunks(BLOCK));
+        for (place, (target, part)) in packed.chunks_mut(4 * WORDS).zip(parts).enumerate() {
+            let (mut values, mut block) = ([0.0; BLOCK], [0; WORDS]);
+            values.iter_mut().zip(part).for_each(|(value, bytes)| *value = f32::from_le_bytes(*bytes));
+            narrow(Level::baseline(), self.moment, &values, &mut block, noise, place * BLOCK);
+            target.copy_from_slice(block.map(u32::to_le_bytes).as_flattened());
+        }
+        Ok(packed)
+    }
+}
