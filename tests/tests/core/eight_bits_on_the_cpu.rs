@@ -183,10 +183,6 @@ impl Sample {
 #[test]
 fn a_version_2_file_resumes_with_the_bits_of_an_unbroken_run() {
     let halfway = Sample::new(StateType::Q8).train(5);
-    if let Some(path) = std::env::var_os("WRITE_FIXTURE") {
-        std::fs::write(path, halfway.saved()).unwrap();
-        return;
-    }
     assert_eq!(halfway.saved(), VERSION_2);
     let resumed =
         Sample { weights: halfway.weights, ..Sample::new(StateType::Q8) }.loading(VERSION_2).train(5);
