@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use optim_core::Shape;
+use optim_core::{Q8Block, Shape};
 
 use crate::error::{Error, Result};
 use crate::kernels::{SCATTER, Slot};
@@ -109,13 +109,14 @@ impl<'a> Gradient<'a> {
             Source::Blocks { rows, .. } => rows,
         };
         let wanted = if cut == Cut::InFewBands { wanted.min(SPREAD / columns) } else { wanted };
-        let wanted =
-            (wanted.clamp(1, shape.total_rows()).next_multiple_of(band)).min(shape.total_rows()) * columns;
-        if wanted <= gpu.most_bound() {
-            return Ok(wanted);
+        let rows = wanted.clamp(1, shape.total_rows()).next_multiple_of(band).min(shape.total_rows());
+        // Blocks are bound with their rows' padding.
+        let bound = if cut == Cut::InFewBands { columns.next_multiple_of(Q8Block::LEN) } else { columns };
+        if rows * bound <= gpu.most_bound() {
+            return Ok(rows * columns);
         }
-        Error::check_size("the elements in a band of rows", band * columns, gpu.most_bound())?;
-        Ok(gpu.most_bound() / (band * columns) * (band * columns))
+        Error::check_size("the elements in a band of rows", band * bound, gpu.most_bound())?;
+        Ok(gpu.most_bound() / (band * bound) * (band * columns))
     }
 
     /// Checks that the gradient can be read, and returns the scratch memory that it will be read through.

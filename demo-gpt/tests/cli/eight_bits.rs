@@ -64,7 +64,8 @@ fn blocks_go_from_gguf_to_gguf_as_they_are() {
     assert!(tensors("first").len() == 8 && tensors("first") == tensors("second"));
     assert!(lora["val_loss"].as_f64() < lora["val_loss_before"].as_f64());
 
-    let [blocks, folder] = ["first --weights q8", "first/model.safetensors --weights f32"]
+    sandbox.notes("export first --to hf --out exported");
+    let [blocks, folder] = ["first --weights q8", "exported --weights f32"]
         .map(|model| sandbox.json(&format!("{EVALUATE} --model {model}")));
     assert_near(&folder["val_loss"], blocks["val_loss"].as_f64().unwrap(), 0.01);
 }

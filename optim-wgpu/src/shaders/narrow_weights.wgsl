@@ -43,7 +43,8 @@ fn half_at(place: u32) -> u32 {
 }
 
 fn set_half(place: u32, bits: u32) {
-    blocks_memory[start_blocks() + place / 2u] = insertBits(word_blocks(place / 2u), bits, place % 2u * 16u, 16u);
+    let shift = place % 2u * 16u;
+    blocks_memory[start_blocks() + place / 2u] = (word_blocks(place / 2u) & (0xFFFF0000u >> shift)) | ((bits & 0xFFFFu) << shift);
 }
 
 // Leaves the levels, and returns the bits of their scale.
@@ -74,7 +75,7 @@ fn narrow(block: u32) {
     var has_changed = false;
     for (var lane = 0u; lane < 32u; lane++) {
         values[lane] = select(0.0, at_wide(span.x + min(lane, span.y - 1u)), lane < span.y);
-        let level = extractBits(i32(half_at(17u * block + 1u + lane / 2u)), lane % 2u * 8u, 8u);
+        let level = bitcast<i32>(half_at(17u * block + 1u + lane / 2u) << (24u - lane % 2u * 8u)) >> 24u;
         has_changed = has_changed || magnitude(values[lane] - f32(level) * wide_scale(bits)) != 0u;
     }
     if !has_changed && largest_value() < 0x7F800000u {

@@ -8,7 +8,7 @@ struct Parameters {
 
 // `levels` is 127 for a moment with a sign, and otherwise 255.
 fn decoded(base: u32, word: u32, lane: u32, levels: u32) -> f32 {
-    let byte = extractBits(word, lane % 4u * 8u, 8u);
+    let byte = (word >> (lane % 4u * 8u)) & 0xFFu;
     return bitcast<f32>(select((base + (byte & levels)) << 20u, 0u, (byte & levels) == 0u) | ((byte & ~levels) << 24u));
 }
 

@@ -176,25 +176,21 @@ pub fn packed_averages_do_not_stall(runner: &dyn Runner) {
         json!({"kind": "sgd", "t1": 500.0, "momentum_form": "average"}),
     ] {
         let mut case =
-            uniform_case(packed(crate::support::config(config)), &[128, 64], 1.0, 0.0, &[0.5; STEPS + 1]);
-        case.steps[0] = CaseStep { lr: 0.0, gradient: vec![1.0; 128 * 64], tokens: u64::MAX };
-        // In each row, a weight whose first moment starts from zero, and gains less in a step than the least level.
+            uniform_case(packed(crate::support::config(config)), &[128, 64], 1.0, 0.0, &[0.25; STEPS + 2]);
+        // These leave moments of ½ and 1, far inside Adam's bound.
+        case.steps[0] = CaseStep { lr: 0.0, gradient: vec![-1.0; 128 * 64], tokens: u64::MAX };
+        case.steps[1] = CaseStep { lr: 0.0, gradient: vec![1.0; 128 * 64], tokens: 1000 };
+        // Every other first moment starts from zero, and gains less in a step than the least level.
         case.steps.iter_mut().enumerate().for_each(|(index, step)| {
-            step.gradient.iter_mut().step_by(2).for_each(|g| *g = if index == 0 { 0.0 } else { 1e-3 })
+            step.gradient.iter_mut().step_by(2).for_each(|g| *g = if index < 2 { 0.0 } else { 1e-3 })
         });
         let state = runner.run(Trial::new(&case, Dtype::F32)).unwrap().state;
         let share = 1.0 - 0.5_f64.powf(STEPS as f64 / 500.0);
         for (moment, buffer) in state.iter().enumerate().filter(|(_, buffer)| !buffer.is_empty()) {
-            for (place, start, end) in [(0, 0.0, 1e-3_f64), (1, 1.0, 0.5)] {
+            for (place, start, end) in [(0, 0.0, 1e-3_f64), (1, [0.5, 1.0][moment], 0.25)] {
                 let mean = buffer[place..].iter().step_by(2).sum::<f64>() / 4096.0;
                 let expected = (end.powi(moment as i32 + 1) - start) * share;
-                // Adam's bound takes a little off a first moment whose gradient never changes.
-                assert_close(
-                    &[(mean - start) / expected],
-                    &[1.0],
-                    if moment == 0 && !state[1].is_empty() { 0.5 } else { 0.08 },
-                    (moment, place),
-                );
+                assert_close(&[(mean - start) / expected], &[1.0], 0.08, (moment, place));
             }
         }
     }
