@@ -3,11 +3,16 @@
 use burn::module::{Module, ModuleVisitor, Param, ParamId};
 use burn::optim::GradientsParams;
 use burn::tensor::{DType, Tensor};
+use optim_core::Shape;
+use optim_core::backend::{Backend, Clipping, Gradients};
+use optim_core::cpu::Real;
+use optim_core::operators::Composed;
 
-use crate::Error;
+use crate::operators::flat;
+use crate::{BurnOperators, Error};
 
 /// Scales all of `module`'s gradients down together if their joint norm exceeds `max_norm`, and returns
-/// that norm. It uses burn's own operators, so gradients stay on their device.
+/// that norm. Gradients stay on their device, which is waited for once.
 ///
 /// A norm that is not finite is an error, and the gradients are then unchanged.
 pub fn clip_by_global_norm<M: Module>(
@@ -15,61 +20,93 @@ pub fn clip_by_global_norm<M: Module>(
     gradients: &mut GradientsParams,
     max_norm: f64,
 ) -> Result<f64, Error> {
+    clip(module, gradients, max_norm, true).map(Option::unwrap_or_default)
+}
+
+/// [`clip_by_global_norm`] with no wait for the device, and so with no norm to return or to refuse. A gradient that
+/// is not finite stays so.
+pub fn clip_without_waiting<M: Module>(
+    module: &M,
+    gradients: &mut GradientsParams,
+    max_norm: f64,
+) -> Result<(), Error> {
+    clip(module, gradients, max_norm, false).map(drop)
+}
+
+struct Gathered {
+    id: ParamId,
+    shape: Shape,
+    values: Tensor<3>,
+}
+
+fn clip<M: Module>(
+    module: &M,
+    gradients: &mut GradientsParams,
+    max_norm: f64,
+    waits: bool,
+) -> Result<Option<f64>, Error> {
     if max_norm.is_nan() || max_norm <= 0.0 {
         return Err(Error::Unsupported(format!("clipping to a norm of {max_norm}")));
     }
-    let mut visitor = Visitor { gradients, seen: Vec::new(), norm: 0.0, scale: None };
-    module.visit(&mut visitor);
-    let norm = visitor.norm;
-    if !norm.is_finite() {
-        return Err(optim_core::Error::NonFiniteGradient.into());
-    }
-    if norm > max_norm {
-        module.visit(&mut Visitor { seen: Vec::new(), scale: Some(max_norm / norm), ..visitor });
-    }
+    let mut gather = Gather { gradients, found: Vec::new() };
+    module.visit(&mut gather);
+    let mut found = gather.found;
+    let norm = match found.iter().any(|gradient| gradient.values.dtype() == DType::F64) {
+        false => clip_in::<f32>(&mut found, max_norm, waits)?,
+        true => clip_in::<f64>(&mut found, max_norm, waits)?,
+    };
+    module.visit(&mut Scatter { gradients, clipped: found });
     Ok(norm)
 }
 
-/// Gathers the norm, or with `scale` applies that.
-struct Visitor<'a> {
-    gradients: &'a mut GradientsParams,
-    /// A tied weight is visited once for each of its uses, and has one gradient.
-    seen: Vec<ParamId>,
-    norm: f64,
-    scale: Option<f64>,
+/// Leaves in `found` the gradients that may have changed.
+fn clip_in<R: Real>(
+    found: &mut Vec<Gathered>,
+    max_norm: f64,
+    waits: bool,
+) -> Result<Option<f64>, optim_core::Error> {
+    let Some(first) = found.first() else { return Ok(None) };
+    let mut backend = Composed::<_, R>::new(BurnOperators(first.values.device()));
+    found.iter().try_for_each(|gradient| backend.add_to_joint_norm(gradient.shape, &gradient.values))?;
+    let norm = if waits { backend.joint_norm()? } else { None };
+    match norm {
+        Some(norm) if !norm.is_finite() => return Err(optim_core::Error::NonFiniteGradient),
+        Some(norm) if norm <= max_norm => found.clear(),
+        _ => backend.clip(Clipping::Apply(max_norm))?,
+    }
+    found.iter_mut().try_for_each(|gradient| backend.clipped(gradient.shape, &mut gradient.values))?;
+    Ok(norm)
 }
 
-impl ModuleVisitor for Visitor<'_> {
+struct Gather<'a> {
+    gradients: &'a GradientsParams,
+    found: Vec<Gathered>,
+}
+
+impl ModuleVisitor for Gather<'_> {
     fn visit_float<const D: usize>(&mut self, parameter: &Param<Tensor<D>>) {
-        let Some(gradient) =
-            self.gradients.get::<D>(parameter.id).filter(|_| !self.seen.contains(&parameter.id))
-        else {
-            return;
-        };
-        self.seen.push(parameter.id);
-        match self.scale {
-            Some(scale) => {
-                // The scale may be too small for the gradient's own type, and even for f32.
-                let (dtype, root) = (gradient.dtype(), scale.sqrt());
-                let scaled =
-                    if scale < 1e-30 { widened(gradient) * root * root } else { widened(gradient) * scale };
-                self.gradients.register(parameter.id, scaled.cast(dtype));
-            }
-            None => self.norm = self.norm.hypot(norm(gradient)),
+        // A tied weight is visited once for each of its uses, and has one gradient.
+        if !self.found.iter().any(|gradient| gradient.id == parameter.id)
+            && let Some(gradient) = self.gradients.get::<D>(parameter.id)
+            && let Ok(shape) = Shape::new(&gradient.dims())
+            && !shape.is_empty()
+        {
+            self.found.push(Gathered { id: parameter.id, shape, values: flat(gradient) });
         }
     }
 }
 
-fn widened<const D: usize>(gradient: Tensor<D>) -> Tensor<D> {
-    if gradient.dtype() == DType::F64 { gradient } else { gradient.cast(DType::F32) }
+struct Scatter<'a> {
+    gradients: &'a mut GradientsParams,
+    clipped: Vec<Gathered>,
 }
 
-/// Divides by the largest element first, so that no square overflows.
-fn norm<const D: usize>(gradient: Tensor<D>) -> f64 {
-    if gradient.shape().num_elements() == 0 {
-        return 0.0;
+impl ModuleVisitor for Scatter<'_> {
+    fn visit_float<const D: usize>(&mut self, parameter: &Param<Tensor<D>>) {
+        if let Some(new) = self.clipped.extract_if(.., |gradient| gradient.id == parameter.id).next()
+            && let Some(old) = self.gradients.get::<D>(parameter.id)
+        {
+            self.gradients.register(parameter.id, new.values.reshape(old.dims()).to_device(&old.device()));
+        }
     }
-    let gradient = widened(gradient);
-    let largest = gradient.clone().abs().max().into_scalar::<f64>().max(1e-30);
-    largest * (gradient / largest).square().sum().into_scalar::<f64>().sqrt()
 }

@@ -24,27 +24,35 @@
 //! - Groups, saving and loading are burn's own: `with_group`, `save` and `load` on what
 //!   [`init`](BurnOptimizer::init) returns.
 //! - On the Flex backend a parameter is updated in place, unless something else still holds it.
-//! - On any other backend, each parameter and its gradient are copied to the host, stepped there, and
-//!   the parameter is copied back. The state stays in host memory.
+//! - On a GPU a parameter is stepped where it is, in burn's operators, and the state lives there too. An unguarded
+//!   step copies nothing to the host and waits for nothing.
 //! - A tensor with more than two axes is a convolution kernel, unless [`BurnOptimizer::with_axes`] says
 //!   otherwise.
-//! - burn's own clipping is by tensor. [`clip_by_global_norm`] clips them all together.
+//! - burn's own clipping is by tensor. [`clip_by_global_norm`] and [`clip_without_waiting`] clip them all
+//!   together.
 
 #![deny(missing_docs)]
 
+mod backends;
 mod clipping;
 mod error;
+mod host;
+mod operators;
 mod state;
 mod step;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Mutex};
 
+use backends::{Idle, lock};
 use burn::optim::ModuleOptimizer;
-pub use clipping::clip_by_global_norm;
+pub use clipping::{clip_by_global_norm, clip_without_waiting};
 pub use error::Error;
+pub use operators::BurnOperators;
 pub use optim_core;
 use optim_core::model::Group;
-use optim_core::{Adam, Axes, Cpu, Layout, Muon, Rounding};
+use optim_core::operators::Counts;
+use optim_core::{Adam, Axes, Layout, Muon, Rounding};
 pub use state::ParameterState;
 use state::Stamp;
 
@@ -63,7 +71,16 @@ pub struct BurnOptimizer {
     axes: Axes,
     rounding: Rounding,
     guarded: bool,
+    route: Route,
     shared: Arc<Shared>,
+}
+
+/// Where parameters are stepped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Route {
+    ByDevice,
+    Copies,
+    Operators,
 }
 
 /// What may change in mid-run for one group of parameters.
@@ -85,14 +102,9 @@ struct Shared {
     tokens_per_step: Mutex<u64>,
     gradient_scale: Mutex<Option<f64>>,
     error: Mutex<Option<Error>>,
-    /// Backends that no step is using. A step takes one out: holding a lock while it waits for rayon's
-    /// threads would hang when they run another step.
-    single: Mutex<Vec<Cpu<'static, f32>>>,
-    double: Mutex<Vec<Cpu<'static, f64>>>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+    states_made: AtomicUsize,
+    single: Idle<f32>,
+    double: Idle<f64>,
 }
 
 impl BurnOptimizer {
@@ -108,6 +120,7 @@ impl BurnOptimizer {
             axes: Axes::Convolution,
             rounding: Rounding::default(),
             guarded: false,
+            route: Route::ByDevice,
             shared,
         }
     }
@@ -135,6 +148,27 @@ impl BurnOptimizer {
     #[must_use]
     pub fn guarded(self) -> Self {
         Self { guarded: true, ..self }
+    }
+
+    /// Steps a copy of every parameter on the host, and keeps the state there. That is slow, but takes none of a
+    /// device's memory, and allows 8-bit state.
+    #[must_use]
+    pub fn with_forced_copies(self) -> Self {
+        Self { route: Route::Copies, ..self }
+    }
+
+    /// Steps CPU parameters in burn's operators too, as those on a GPU are, so that the route can be tested.
+    #[must_use]
+    pub fn with_forced_operators(self) -> Self {
+        Self { route: Route::Operators, ..self }
+    }
+
+    /// The operators and the transfers of all finished steps that ran in burn's operators.
+    pub fn counts(&self) -> Counts {
+        let mut total = Counts::default();
+        self.shared.single.add_counts_to(&mut total);
+        self.shared.double.add_counts_to(&mut total);
+        total
     }
 
     /// burn's optimizer for a whole module.

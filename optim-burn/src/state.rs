@@ -3,11 +3,12 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use burn::optim::{RecordState, StateSink, StateSource};
-use burn::tensor::{Device, TensorData};
-use optim_core::cpu::Real;
+use burn::tensor::{Device, Tensor, TensorData};
+use optim_core::backend::Transfer;
+use optim_core::operators::Composed;
 use optim_core::{Cpu, ModelOptimizer};
 
-use crate::Error;
+use crate::{BurnOperators, Error};
 
 /// The name of the one parameter in each state file.
 pub(crate) const NAME: &str = "tensor";
@@ -46,6 +47,8 @@ pub(crate) enum Held {
     Saved(Vec<u8>),
     Single(ModelOptimizer<Vec<f32>>),
     Double(ModelOptimizer<Vec<f64>>),
+    SingleOn(Device, ModelOptimizer<Option<Tensor<3>>>),
+    DoubleOn(Device, ModelOptimizer<Option<Tensor<3>>>),
 }
 
 impl Held {
@@ -55,31 +58,52 @@ impl Held {
             Self::Saved(bytes) => Some(bytes.clone()),
             Self::Single(model) => Some(model.save(&mut Cpu::new())?),
             Self::Double(model) => Some(model.save(&mut Cpu::new())?),
+            Self::SingleOn(device, model) => {
+                Some(model.save(&mut Composed::<_, f32>::new(BurnOperators(device.clone())))?)
+            }
+            Self::DoubleOn(device, model) => {
+                Some(model.save(&mut Composed::<_, f64>::new(BurnOperators(device.clone())))?)
+            }
         })
     }
 }
 
-pub(crate) trait StateType: Real {
-    fn hold(model: ModelOptimizer<Vec<Self>>) -> Held;
-    fn live(held: &mut Held) -> Option<&mut ModelOptimizer<Vec<Self>>>;
+/// A backend, with the form that its state takes in a [`Held`].
+pub(crate) trait Holder: Transfer<Error = optim_core::Error> {
+    fn hold(&self, model: ModelOptimizer<Self::Owned>) -> Held;
+    /// The state, if this backend can step it as it is.
+    fn live<'a>(&self, held: &'a mut Held) -> Option<&'a mut ModelOptimizer<Self::Owned>>;
 }
 
-macro_rules! state_type {
-    ($real:ty, $variant:ident) => {
-        impl StateType for $real {
-            fn hold(model: ModelOptimizer<Vec<Self>>) -> Held {
-                Held::$variant(model)
+macro_rules! holders {
+    ($real:ty, $on_host:ident, $on_device:ident) => {
+        impl Holder for Cpu<'static, $real> {
+            fn hold(&self, model: ModelOptimizer<Self::Owned>) -> Held {
+                Held::$on_host(model)
             }
 
-            fn live(held: &mut Held) -> Option<&mut ModelOptimizer<Vec<Self>>> {
-                if let Held::$variant(model) = held { Some(model) } else { None }
+            fn live<'a>(&self, held: &'a mut Held) -> Option<&'a mut ModelOptimizer<Self::Owned>> {
+                if let Held::$on_host(model) = held { Some(model) } else { None }
+            }
+        }
+
+        impl Holder for Composed<BurnOperators, $real> {
+            fn hold(&self, model: ModelOptimizer<Self::Owned>) -> Held {
+                Held::$on_device(self.operators().0.clone(), model)
+            }
+
+            fn live<'a>(&self, held: &'a mut Held) -> Option<&'a mut ModelOptimizer<Self::Owned>> {
+                match held {
+                    Held::$on_device(device, model) if *device == self.operators().0 => Some(model),
+                    _ => None,
+                }
             }
         }
     };
 }
 
-state_type!(f32, Single);
-state_type!(f64, Double);
+holders!(f32, Single, SingleOn);
+holders!(f64, Double, DoubleOn);
 
 impl RecordState for ParameterState {
     fn state_flatten(&self, prefix: &str, out: &mut StateSink) {

@@ -1,22 +1,23 @@
 //! One tensor's step.
 
-use std::sync::Mutex;
+use std::sync::atomic::Ordering;
 
 use burn::optim::LearningRate;
 use burn::tensor::{DType, Device, Tensor, TensorData};
-use optim_core::cpu::Element;
+use optim_core::backend::Kernels;
 use optim_core::model::{Group, Parameter};
-use optim_core::{Cpu, ModelOptimizer, Optimizer, Shape, Step, bf16, f16};
+use optim_core::{ModelOptimizer, Optimizer, Shape, Step};
 
-use crate::state::{Held, NAME, Stamp, StateType};
-use crate::{BurnOptimizer, Error, ParameterState, lock};
+use crate::backends::lock;
+use crate::operators::flat;
+use crate::state::{Held, Holder, NAME, Stamp};
+use crate::{BurnOptimizer, Error, ParameterState, Route, host};
 
-/// One parameter's tensors, on the host.
-struct Stepped<'a> {
-    weights: &'a mut TensorData,
-    gradient: &'a TensorData,
+/// One parameter's step, apart from its tensors.
+struct Job<'a> {
+    axes: &'a [usize],
     state: &'a mut ParameterState,
-    step: Step,
+    rate: LearningRate,
 }
 
 impl BurnOptimizer {
@@ -28,90 +29,90 @@ impl BurnOptimizer {
         Ok(Group::new(self.for_vectors).with_learning_rate_factor(group.learning_rate_factor())?)
     }
 
-    fn step_data(
+    fn step_on_host(
         &self,
-        rate: LearningRate,
+        job: Job<'_>,
         weights: &mut TensorData,
         gradient: &TensorData,
-        state: &mut ParameterState,
     ) -> Result<(), Error> {
-        if weights.shape() != gradient.shape() {
-            let [weights, gradient] = [&*weights, gradient].map(|data| &data.shape()[..]);
-            return Err(Error::Unsupported(format!(
-                "a gradient of shape {gradient:?} for a parameter of {weights:?}"
-            )));
-        }
-        let (shared, scale) = (&*self.shared, lock(&self.shared.gradient_scale).unwrap_or(1.0));
-        let step = Step::new(rate, *lock(&shared.tokens_per_step))?.with_gradient_scale(scale)?;
-        let dtypes = (weights.dtype(), gradient.dtype());
-        let stepped =
-            Stepped { weights, gradient, state, step: if self.guarded { step.guarded() } else { step } };
-        match dtypes {
-            (DType::F64, _) => self.step_as::<f64, f64>(&shared.double, stepped),
-            (DType::F32, _) => self.step_as::<f32, f32>(&shared.single, stepped),
-            (DType::BF16, DType::BF16) => self.step_as::<bf16, bf16>(&shared.single, stepped),
-            (DType::BF16, _) => self.step_as::<bf16, f32>(&shared.single, stepped),
-            (DType::F16, DType::F16) => self.step_as::<f16, f16>(&shared.single, stepped),
-            (DType::F16, _) => self.step_as::<f16, f32>(&shared.single, stepped),
-            (other, _) => Err(Error::Unsupported(format!("a parameter of type {other:?}"))),
+        // burn does not say which parameter this is, so its first values tell it from the others.
+        let [start, gradient_start] =
+            [&*weights, gradient].map(|data| data.as_bytes().iter().take(64).copied().collect::<Vec<_>>());
+        let (axes, is_double) = (job.axes, weights.dtype() == DType::F64);
+        let name = || format!("{axes:?}{start:?}{gradient_start:?}");
+        let (weights, gradient) = (&mut host::weights_in(weights)?, &host::gradient_in(gradient)?);
+        match is_double {
+            false => self.shared.single.with_cpu(|cpu| self.step_with(cpu, job, weights, gradient, &name)),
+            true => self.shared.double.with_cpu(|cpu| self.step_with(cpu, job, weights, gradient, &name)),
         }
     }
 
-    fn step_as<W, G>(
+    fn step_on_device(
         &self,
-        idle: &Mutex<Vec<Cpu<'static, W::Real>>>,
-        stepped: Stepped<'_>,
-    ) -> Result<(), Error>
-    where
-        W: Element<Real: StateType> + burn::tensor::Element,
-        G: Element<Real = W::Real> + burn::tensor::Element,
-    {
-        let (Stepped { weights, gradient, state, step }, mut cpu) =
-            (stepped, lock(idle).pop().unwrap_or_default());
-        let model = self.ready_state(&mut cpu, weights, gradient, state)?;
-        let unreadable = |error| Error::Unsupported(format!("a tensor that cannot be read ({error})"));
-        let (weights, gradient) =
-            (weights.as_mut_slice::<W>().map_err(unreadable)?, gradient.as_slice::<G>().map_err(unreadable)?);
-        let result =
-            model.map_or(Ok(None), |model| model.step(&mut cpu, &mut [(0, weights, gradient)], step));
-        lock(idle).push(cpu);
-        Ok(result.map(drop)?)
+        job: Job<'_>,
+        weights: &mut Tensor<3>,
+        gradient: &Tensor<3>,
+    ) -> Result<(), Error> {
+        // The values are out of reach here, and burn visits parameters in a fixed order.
+        let name = || self.shared.states_made.fetch_add(1, Ordering::Relaxed).to_string();
+        let (shared, device) = (&self.shared, weights.device());
+        match weights.dtype() {
+            DType::F64 => {
+                shared.double.with_device(device, |on| self.step_with(on, job, weights, gradient, &name))
+            }
+            _ => shared.single.with_device(device, |on| self.step_with(on, job, weights, gradient, &name)),
+        }
     }
 
-    /// The parameter's optimizer, made or loaded if this is its first step, and up to date with the orders.
-    fn ready_state<'a, R: StateType>(
+    /// `name` gives new state rounding noise of its own.
+    fn step_with<B: Holder + Kernels<W, G>, W, G>(
         &self,
-        cpu: &mut Cpu<'_, R>,
-        weights: &TensorData,
-        gradient: &TensorData,
-        state: &'a mut ParameterState,
-    ) -> Result<Option<&'a mut ModelOptimizer<Vec<R>>>, Error> {
-        let axes = &weights.shape()[..];
+        backend: &mut B,
+        job: Job<'_>,
+        weights: &mut W,
+        gradient: &G,
+        name: &dyn Fn() -> String,
+    ) -> Result<(), Error> {
+        let scale = lock(&self.shared.gradient_scale).unwrap_or(1.0);
+        let step = Step::new(job.rate, *lock(&self.shared.tokens_per_step))?.with_gradient_scale(scale)?;
+        if let Some(model) = self.ready_state(backend, job, name)? {
+            model.step(
+                backend,
+                &mut [(0, weights, gradient)],
+                if self.guarded { step.guarded() } else { step },
+            )?;
+        }
+        Ok(())
+    }
+
+    /// The parameter's optimizer, made or loaded if this is its first step here, and up to date with the orders.
+    fn ready_state<'a, B: Holder>(
+        &self,
+        backend: &mut B,
+        Job { axes, state, .. }: Job<'a>,
+        name: &dyn Fn() -> String,
+    ) -> Result<Option<&'a mut ModelOptimizer<B::Owned>>, Error> {
         let shape = Shape::with_axes(axes, self.axes)?;
         let group = self.group_for(shape)?;
         let reset_at = lock(&self.orders).reset_at;
         if reset_at.is_some_and(|reset_at| reset_at > state.since) {
             *state = ParameterState { held: Held::Nothing, since: Stamp::now() };
         }
-        if R::live(&mut state.held).is_none() {
-            // burn does not say which parameter this is, so its first values tell it from the others.
-            let [weights, gradient] =
-                [weights, gradient].map(|data| &data.as_bytes()[..data.as_bytes().len().min(64)]);
-            let rounding = self.rounding.for_tensor(&format!("{axes:?}{weights:?}{gradient:?}"));
-            let mut model =
-                ModelOptimizer::new(cpu, [Parameter::new(NAME, shape)], group)?.with_rounding(rounding);
+        if backend.live(&mut state.held).is_none() {
+            let mut model = ModelOptimizer::new(backend, [Parameter::new(NAME, shape)], group)?
+                .with_rounding(self.rounding.for_tensor(&name()));
             if let Some(saved) = state.held.saved()? {
                 // A record from while the group was `Group::FROZEN` has nothing to load.
-                let report = model.load_matching(cpu, &saved)?;
+                let report = model.load_matching(backend, &saved)?;
                 if let Some(mismatch) = report.mismatched.into_iter().next() {
                     return Err(Error::Refused(mismatch.into()));
                 }
             }
-            state.held = R::hold(model);
+            state.held = backend.hold(model);
         }
-        let mut model = R::live(&mut state.held);
+        let mut model = backend.live(&mut state.held);
         if let Some(model) = model.as_mut().filter(|model| model.group(0) != Some(group)) {
-            model.set_group(cpu, 0, group)?;
+            model.set_group(backend, 0, group)?;
         }
         Ok(model)
     }
@@ -130,23 +131,38 @@ impl burn::optim::Optimizer for BurnOptimizer {
         if lock(&self.orders).is_frozen {
             return (tensor, state);
         }
-        let (device, dtype) = (tensor.device(), tensor.dtype());
+        let (device, dtype, axes, mut state) =
+            (tensor.device(), tensor.dtype(), tensor.dims(), state.unwrap_or_default());
         // A gradient of another type goes to the state's: in 16 bits it could overflow or vanish.
         let of_state = if dtype == DType::F64 { dtype } else { DType::F32 };
         let gradient = if gradient.dtype() == dtype { gradient } else { gradient.cast(of_state) };
-        // Where the tensor is Flex's and nothing else holds it, these hand over its own memory.
-        let (mut weights, gradient, mut state) =
-            (tensor.into_data(), gradient.into_data(), state.unwrap_or_default());
-        if let Err(error) = self.step_data(rate, &mut weights, &gradient, &mut state) {
+        let job = Job { axes: &axes, state: &mut state, rate };
+        let on_device =
+            self.route == Route::Operators || self.route == Route::ByDevice && !host::is_host(&device);
+        let (stepped, tensor) = if gradient.dims() != axes {
+            let mismatch = format!("a gradient of shape {:?} for a parameter of {axes:?}", gradient.dims());
+            (Err(Error::Unsupported(mismatch)), tensor)
+        } else if on_device && !axes.contains(&0) {
+            let mut weights = flat(tensor);
+            (self.step_on_device(job, &mut weights, &flat(gradient)), weights.reshape(axes))
+        } else {
+            // Where the tensor is Flex's and nothing else holds it, this hands over its own memory.
+            let mut weights = tensor.into_data();
+            (
+                self.step_on_host(job, &mut weights, &gradient.into_data()),
+                Tensor::from_data(weights, (&device, dtype)),
+            )
+        };
+        if let Err(error) = stepped {
             lock(&self.shared.error).get_or_insert_with(|| {
-                eprintln!("optim-burn left a tensor of shape {:?} alone: {error}", &weights.shape()[..]);
+                eprintln!("optim-burn left a tensor of shape {axes:?} alone: {error}");
                 error
             });
         }
-        (Tensor::from_data(weights, (&device, dtype)), Some(state))
+        (tensor, Some(state))
     }
 
-    /// The state stays in host memory.
+    /// The state follows its parameter at the next step.
     fn to_device<const D: usize>(state: ParameterState, _: &Device) -> ParameterState {
         state
     }

@@ -3,7 +3,7 @@
 use candle_core::{DType, Error, Result, Var, bail};
 use optim_core::model::{Group, Parameter};
 
-use crate::stepper::{Precision, with_stepper};
+use crate::stepper::with_stepper;
 use crate::{CandleOptimizer, parameter};
 
 impl CandleOptimizer {
@@ -13,23 +13,23 @@ impl CandleOptimizer {
         if self.variables.iter().any(|known| known.id() == variable.id()) {
             bail!("`{name}` is already trained: a tied weight is added once");
         }
-        if !dtype.is_float() || (dtype == DType::F64) != matches!(self.precision, Precision::Double(_)) {
+        if !dtype.is_float() || (dtype == DType::F64) != self.stepper.is_double() {
             bail!("`{name}` is {dtype:?}, which cannot share an optimizer with the other variables");
         }
         let parameter = parameter(name, &variable, &self.axes_of)?;
-        with_stepper!(&mut self.precision, stepper => stepper.model.add(&mut stepper.host, parameter, group).map_err(Error::msg))?;
-        self.variables.push(variable);
+        with_stepper!(&mut self.stepper, (model, backend) => model.add(backend, parameter, group).map_err(Error::msg))?;
+        self.variables.push(variable.into_inner());
         Ok(())
     }
 
     /// A variable's group, unless the name is unknown.
     pub fn group(&self, name: &str) -> Option<Group> {
-        with_stepper!(&self.precision, stepper => stepper.model.group(name))
+        with_stepper!(&self.stepper, model => model.group(name))
     }
 
     /// Moves one variable to `group`.
     pub fn set_group(&mut self, name: &str, group: impl Into<Group>) -> Result<()> {
-        with_stepper!(&mut self.precision, stepper => stepper.model.set_group(&mut stepper.host, name, group).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, (model, backend) => model.set_group(backend, name, group).map_err(Error::msg))
     }
 
     /// Moves each variable to the group that `group_of` makes of its present one.
@@ -38,26 +38,26 @@ impl CandleOptimizer {
         &mut self,
         group_of: impl FnMut(&Parameter, Group) -> std::result::Result<Group, optim_core::Error>,
     ) -> Result<()> {
-        with_stepper!(&mut self.precision, stepper => stepper.model.regroup(&mut stepper.host, group_of).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, (model, backend) => model.regroup(backend, group_of).map_err(Error::msg))
     }
 
     /// Stops training a variable, and keeps its state.
     pub fn freeze(&mut self, name: &str) -> Result<()> {
-        with_stepper!(&mut self.precision, stepper => stepper.model.freeze(name).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, model => model.freeze(name).map_err(Error::msg))
     }
 
     /// Undoes [`freeze`](Self::freeze).
     pub fn unfreeze(&mut self, name: &str) -> Result<()> {
-        with_stepper!(&mut self.precision, stepper => stepper.model.unfreeze(name).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, model => model.unfreeze(name).map_err(Error::msg))
     }
 
     /// Clears a variable's averages and its step count.
     pub fn reset(&mut self, name: &str) -> Result<()> {
-        with_stepper!(&mut self.precision, stepper => stepper.model.reset(&mut stepper.host, name).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, (model, backend) => model.reset(backend, name).map_err(Error::msg))
     }
 
     /// Sets the joint norm to clip at, or with `None` switches clipping off.
     pub fn set_clipping(&mut self, max_norm: Option<f64>) -> Result<()> {
-        with_stepper!(&mut self.precision, stepper => stepper.model.set_clipping(max_norm).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, model => model.set_clipping(max_norm).map_err(Error::msg))
     }
 }

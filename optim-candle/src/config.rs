@@ -6,6 +6,14 @@ pub const MUON: Muon = Muon::new(Layout::OutIn);
 
 pub(crate) type AxesOf = dyn Fn(&str) -> Axes + Send + Sync;
 
+/// Where variables are stepped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Route {
+    ByDevice,
+    Copies,
+    Operators,
+}
+
 /// How a [`CandleOptimizer`](crate::CandleOptimizer) trains. It is checked when the optimizer is built.
 pub struct Config {
     pub(crate) group_of: Box<dyn Fn(&Parameter) -> Group + Send + Sync>,
@@ -15,7 +23,7 @@ pub struct Config {
     pub(crate) rounding: Rounding,
     pub(crate) clip: Option<f64>,
     pub(crate) guarded: bool,
-    pub(crate) copies_to_host: bool,
+    pub(crate) route: Route,
 }
 
 impl Config {
@@ -40,7 +48,7 @@ impl Config {
             rounding,
             clip: None,
             guarded: false,
-            copies_to_host: false,
+            route: Route::ByDevice,
         }
     }
 
@@ -93,9 +101,16 @@ impl Config {
         Self { guarded: true, ..self }
     }
 
-    /// Sends CPU variables through a copy, as those on other devices go, so that the route can be tested.
+    /// Steps a copy of every variable on the host, and keeps the state there. That is slow, but takes none of a
+    /// device's memory, and allows 8-bit state.
     #[must_use]
     pub fn with_forced_copies(self) -> Self {
-        Self { copies_to_host: true, ..self }
+        Self { route: Route::Copies, ..self }
+    }
+
+    /// Steps CPU variables in candle's operators too, as those on other devices are, so that the route can be tested.
+    #[must_use]
+    pub fn with_forced_operators(self) -> Self {
+        Self { route: Route::Operators, ..self }
     }
 }

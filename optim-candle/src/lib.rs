@@ -19,43 +19,57 @@
 //! ```
 //!
 //! - Variables on the CPU are updated in place. A gradient is copied only if it is not contiguous.
-//! - On any other device, each variable and its gradient are copied to the host, stepped there, and
-//!   the variable is copied back. The state stays in host memory.
+//! - Variables on any other device are stepped there, in candle's operators, and the state lives there too. An
+//!   unguarded step copies nothing to the host and waits for nothing, with clipping too.
+//! - Variables that are spread over several devices are copied to the host, stepped there, and copied back.
 //! - f32, bf16 and f16 variables may be mixed, and have f32 state. f64 variables must be all or none.
 //! - A tensor with more than two axes is a convolution kernel, unless [`Config::with_axes`] says otherwise.
 
 #![deny(missing_docs)]
 
-mod backend;
 mod changes;
 mod config;
+mod failure;
+mod host;
+mod operators;
 mod state;
 mod stepper;
 
-use backend::HostError;
 use candle_core::backprop::GradStore;
-use candle_core::{DType, Error, Result, Tensor, Var};
+use candle_core::{Error, Result, Tensor, Var};
 use candle_nn::VarMap;
 use config::AxesOf;
 pub use config::{Config, MUON};
+pub use failure::Failure;
+pub use operators::CandleOperators;
 pub use optim_core;
 use optim_core::Error::{NonFiniteGradient, Overflow};
 use optim_core::model::{ModelError, Parameter};
+use optim_core::operators::Counts;
 use optim_core::{Shape, Step};
-use stepper::{Precision, Stepper, with_stepper};
+use stepper::{AnyStepper, with_stepper};
 
 /// The optimizer of a set of variables.
 pub struct CandleOptimizer {
-    variables: Vec<Var>,
+    variables: Vec<Tensor>,
     has_names: bool,
-    precision: Precision,
+    stepper: AnyStepper,
     learning_rate: f64,
     tokens_per_step: u64,
     gradient_scale: f64,
     guarded: bool,
     axes_of: Box<AxesOf>,
-    gradient_norm: Option<f64>,
-    refused_gradient: bool,
+    latest: Measured,
+}
+
+/// What the latest step found of its gradients.
+#[derive(Clone, Copy)]
+enum Measured {
+    Nothing,
+    Norm(f64),
+    /// The norm is still on the device, and lacks this gradient scale.
+    OnDevice(f64),
+    Refused,
 }
 
 fn parameter(name: String, variable: &Var, axes_of: &AxesOf) -> Result<Parameter> {
@@ -77,32 +91,26 @@ impl CandleOptimizer {
         config: Config,
     ) -> Result<Self> {
         Step::new(config.learning_rate, config.tokens_per_step).map_err(Error::msg)?;
-        let (mut kept, mut parameters, mut seen) =
-            (Vec::<Var>::new(), Vec::new(), std::collections::HashSet::new());
+        let (mut kept, mut parameters, mut seen) = (Vec::new(), Vec::new(), std::collections::HashSet::new());
         for (name, variable) in variables {
             // A tied weight is one variable under two names. candle sums its gradients, so it takes one step.
             if variable.dtype().is_float() && seen.insert(variable.id()) {
                 parameters.push(parameter(name.into(), &variable, &config.axes_of)?);
-                kept.push(variable);
+                kept.push(variable.into_inner());
             }
         }
-        let precision = match kept.iter().filter(|variable| variable.dtype() == DType::F64).count() {
-            0 => Precision::Single(Stepper::new(parameters, &config)?),
-            wide if wide == kept.len() => Precision::Double(Stepper::new(parameters, &config)?),
-            _ => candle_core::bail!("f64 variables cannot share an optimizer with narrower ones"),
-        };
+        let stepper = AnyStepper::new(&kept, parameters, &config)?;
         let Config { learning_rate, tokens_per_step, guarded, axes_of, .. } = config;
         Ok(Self {
             variables: kept,
             has_names: true,
-            precision,
+            stepper,
             learning_rate,
             tokens_per_step,
             gradient_scale: 1.0,
             guarded,
             axes_of,
-            gradient_norm: None,
-            refused_gradient: false,
+            latest: Measured::Nothing,
         })
     }
 
@@ -117,19 +125,32 @@ impl CandleOptimizer {
         self.gradient_scale = scale;
     }
 
-    /// Whether the latest step's error was a gradient that is not finite, on which a loss scale is lowered.
+    /// Whether the latest step met a gradient that is not finite, on which a loss scale is lowered.
+    ///
+    /// Such a step changes no weight. It is an error, unless it was unguarded and clipped on a device, which
+    /// skips it there. This then waits for the device.
     pub fn refused_gradient(&self) -> bool {
-        self.refused_gradient
+        matches!(self.latest, Measured::Refused) || self.gradient_norm().is_some_and(|norm| !norm.is_finite())
     }
 
     /// The tokens of all steps so far, which is where a [`Schedule`](optim_core::Schedule) stands.
     pub fn tokens_seen(&self) -> u64 {
-        with_stepper!(&self.precision, stepper => stepper.model.tokens_seen())
+        with_stepper!(&self.stepper, model => model.tokens_seen())
     }
 
-    /// The latest step's global gradient norm before clipping, if clipping or the guard is on.
+    /// The latest step's global gradient norm before clipping, if clipping or the guard is on. If the step was
+    /// clipped on a device, this waits for it.
     pub fn gradient_norm(&self) -> Option<f64> {
-        self.gradient_norm
+        match self.latest {
+            Measured::Norm(norm) => Some(norm),
+            Measured::OnDevice(scale) => self.stepper.norm_on_device().map(|norm| norm * scale),
+            Measured::Nothing | Measured::Refused => None,
+        }
+    }
+
+    /// The operators and the transfers so far, if the variables are stepped in candle's operators.
+    pub fn counts(&self) -> Option<Counts> {
+        self.stepper.counts()
     }
 
     /// The trainable variables that the latest step had no gradient for, and so left alone.
@@ -137,7 +158,7 @@ impl CandleOptimizer {
     /// Some of candle's fused operators have no backward pass, and cut off all that comes before them
     /// without an error. Look at this once, after the first step.
     pub fn without_gradient(&self) -> Vec<&str> {
-        with_stepper!(&self.precision, stepper => stepper.model.without_gradient().collect())
+        with_stepper!(&self.stepper, model => model.without_gradient().collect())
     }
 }
 
@@ -152,7 +173,7 @@ impl candle_nn::Optimizer for CandleOptimizer {
     }
 
     fn step(&mut self, gradients: &GradStore) -> Result<()> {
-        self.refused_gradient = false;
+        self.latest = Measured::Nothing;
         let step = Step::new(self.learning_rate, self.tokens_per_step);
         let step = step.and_then(|step| step.with_gradient_scale(self.gradient_scale)).map_err(Error::msg)?;
         let step = if self.guarded { step.guarded() } else { step };
@@ -165,20 +186,25 @@ impl candle_nn::Optimizer for CandleOptimizer {
         if let Some((index, variable, gradient)) =
             tensors.iter().find(|(_, variable, gradient)| variable.dims() != gradient.dims())
         {
-            let name = with_stepper!(&self.precision, stepper => stepper.model.parameters().nth(*index).map_or("", Parameter::name));
+            let name = with_stepper!(&self.stepper, model => model.parameters().nth(*index).map_or("", Parameter::name));
             candle_core::bail!(
                 "parameter `{name}`: wrong shape for the gradient: expected {:?}, found {:?}",
                 variable.dims(),
                 gradient.dims()
             );
         }
-        let norm = with_stepper!(&mut self.precision, stepper => stepper.model.step(&mut stepper.host, &mut tensors, step));
-        self.refused_gradient = matches!(
-            &norm,
-            Err(ModelError::Parameter { cause: HostError::Core(NonFiniteGradient | Overflow), .. })
-        );
-        self.gradient_norm = norm.map_err(Error::msg)?;
-        Ok(())
+        let norm =
+            with_stepper!(&mut self.stepper, (model, backend) => model.step(backend, &mut tensors, step));
+        let clips = with_stepper!(&self.stepper, model => model.clipping().is_some());
+        self.latest = match &norm {
+            Ok(Some(norm)) => Measured::Norm(*norm),
+            Ok(None) if clips => Measured::OnDevice(self.gradient_scale),
+            Err(ModelError::Parameter { cause: Failure::Core(NonFiniteGradient | Overflow), .. }) => {
+                Measured::Refused
+            }
+            _ => Measured::Nothing,
+        };
+        norm.map(drop).map_err(Error::msg)
     }
 
     fn learning_rate(&self) -> f64 {

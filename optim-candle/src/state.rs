@@ -11,19 +11,19 @@ impl CandleOptimizer {
     /// The state as a safetensors file, as [`ModelOptimizer::save`](optim_core::ModelOptimizer::save) writes it.
     pub fn save(&mut self) -> Result<Vec<u8>> {
         self.require_names()?;
-        with_stepper!(&mut self.precision, stepper => stepper.model.save(&mut stepper.host).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, (model, backend) => model.save(backend).map_err(Error::msg))
     }
 
     /// Replaces the state by a saved one, or returns an error and changes nothing.
     pub fn load(&mut self, saved: &[u8]) -> Result<()> {
         self.require_names()?;
-        with_stepper!(&mut self.precision, stepper => stepper.model.load(&mut stepper.host, saved).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, (model, backend) => model.load(backend, saved).map_err(Error::msg))
     }
 
     /// Loads the state of each variable that the file has in the same shape, and reports the rest.
     pub fn load_matching(&mut self, saved: &[u8]) -> Result<LoadReport> {
         self.require_names()?;
-        with_stepper!(&mut self.precision, stepper => stepper.model.load_matching(&mut stepper.host, saved).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, (model, backend) => model.load_matching(backend, saved).map_err(Error::msg))
     }
 
     /// A copy of one variable's state.
@@ -31,17 +31,17 @@ impl CandleOptimizer {
     where
         f64: AsPrimitive<R>,
     {
-        with_stepper!(&mut self.precision, stepper => stepper.model.moments(&mut stepper.host, name).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, (model, backend) => model.moments(backend, name).map_err(Error::msg))
     }
 
     /// Replaces one variable's state, such as by PyTorch's, or returns an error and changes nothing.
     pub fn set_moments<R: AsPrimitive<f64>>(&mut self, name: &str, moments: &Moments<R>) -> Result<()> {
-        with_stepper!(&mut self.precision, stepper => stepper.model.set_moments(&mut stepper.host, name, moments).map_err(Error::msg))
+        with_stepper!(&mut self.stepper, (model, backend) => model.set_moments(backend, name, moments).map_err(Error::msg))
     }
 
     /// Sets the count of steps and [`tokens_seen`](Self::tokens_seen), for a run that moves here.
     pub fn set_progress(&mut self, steps: u64, tokens_seen: u64) {
-        with_stepper!(&mut self.precision, stepper => stepper.model.set_progress(steps, tokens_seen));
+        with_stepper!(&mut self.stepper, model => model.set_progress(steps, tokens_seen));
     }
 
     /// `VarMap::all_vars` has another order in every process, so a place in a list identifies nothing.

@@ -1,40 +1,109 @@
-//! The model's optimizer with its backend, in the precision that the variables need.
+//! The model's optimizer with its backend, on the route and in the precision that the variables need.
 
-use candle_core::{Error, Result};
+use std::sync::{Mutex, PoisonError};
+
+use candle_core::{DType, Error, Result, Tensor};
 use optim_core::ModelOptimizer;
-use optim_core::cpu::Real;
+use optim_core::backend::Allocate;
 use optim_core::model::Parameter;
+use optim_core::operators::{Composed, Counts};
 
-use crate::Config;
-use crate::backend::Host;
+use crate::config::Route;
+use crate::host::Host;
+use crate::{CandleOperators, Config, Failure};
 
-pub enum Precision {
-    Single(Stepper<f32>),
-    Double(Stepper<f64>),
+pub enum AnyStepper {
+    HostSingle(Stepper<Host<f32>>),
+    HostDouble(Stepper<Host<f64>>),
+    DeviceSingle(Stepper<Composed<CandleOperators, f32>>),
+    DeviceDouble(Stepper<Composed<CandleOperators, f64>>),
 }
 
-pub struct Stepper<R: 'static> {
-    pub host: Host<R>,
-    pub model: ModelOptimizer<Vec<R>>,
+pub struct Stepper<B: Allocate> {
+    /// The lock keeps the optimizer `Sync`. No step takes it.
+    backend: Mutex<B>,
+    pub model: ModelOptimizer<B::Owned>,
 }
 
+/// Evaluates `$body` with the model's optimizer, and if it is named, with the backend.
 macro_rules! with_stepper {
-    ($precision:expr, $stepper:ident => $body:expr) => {
-        match $precision {
-            $crate::stepper::Precision::Single($stepper) => $body,
-            $crate::stepper::Precision::Double($stepper) => $body,
+    ($any:expr, $model:ident => $body:expr) => {
+        with_stepper!(@each $any, stepper => { let $crate::stepper::Stepper { model: $model, .. } = stepper; $body })
+    };
+    ($any:expr, ($model:ident, $backend:ident) => $body:expr) => {
+        with_stepper!(@each $any, stepper => { let ($model, $backend) = stepper.parts(); $body })
+    };
+    (@each $any:expr, $stepper:ident => $body:expr) => {
+        match $any {
+            $crate::stepper::AnyStepper::HostSingle($stepper) => $body,
+            $crate::stepper::AnyStepper::HostDouble($stepper) => $body,
+            $crate::stepper::AnyStepper::DeviceSingle($stepper) => $body,
+            $crate::stepper::AnyStepper::DeviceDouble($stepper) => $body,
         }
     };
 }
 pub(crate) use with_stepper;
 
-impl<R: Real> Stepper<R> {
-    pub fn new(parameters: Vec<Parameter>, config: &Config) -> Result<Self> {
-        let mut host = Host::new(config.copies_to_host);
-        let mut model = ModelOptimizer::with_groups(&mut host, parameters, &config.group_of)
+impl<B: Allocate<Error = Failure>> Stepper<B> {
+    fn new(mut backend: B, parameters: Vec<Parameter>, config: &Config) -> Result<Self> {
+        let mut model = ModelOptimizer::with_groups(&mut backend, parameters, &config.group_of)
             .map_err(Error::msg)?
             .with_rounding(config.rounding);
         model.set_clipping(config.clip).map_err(Error::msg)?;
-        Ok(Self { host, model })
+        Ok(Self { backend: backend.into(), model })
+    }
+
+    pub fn parts(&mut self) -> (&mut ModelOptimizer<B::Owned>, &mut B) {
+        (&mut self.model, self.backend.get_mut().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn ask<T>(&self, question: impl FnOnce(&B) -> T) -> T {
+        question(&self.backend.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+impl AnyStepper {
+    pub fn new(variables: &[Tensor], parameters: Vec<Parameter>, config: &Config) -> Result<Self> {
+        let is_double = match variables.iter().filter(|variable| variable.dtype() == DType::F64).count() {
+            0 => false,
+            wide if wide == variables.len() => true,
+            _ => candle_core::bail!("f64 variables cannot share an optimizer with narrower ones"),
+        };
+        let device = variables.first().map(Tensor::device).filter(|&device| match config.route {
+            Route::ByDevice => {
+                !device.is_cpu() && variables.iter().all(|other| other.device().same_device(device))
+            }
+            Route::Operators => true,
+            Route::Copies => false,
+        });
+        let copies = config.route == Route::Copies;
+        Ok(match (device.cloned().map(CandleOperators), is_double) {
+            (None, false) => Self::HostSingle(Stepper::new(Host::new(copies), parameters, config)?),
+            (None, true) => Self::HostDouble(Stepper::new(Host::new(copies), parameters, config)?),
+            (Some(on), false) => Self::DeviceSingle(Stepper::new(Composed::new(on), parameters, config)?),
+            (Some(on), true) => Self::DeviceDouble(Stepper::new(Composed::new(on), parameters, config)?),
+        })
+    }
+
+    pub fn is_double(&self) -> bool {
+        matches!(self, Self::HostDouble(_) | Self::DeviceDouble(_))
+    }
+
+    pub fn counts(&self) -> Option<Counts> {
+        match self {
+            Self::DeviceSingle(stepper) => Some(stepper.ask(Composed::counts)),
+            Self::DeviceDouble(stepper) => Some(stepper.ask(Composed::counts)),
+            _ => None,
+        }
+    }
+
+    /// That of the latest step that was clipped on the device, or NaN if it cannot be read.
+    pub fn norm_on_device(&self) -> Option<f64> {
+        match self {
+            Self::DeviceSingle(stepper) => stepper.ask(Composed::joint_norm),
+            Self::DeviceDouble(stepper) => stepper.ask(Composed::joint_norm),
+            _ => Ok(None),
+        }
+        .unwrap_or(Some(f64::NAN))
     }
 }

@@ -70,6 +70,8 @@ pub enum Error {
         /// The size of the request.
         bytes: usize,
     },
+    /// A tensor could not be copied from its device.
+    Unreadable,
 }
 
 impl Error {
@@ -103,6 +105,7 @@ impl fmt::Display for Error {
                 write!(f, "the gradient is finite, but its scale or the rate makes it overflow")
             }
             Self::Unsupported { option } => write!(f, "this backend does not implement {option}"),
+            Self::Unreadable => write!(f, "a tensor could not be read from its device"),
             Self::InvalidMoment => write!(f, "the state holds NaN, infinity or a negative mean of squares"),
             Self::ScratchTooSmall { needed, available } => {
                 write!(f, "the step needs {needed} elements of scratch memory, but {available} were lent")

@@ -1,5 +1,6 @@
 mod changes;
 mod extremes;
+mod on_device;
 
 use burn::module::{Param, ParamGroup};
 use burn::nn::{Linear, LinearConfig};
@@ -91,7 +92,7 @@ fn adamw_follows_burns_for_100_steps() {
     assert!(ours.values().iter().zip(Network::new().values()).any(|(now, start)| (now - start).abs() > 0.1));
 }
 
-/// Holding a second handle forces the copy that tensors on other devices always take.
+/// Holding a second handle forces a copy.
 #[test]
 fn a_convolution_kernel_with_a_strided_gradient_gets_the_cores_bits_on_both_routes() {
     let device = Device::flex();

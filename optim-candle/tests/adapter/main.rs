@@ -1,5 +1,6 @@
 mod changes;
 mod extremes;
+mod on_device;
 
 use candle_core::backprop::GradStore;
 use candle_core::{DType, Device, Module, Storage, Tensor, Var};

@@ -155,6 +155,29 @@ impl Staging<'_> {
     }
 }
 
+#[cfg(feature = "alloc")]
+impl StateType {
+    /// A [`State`](crate::State)'s first or second buffer in this type, from the other type's little-endian f32
+    /// words. It is for a program that keeps the buffers itself: `ModelOptimizer` converts as it loads.
+    pub fn converted(
+        self,
+        shape: crate::Shape,
+        is_second: bool,
+        bytes: &[u8],
+    ) -> Result<alloc::vec::Vec<u8>, crate::Error> {
+        let (conversion, from) = (
+            Conversion { shape, moment: is_second.into() },
+            if self == Self::Q8 { Self::Wide } else { Self::Q8 },
+        );
+        crate::Error::check_length("buffer's bytes", 4 * from.buffer_len(shape), bytes.len())?;
+        match self {
+            _ if !Self::Q8.packs(shape) => Ok(bytes.into()),
+            Self::Q8 => conversion.narrowed(bytes, crate::Rounding::default()),
+            Self::Wide => conversion.widened(bytes),
+        }
+    }
+}
+
 /// One whole buffer as little-endian bytes, from one [`StateType`] to the other.
 #[cfg(feature = "alloc")]
 pub(crate) struct Conversion {

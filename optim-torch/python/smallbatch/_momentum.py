@@ -1,0 +1,126 @@
+"""The two optimizers whose one average is a momentum."""
+
+from typing import TYPE_CHECKING, Literal
+
+import torch
+from torch.optim.optimizer import ParamsT
+
+from ._arguments import Group, decay, give_way, number, one_of
+from ._native import Decay, Rule
+from ._optimizer import Optimizer, Options, Settings
+from ._state import Buffer, State
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class _WithMomentum(Optimizer):
+    def _momentum(self, group: Group) -> Decay:
+        return decay(("momentum", "half_life"), group["momentum"], group["half_life"])
+
+    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> tuple[Buffer, None]:
+        return Buffer("momentum_buffer", sizes, may_join=True), None
+
+    def _fill_decays(self, group: Group) -> None:
+        give_way(group, "momentum", "half_life")
+
+    def _rescale_decays(self, group: Group, rule: Rule, ratio: float) -> None:
+        if group["half_life"] is not None:
+            group["half_life"] = group["half_life"] * ratio
+
+
+class SGD(_WithMomentum):
+    """`torch.optim.SGD`, whose weight decay is added to the gradient. See `Optimizer` for further arguments.
+
+    A `half_life` in tokens may take the place of `momentum`, which is 0 by default. Unlike in PyTorch, `momentum`
+    must be below 1.
+    """
+
+    _MARK = "dampening"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | torch.Tensor = 1e-3,
+        momentum: float | None = None,
+        dampening: float = 0.0,
+        weight_decay: float | torch.Tensor = 0.0,
+        nesterov: bool = False,
+        *,
+        half_life: float | None = None,
+        tokens_per_step: int | None = None,
+        **options: "Unpack[Options]",
+    ) -> None:
+        momentum = 0.0 if momentum is None and half_life is None else momentum
+        defaults: Group = dict(lr=lr, momentum=momentum, dampening=dampening, weight_decay=weight_decay)
+        defaults.update(nesterov=nesterov, half_life=half_life, tokens_per_step=tokens_per_step)
+        if nesterov and not (momentum or half_life):
+            raise ValueError("`nesterov` needs a `momentum`")
+        super().__init__(params, defaults, options)
+
+    def _rule(self, group: Group) -> Rule:
+        if number("dampening", group["dampening"], most=1.0) and group["nesterov"]:
+            raise ValueError("`nesterov` needs a `dampening` of 0")
+        rule = Rule.sgd(self._momentum(group), bool(group["nesterov"]))
+        return rule.with_weight_decay(number("weight_decay", group["weight_decay"]), True)
+
+    def _for_parameter(self, settings: Settings, group: Group, state: State, steps: int) -> Settings:
+        # PyTorch starts the momentum at the whole gradient.
+        if (
+            not group["dampening"]
+            or state.get("momentum_buffer") is None
+            or not (group["momentum"] or group["half_life"])
+        ):
+            return settings
+        gain = 1.0 - float(group["dampening"])
+        return settings._replace(rule=settings.rule.with_weight_decay_times(gain), gradient_scale=gain)
+
+
+class Muon(_WithMomentum):
+    """`torch.optim.Muon`, for hidden matrices. See `Optimizer` for further arguments.
+
+    A `half_life` in tokens may take the place of `momentum`, which is 0.95 by default. A tensor of three or more axes
+    is a "convolution" kernel, or with `axes="stack"` several matrices.
+
+    Unlike PyTorch, it iterates in f32 and not in bf16, and `ns_coefficients`, `eps` and `ns_steps` must keep their
+    defaults.
+    """
+
+    _MARK = "ns_steps"
+    _COEFFICIENTS = (3.4445, -4.7750, 2.0315)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | torch.Tensor = 1e-3,
+        weight_decay: float = 0.1,
+        momentum: float | None = None,
+        nesterov: bool = True,
+        ns_coefficients: tuple[float, float, float] = _COEFFICIENTS,
+        eps: float = 1e-7,
+        ns_steps: int = 5,
+        adjust_lr_fn: Literal["original", "match_rms_adamw"] | None = None,
+        *,
+        half_life: float | None = None,
+        tokens_per_step: int | None = None,
+        axes: Literal["stack", "convolution"] = "convolution",
+        **options: "Unpack[Options]",
+    ) -> None:
+        momentum = 0.95 if momentum is None and half_life is None else momentum
+        defaults: Group = dict(lr=lr, weight_decay=weight_decay, momentum=momentum, nesterov=nesterov)
+        defaults.update(ns_coefficients=ns_coefficients, eps=eps, ns_steps=ns_steps, adjust_lr_fn=adjust_lr_fn)
+        defaults.update(half_life=half_life, tokens_per_step=tokens_per_step, axes=axes)
+        super().__init__(params, defaults, options)
+
+    def _check_parameter(self, parameter: torch.Tensor) -> None:
+        if parameter.dim() < 2:
+            raise ValueError(f"Muon needs matrices, but a parameter is {tuple(parameter.shape)}: give vectors to AdamW")
+
+    def _rule(self, group: Group) -> Rule:
+        one_of(group, "ns_coefficients", self._COEFFICIENTS)
+        one_of(group, "eps", 1e-7)
+        one_of(group, "ns_steps", 5)
+        one_of(group, "axes", "stack", "convolution")
+        matches_rms = one_of(group, "adjust_lr_fn", None, "original", "match_rms_adamw") == "match_rms_adamw"
+        rule = Rule.muon(self._momentum(group), bool(group["nesterov"]), matches_rms)
+        return rule.with_weight_decay(number("weight_decay", group["weight_decay"]), False)

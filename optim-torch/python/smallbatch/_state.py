@@ -1,0 +1,99 @@
+"""One parameter's entry in `optimizer.state`. docs/formats.md in the repository describes it."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+
+from . import _native
+from ._arguments import number, pair, whole
+from ._tensors import Counted, as_real, capsule, check_memory, state_dtype
+
+State = dict[str, Any]
+
+
+class Buffer(NamedTuple):
+    """One average, under PyTorch's name and in its shape."""
+
+    name: str
+    sizes: tuple[int, ...]
+    #: Whether it may be absent after the first step, since it is not kept while its rate is 0.
+    may_join: bool = False
+
+
+class Shielded:
+    """Carries saved state through `torch.optim.Optimizer.load_state_dict`, which would cast it to bf16."""
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+
+
+def counters(state: State, rule: _native.Rule, tokens: int) -> Counted:
+    steps = whole("step", state.get("step", 0), least=0)
+    if "filled" in state:
+        filled = [number("filled", share, most=1.0) for share in pair("filled", state["filled"])]
+    else:
+        # Fresh state, or that of PyTorch's own optimizer.
+        filled = [1.0 - (beta or 0.0) ** steps for beta in rule.betas(tokens)]
+    return steps, filled, math.inf if state.get("bound") == math.inf else number("bound", state.get("bound", 0.0))
+
+
+def record(state: State, counted: Counted) -> None:
+    steps, state["filled"], state["bound"] = counted
+    state["step"] = torch.tensor(min(steps, 2**63 - 1), device="cpu")
+
+
+def _brought(
+    found: Any, buffer: Buffer, packed_len: int | None, shape: _native.Shape, is_second: bool, weights: torch.Tensor
+) -> torch.Tensor:
+    """`found` as the step needs it, which is nearly always as it is."""
+    if not isinstance(found, torch.Tensor) or found.layout != torch.strided:
+        raise ValueError(f"the state's `{buffer.name}` is not a dense tensor")
+    check_memory(f"state `{buffer.name}`", found)
+    found = as_real(found.detach()).resolve_neg()
+    was_packed = found.dtype == torch.int32
+    if not was_packed and (found.shape != buffer.sizes or not found.is_floating_point()):
+        raise ValueError(
+            f"the state's `{buffer.name}` is {found.dtype} {tuple(found.shape)}, but must be floats {buffer.sizes}"
+        )
+    if was_packed != (packed_len is not None):
+        source = found.to("cpu", torch.int32 if was_packed else torch.float32).contiguous()
+        if packed_len is None:
+            found = source.new_empty(buffer.sizes, dtype=torch.float32)
+        else:
+            found = source.new_empty(packed_len, dtype=torch.int32)
+        _native.convert(shape, is_second, not was_packed, capsule(source), capsule(found))
+    elif was_packed and found.numel() != packed_len:
+        raise ValueError(f"the state's `{buffer.name}` has {found.numel()} words, but must have {packed_len}")
+    return found.to(weights.device, state_dtype(weights) if packed_len is None else torch.int32).contiguous()
+
+
+def ready(
+    state: State,
+    wanted: tuple[Buffer | None, Buffer | None],
+    rule: _native.Rule,
+    shape: _native.Shape,
+    weights: torch.Tensor,
+    tokens: int,
+) -> tuple[State, list[torch.Tensor | None], Counted]:
+    """The state as this rule needs it, with its buffers and its counters. `state` itself is left as it is."""
+    lens, packs = rule.buffer_lens(shape), rule.packs_state(shape)
+    if packs and weights.dtype == torch.float64:
+        raise ValueError('`state="q8"` is not for float64 parameters')
+    counted, new = counters(state, rule, tokens), dict(state)
+    buffers: list[torch.Tensor | None] = [None, None]
+    for moment, buffer in enumerate(wanted):
+        if buffer is None:
+            continue
+        found = new.pop(buffer.name, None)
+        if not lens[moment]:
+            continue
+        if found is not None:
+            found = _brought(found, buffer, lens[moment] if packs else None, shape, moment == 1, weights)
+        elif counted[0] and not buffer.may_join:
+            raise ValueError(f"the state has taken {counted[0]} steps, but has no `{buffer.name}`")
+        else:
+            sizes, dtype = ((lens[moment],), torch.int32) if packs else (buffer.sizes, state_dtype(weights))
+            found, counted[1][moment] = weights.new_zeros(sizes, dtype=dtype), 0.0
+        new[buffer.name] = buffers[moment] = found
+    return new, buffers, counted

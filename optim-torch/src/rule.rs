@@ -1,0 +1,104 @@
+//! optim-core's configs.
+
+use optim_core::{
+    Adafactor, Adam, Beta, DecayForm, HalfLife, Layout, MomentumForm, Muon, MuonScale, Optimizer, Recipe,
+    Sgd, StateType,
+};
+use pyo3::prelude::*;
+
+use crate::failure::Result;
+use crate::job::Shape;
+
+#[pyclass(frozen)]
+pub struct Decay(optim_core::Decay);
+
+#[pymethods]
+impl Decay {
+    #[staticmethod]
+    fn rate(beta: f64) -> Result<Self> {
+        Ok(Self(Beta::new(beta)?.into()))
+    }
+
+    #[staticmethod]
+    fn half_life(tokens: f64) -> Result<Self> {
+        Ok(Self(HalfLife::new(tokens)?.into()))
+    }
+}
+
+#[pyclass(frozen)]
+pub struct Rule(pub Optimizer);
+
+#[pymethods]
+impl Rule {
+    #[staticmethod]
+    fn sgd(momentum: &Decay, nesterov: bool) -> Self {
+        Self(Sgd::new().with_momentum(momentum.0, MomentumForm::Sum).with_nesterov(nesterov).into())
+    }
+
+    #[staticmethod]
+    fn adam(first: &Decay, second: &Decay, epsilon: f64) -> Result<Self> {
+        Ok(Self(Adam::new(first.0, second.0).with_epsilon(epsilon)?.into()))
+    }
+
+    /// `power` counts only without `second`.
+    #[staticmethod]
+    fn adafactor(
+        second: Option<&Decay>,
+        power: f64,
+        min_dim_to_factor: usize,
+        scales_by_weights: bool,
+    ) -> Result<Self> {
+        let adafactor = match second {
+            Some(second) => Adafactor::new(second.0),
+            None => Adafactor::default().with_power_decay(power)?,
+        };
+        Ok(Self(
+            adafactor.with_min_dim_to_factor(min_dim_to_factor).with_weight_scaling(scales_by_weights).into(),
+        ))
+    }
+
+    #[staticmethod]
+    fn muon(momentum: &Decay, nesterov: bool, matches_rms: bool) -> Self {
+        let scale = if matches_rms { MuonScale::MatchRms } else { MuonScale::Aspect };
+        Self(
+            Muon::new(Layout::OutIn)
+                .with_momentum(momentum.0)
+                .with_nesterov(nesterov)
+                .with_scale(scale)
+                .into(),
+        )
+    }
+
+    fn with_weight_decay(&self, weight_decay: f64, is_coupled: bool) -> Result<Self> {
+        let form = if is_coupled { DecayForm::Coupled } else { DecayForm::Decoupled };
+        Ok(Self(self.0.with_weight_decay(weight_decay)?.with_decay_form(form)))
+    }
+
+    fn with_weight_decay_times(&self, factor: f64) -> Result<Self> {
+        Ok(Self(self.0.with_weight_decay(self.0.weight_decay() * factor)?))
+    }
+
+    fn with_packed_state(&self) -> Self {
+        Self(self.0.with_state_type(StateType::Q8))
+    }
+
+    fn buffer_lens(&self, shape: &Shape) -> Result<[usize; 2]> {
+        Ok(self.0.buffer_lens(shape.0)?)
+    }
+
+    fn packs_state(&self, shape: &Shape) -> bool {
+        self.0.packs_state(shape.0)
+    }
+
+    /// The two moments' rates in a step of `tokens`, where they have one.
+    fn betas(&self, tokens: u64) -> Result<[Option<f64>; 2]> {
+        let recipe = Recipe::new(self.0, 0.0, 1, tokens)?;
+        Ok([recipe.beta1(), recipe.beta2()].map(|beta| beta.map(Beta::get)))
+    }
+
+    /// The rule, the factor on the learning rate, and the weight decay at another batch size.
+    fn rescaled(&self, batch_size: u64, new_batch_size: u64) -> Result<(Self, f64, f64)> {
+        let recipe = Recipe::new(self.0, 1.0, batch_size, 1)?.rescale(new_batch_size)?;
+        Ok((Self(recipe.optimizer()), recipe.learning_rate(), recipe.optimizer().weight_decay()))
+    }
+}

@@ -1,0 +1,52 @@
+"""What the tests share."""
+
+import pytest
+import torch
+
+import smallbatch
+
+#: Each with state and weight decay, so that all of its rule runs.
+KINDS = {
+    "Adam": dict(lr=0.01, weight_decay=0.1),
+    "AdamW": dict(lr=0.01),
+    "Adafactor": dict(lr=0.01, weight_decay=0.1),
+    "SGD": dict(lr=0.01, momentum=0.9, weight_decay=0.1),
+    "Muon": dict(lr=0.01),
+}
+
+every_kind = pytest.mark.parametrize("kind", KINDS)
+both_routes = pytest.mark.parametrize("forced", [False, True], ids=["in_place", "operators"])
+
+
+def make(kind, params, **arguments):
+    return getattr(smallbatch, kind)(params, **{**KINDS[kind], **arguments})
+
+
+def random(shape, seed, dtype=torch.float64):
+    wide = torch.complex128 if dtype.is_complex else torch.float64
+    return torch.randn(shape, dtype=wide, generator=torch.Generator().manual_seed(seed)).to(dtype)
+
+
+def parameters(*shapes, dtype=torch.float64):
+    return [random(shape, place, dtype).requires_grad_() for place, shape in enumerate(shapes or [(5, 7), (40, 33)])]
+
+
+def give_gradients(params, step):
+    for place, parameter in enumerate(params):
+        parameter.grad = random(parameter.shape, 1000 * (step + 1) + place, parameter.dtype)
+
+
+def run(optimizer, params, steps, **arguments):
+    """Returns the parameters, after the steps of these numbers."""
+    for step in steps:
+        give_gradients(params, step)
+        optimizer.step(**arguments)
+    return params
+
+
+def assert_close(found, expected, tolerance=1e-12):
+    torch.testing.assert_close(found, expected, rtol=0, atol=tolerance)
+
+
+def assert_same(found, expected):
+    assert_close(found, expected, 0)

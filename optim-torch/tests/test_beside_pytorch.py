@@ -1,0 +1,108 @@
+"""An argument with PyTorch's name has PyTorch's meaning. The settings are those that its own tests try."""
+
+import pytest
+import torch
+
+import smallbatch
+from support import KINDS, assert_close, both_routes, give_gradients, parameters, run
+
+SETTINGS = [
+    *(
+        (kind, arguments)
+        for kind in ("Adam", "AdamW")
+        for arguments in (
+            {},
+            dict(lr=torch.tensor(0.01, dtype=torch.float64)),
+            dict(weight_decay=0.1, maximize=True),
+            dict(betas=(0.0, 0.5), eps=1e-3),
+            dict(foreach=True),
+        )
+    ),
+    ("Adam", dict(weight_decay=0.1, decoupled_weight_decay=True)),
+    ("SGD", {}),
+    ("SGD", dict(weight_decay=0.5, maximize=True)),
+    ("SGD", dict(momentum=0.9)),
+    ("SGD", dict(momentum=0.9, dampening=0.5, weight_decay=0.1)),
+    ("SGD", dict(momentum=0.9, nesterov=True, weight_decay=0.1)),
+    ("Adafactor", {}),
+    ("Adafactor", dict(weight_decay=0.1, maximize=True)),
+    ("Adafactor", dict(beta2_decay=-1.0)),
+    ("Adafactor", dict(lr=0.9, weight_decay=0.1)),
+]
+SHAPES = [(), (7,), (5, 7), (3, 4, 5), (2, 3, 2, 2)]
+EXACT_KINDS = [kind for kind in KINDS if kind != "Muon"]
+
+
+def both(kind, arguments, *shapes, dtype=torch.float64, **ours):
+    """Our optimizer and PyTorch's, each with its parameters."""
+    for module, own in ((smallbatch, ours), (torch.optim, {})):
+        params = parameters(*shapes, dtype=dtype)
+        yield getattr(module, kind)(params, **arguments, **own), params
+
+
+@both_routes
+@pytest.mark.parametrize(("kind", "arguments"), SETTINGS, ids=str)
+def test_the_same_arguments_give_the_same_weights(kind, arguments, forced):
+    assert_close(*(run(*each, range(6)) for each in both(kind, arguments, *SHAPES, force_operators=forced)))
+
+
+@both_routes
+@pytest.mark.parametrize("arguments", [{}, dict(nesterov=False, momentum=0.5), dict(adjust_lr_fn="match_rms_adamw")])
+def test_muon_is_within_the_precision_of_pytorchs_bf16(arguments, forced):
+    pairs = both("Muon", arguments, (8, 32), (32, 8), dtype=torch.float32, force_operators=forced)
+    ours, theirs = (run(*each, range(3)) for each in pairs)
+    for start, found, expected in zip(parameters((8, 32), (32, 8), dtype=torch.float32), ours, theirs, strict=True):
+        assert (found - expected).norm() < 0.03 * (expected - start).norm()
+
+
+@both_routes
+@pytest.mark.parametrize("kind", ["Adam", "SGD"])
+def test_complex_parameters(kind, forced):
+    assert_close(
+        *(run(*each, range(4)) for each in both(kind, KINDS[kind], dtype=torch.cdouble, force_operators=forced))
+    )
+
+
+@pytest.mark.parametrize("kind", EXACT_KINDS)
+def test_groups_are_edited_and_added_in_mid_run(kind):
+    results = []
+    for optimizer, params in both(kind, KINDS[kind]):
+        run(optimizer, params, range(2))
+        optimizer.param_groups[0].update(lr=0.05, weight_decay=0.3)
+        params += parameters((4, 6))
+        optimizer.add_param_group({"params": params[-1], "lr": 0.002})
+        run(optimizer, params, range(2, 5))
+        give_gradients(params, 5)
+        params[0].grad = None
+        optimizer.step()
+        results.append(run(optimizer, params, [6]))
+    assert_close(*results)
+
+
+@pytest.mark.parametrize(
+    ("kind", "scheduler", "arguments"),
+    [
+        ("AdamW", "CosineAnnealingLR", dict(T_max=5)),
+        ("Adafactor", "LambdaLR", dict(lr_lambda=lambda step: step / 10)),
+        ("SGD", "OneCycleLR", dict(max_lr=0.1, total_steps=8)),
+        ("SGD", "CyclicLR", dict(base_lr=0.01, max_lr=0.1, step_size_up=2)),
+    ],
+)
+def test_schedulers(kind, scheduler, arguments):
+    results = []
+    for optimizer, params in both(kind, KINDS[kind]):
+        schedule = getattr(torch.optim.lr_scheduler, scheduler)(optimizer, **arguments)
+        for step in range(7):
+            run(optimizer, params, [step])
+            schedule.step()
+        results.append(params)
+    assert_close(*results)
+
+
+@pytest.mark.parametrize("kind", EXACT_KINDS)
+def test_a_run_goes_on_from_pytorchs_state(kind):
+    (optimizer, _), (theirs, params) = both(kind, KINDS[kind])
+    run(theirs, params, range(3))
+    optimizer = type(optimizer)(taken := [parameter.detach().clone() for parameter in params])
+    optimizer.load_state_dict(theirs.state_dict())
+    assert_close(run(optimizer, taken, range(3, 6)), run(theirs, params, range(3, 6)))

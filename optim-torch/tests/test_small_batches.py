@@ -1,0 +1,133 @@
+"""What the package adds: half-lives, stochastic rounding, 8-bit state, the fused step and rescaling."""
+
+import pytest
+import torch
+
+import smallbatch
+from support import assert_close, assert_same, both_routes, every_kind, make, parameters, random, run
+
+
+@pytest.mark.parametrize(
+    ("kind", "by_tokens", "by_rate"),
+    [
+        ("AdamW", dict(half_lives=(128, 640)), dict(betas=(0.5**0.5, 0.5**0.1))),
+        ("AdamW", {}, dict(betas=(0.9, 0.5 ** (64 / 10e6)))),
+        ("Adam", dict(betas=(0.8, None), half_lives=(None, 64)), dict(betas=(0.8, 0.5))),
+        ("SGD", dict(half_life=64), dict(momentum=0.5)),
+        ("Muon", dict(half_life=32), dict(momentum=0.25)),
+    ],
+)
+def test_a_half_life_is_the_rate_of_its_tokens(kind, by_tokens, by_rate):
+    results = []
+    for arguments in (dict(by_tokens, tokens_per_step=64), by_rate):
+        params = parameters()
+        results.append(run(getattr(smallbatch, kind)(params, **arguments), params, range(4)))
+    assert_close(*results)
+
+
+def test_adafactor_has_the_default_half_life_once_it_knows_the_tokens():
+    assert smallbatch.Adafactor(parameters(), tokens_per_step=64).param_groups[0]["half_life"] == 10e6
+
+
+@both_routes
+def test_uneven_batches_decay_by_their_own_tokens(forced):
+    weight = torch.zeros(1, dtype=torch.float64)
+    weight.grad = torch.ones_like(weight)
+    optimizer = smallbatch.AdamW([weight], half_lives=(100, 400), force_operators=forced)
+    for tokens in (30, 170, 200):
+        optimizer.step(tokens=tokens)
+    state = optimizer.state[weight]
+    assert_close([state["exp_avg"].item(), state["exp_avg_sq"].item()], [1 - 0.5**4, 0.5])
+
+
+@both_routes
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize(("options", "expected"), [({}, 1 - 2e-4), (dict(stochastic_rounding=False), 1.0)])
+def test_small_updates_are_kept_on_average(dtype, options, expected, forced):
+    weight, generator = torch.ones(200_000, dtype=dtype), torch.get_rng_state()
+    weight.grad, optimizer = torch.ones_like(weight), smallbatch.SGD([weight], 1e-4, force_operators=forced, **options)
+    optimizer.step()
+    optimizer.step()
+    assert_close(weight.double().mean().item(), expected, 1e-5)
+    assert_same(torch.get_rng_state(), generator)
+
+
+@both_routes
+def test_the_noise_depends_on_the_seed_and_the_parameter(forced):
+    def stepped(seed):
+        params = [torch.ones(1000, dtype=torch.bfloat16) for _ in range(2)]
+        for parameter in params:
+            parameter.grad = torch.ones_like(parameter)
+        smallbatch.SGD(params, 2e-3, seed=seed, force_operators=forced).step()
+        return params
+
+    assert_same(stepped(0), stepped(0))
+    assert not torch.equal(*stepped(0))
+    assert not torch.equal(stepped(0)[0], stepped(1)[0])
+
+
+@every_kind
+def test_the_count_of_threads_changes_no_bit(kind):
+    results, before = [], torch.get_num_threads()
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        params = parameters((300, 200), dtype=torch.bfloat16)
+        results.append(run(make(kind, params), params, range(2)))
+    torch.set_num_threads(before)
+    assert_same(*results)
+
+
+@pytest.mark.parametrize("kind", ["AdamW", "SGD", "Muon"])
+def test_eight_bit_state_is_small_and_steps_nearly_alike(kind):
+    start, wide, narrow = (parameters((64, 64), dtype=torch.float32) for _ in range(3))
+    run(make(kind, wide), wide, range(10))
+    run(optimizer := make(kind, narrow, state="q8"), narrow, range(10))
+    assert 0 < (narrow[0] - wide[0]).norm() < 0.15 * (wide[0] - start[0]).norm()
+    buffers = [each for each in optimizer.state[narrow[0]].values() if torch.is_tensor(each) and each.dim()]
+    assert {buffer.nbytes for buffer in buffers} == {64 * 64 * 9 // 8}
+
+
+def test_the_states_type_changes_in_mid_run():
+    params = parameters((4, 45), dtype=torch.float32)
+    run(optimizer := make("SGD", params), params, range(2))
+    before = optimizer.state[params[0]]["momentum_buffer"].clone()
+    params[0].grad.zero_()
+    for state in ("q8", "wide"):
+        optimizer.param_groups[0].update(state=state, weight_decay=0.0)
+        optimizer.step()
+    torch.testing.assert_close(optimizer.state[params[0]]["momentum_buffer"], 0.81 * before, rtol=0.27, atol=1e-3)
+
+
+def loss_of(params, step):
+    """The first parameter is used twice, as a tied one is."""
+    first, second = params
+    return ((random((3, 5), step, first.dtype) @ first).tanh() @ second @ first.T).square().mean()
+
+
+@both_routes
+@every_kind
+def test_a_fused_step_is_the_same_step_and_leaves_no_gradient(kind, forced):
+    plain, fused = (parameters((5, 7), (7, 7), dtype=torch.bfloat16) for _ in range(2))
+    reference, optimizer = (make(kind, params, force_operators=forced) for params in (plain, fused))
+    with optimizer.fuse_into_backward():
+        for step in range(3):
+            loss_of(plain, step).backward()
+            reference.step()
+            reference.zero_grad()
+            loss_of(fused, step).backward()
+            assert [parameter.grad for parameter in fused] == [None, None]
+            optimizer.step()
+    loss_of(fused, 3).backward()
+    assert_same(fused, plain)
+
+
+def test_rescaling_keeps_the_second_moments_half_life():
+    optimizer = smallbatch.AdamW(parameters(), lr=0.01, betas=(0.9, 0.95), weight_decay=0.1, tokens_per_step=512 * 1024)
+    optimizer.rescale(512, 1)
+    group = optimizer.param_groups[0]
+    assert_close(group["betas"], (0.9, 0.99989982), 1e-8)
+    # Threefold for ten doublings.
+    assert_close(group["lr"], 0.01 / 3**0.9)
+    assert (group["weight_decay"], group["tokens_per_step"]) == (0, 1024)
+    with pytest.warns(UserWarning, match="below beta1"):
+        optimizer.rescale(1, 8192)
