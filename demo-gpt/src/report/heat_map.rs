@@ -5,7 +5,7 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::HPos;
 
 use super::axis::short;
-use super::points::{Group, Point, View, flag_label};
+use super::points::{Group, Point, View, axis_label};
 use super::style::{self, Area, TITLE_HEIGHT};
 
 const CELL: (i32, i32) = (70, 42);
@@ -64,8 +64,8 @@ impl Map<'_> {
             |column: i32, row: i32| (left + CELL.0 * column + CELL.0 / 2, bottom - CELL.1 * row - CELL.1 / 2);
         let best = group.least_loss().map_or(String::new(), |loss| format!(" (best {loss:.3})"));
         style::write(root, &format!("{}{best}", group.label), (middle, TOP - 42), HPos::Center, &BLACK)?;
-        style::write(root, flag_label(self.flags[0]), (middle, bottom + 42), HPos::Center, &BLACK)?;
-        style::write(root, flag_label(self.flags[1]), (left - 50, TOP - 14), HPos::Left, &BLACK)?;
+        style::write(root, axis_label(self.flags[0]), (middle, bottom + 42), HPos::Center, &BLACK)?;
+        style::write(root, axis_label(self.flags[1]), (left - 50, TOP - 14), HPos::Left, &BLACK)?;
         for (column, value) in (0..).zip(&self.values[0]) {
             style::write(root, &short(*value), (centre(column, 0).0, bottom + 16), HPos::Center, &BLACK)?;
         }

@@ -5,7 +5,7 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::HPos;
 
 use super::axis::Axis;
-use super::points::{Group, Measure, Spread, View, flag_label};
+use super::points::{Group, Measure, Spread, View, axis_label};
 use super::style::{self, Area, FONT, TITLE_HEIGHT, colour};
 
 const PLOT: (i32, i32) = (640, 440);
@@ -47,7 +47,7 @@ pub fn against_flag(view: &View<'_>) -> Result<String> {
     } else {
         measure.label()
     };
-    let x = (Axis::of_flag(&view.values(flag)), flag_label(flag).into());
+    let x = (Axis::of_flag(&view.values(flag)), axis_label(flag).into());
     Chart { lines, x, y: (y, quantity), marker_step: 1 }.draw(view.title)
 }
 

@@ -102,7 +102,7 @@ fn check_figure(experiment: &Experiment, figure: &Figure) -> Result<()> {
     );
     for run in figure.shown(experiment).flat_map(|series| series.runs(&Results::default())) {
         for name in &numeric {
-            let has_number = run.flags.get(*name).and_then(|value| value.number()).is_some();
+            let has_number = points::number_of(&run.flags, name).is_some();
             ensure!(has_number, "`{name}` is not a flag that `{run}` sets to a number");
         }
         if let Some(by) = &figure.by {

@@ -59,6 +59,21 @@ pub fn flag_label(name: &str) -> &str {
     }
 }
 
+/// A flag's value on an axis.
+pub fn number_of(flags: &Flags, name: &str) -> Option<f64> {
+    match (name, flags.get(name)?) {
+        ("weights", FlagValue::Text(kind)) => [("f32", 32.0), ("bf16", 16.0), ("q8", 8.5)]
+            .iter()
+            .find(|known| known.0 == kind)
+            .map(|known| known.1),
+        (_, value) => value.number(),
+    }
+}
+
+pub fn axis_label(name: &str) -> &str {
+    if name == "weights" { "bits a weight" } else { flag_label(name) }
+}
+
 /// One setting of the flags, with a run for each seed.
 pub struct Point<'a> {
     pub flags: Flags,
@@ -73,7 +88,7 @@ pub struct Spread {
 
 impl Point<'_> {
     pub fn number(&self, flag: &str) -> Option<f64> {
-        self.flags.get(flag)?.number()
+        number_of(&self.flags, flag)
     }
 
     /// `None` unless every seed has a value, so a point with a diverged seed has no loss.
@@ -166,7 +181,10 @@ impl<'a> View<'a> {
                     (Some((name, value)), false) => format!("{}, {name} {value}", series.label),
                     (None, _) => series.label.clone(),
                 };
-                Group { label, points: places.into_values().filter_map(best).collect() }
+                let mut points: Vec<_> = places.into_values().filter_map(best).collect();
+                let x = |point: &Point<'_>| figure.x.as_ref().and_then(|x| point.number(x)).unwrap_or(0.0);
+                points.sort_by(|a, b| x(a).total_cmp(&x(b)));
+                Group { label, points }
             }));
         }
         Self { title: figure.title.as_ref().unwrap_or(&experiment.title), figure, groups }

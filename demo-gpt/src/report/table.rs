@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::axis::short;
-use super::points::{Measure, Point, View, flag_label};
+use super::points::{Measure, Point, View, axis_label};
 use crate::sweep::{Experiment, FigureKind, Results};
 
 pub fn escaped(text: &str) -> String {
@@ -63,7 +63,7 @@ fn by_flag(view: &View<'_>, x: &str) -> String {
         view.groups.iter().flat_map(|group| levels.iter().map(move |level| (group, *level))).collect();
     let names = columns.iter().map(|(group, level)| {
         level.map_or(group.label.clone(), |(y, value)| {
-            format!("{}, {} {}", group.label, flag_label(y), short(value))
+            format!("{}, {} {}", group.label, axis_label(y), short(value))
         })
     });
     let row = |value: f64| {
@@ -79,7 +79,7 @@ fn by_flag(view: &View<'_>, x: &str) -> String {
         });
         [short(value)].into_iter().chain(cells).collect()
     };
-    markdown([flag_label(x).into()].into_iter().chain(names).collect(), view.values(x).into_iter().map(row))
+    markdown([axis_label(x).into()].into_iter().chain(names).collect(), view.values(x).into_iter().map(row))
 }
 
 fn by_group(view: &View<'_>) -> String {

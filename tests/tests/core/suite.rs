@@ -308,15 +308,16 @@ pub fn muon_is_accurate_on_ill_conditioned_matrices(runner: &dyn Runner) {
 }
 
 pub fn a_quarter_of_an_ulp_moves_a_quarter_of_the_weights(runner: &dyn Runner) {
+    let dtype = narrow_dtypes(runner).into_iter().next().unwrap();
+    let below_one = if dtype == Dtype::Bf16 { 1.0 / 256.0 } else { 1.0 / 2048.0 };
     for config in every_config() {
         let mut case = uniform_case(config, &[100, 1000], 1.0, 1.0, &[1.0]);
-        case.steps[0].lr = 2.0_f64.powi(-10) / (1.0 - naive::run(&case)[0]);
-        let stochastic = weights(runner, &case, Dtype::Bf16);
-        assert!(stochastic.iter().all(|&weight| weight == 1.0 || weight == 0.99609375));
+        case.steps[0].lr = below_one / 4.0 / (1.0 - naive::run(&case)[0]);
+        let stochastic = weights(runner, &case, dtype);
+        assert!(stochastic.iter().all(|&weight| weight == 1.0 || weight == 1.0 - below_one));
         let share = stochastic.iter().filter(|&&weight| weight < 1.0).count() as f64 / 1e5;
         assert!(approx::abs_diff_eq!(share, 0.25, epsilon = 0.0055), "{share} {config:?}");
-        let nearest =
-            runner.run(Trial { rounding: Rounding::Nearest, ..Trial::new(&case, Dtype::Bf16) }).unwrap();
+        let nearest = runner.run(Trial { rounding: Rounding::Nearest, ..Trial::new(&case, dtype) }).unwrap();
         assert_eq!(nearest.weights, case.weights);
     }
 }
