@@ -121,7 +121,10 @@ impl Gpu {
                     source: wgpu::ShaderSource::Wgsl(source.into()),
                 }),
                 entry_point: Some("main"),
-                compilation_options: Default::default(),
+                compilation_options: wgpu::PipelineCompilationOptions {
+                    zero_initialize_workgroup_memory: kernel.needs_zeros,
+                    ..Default::default()
+                },
                 cache: None,
             });
             (pipeline, group)

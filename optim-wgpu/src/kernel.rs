@@ -21,6 +21,7 @@ pub struct Kernel {
     pub(crate) tensors: &'static [&'static str],
     sources: &'static [&'static str],
     in_quads: bool,
+    pub(crate) needs_zeros: bool,
 }
 
 /// How a shader reaches one tensor.
@@ -38,13 +39,19 @@ impl Kernel {
         tensors: &'static [&'static str],
         sources: &'static [&'static str],
     ) -> Self {
-        Self { name, tensors, sources, in_quads: false }
+        Self { name, tensors, sources, in_quads: false, needs_zeros: true }
     }
 
     /// Promises that the shader writes only quads, so that aligned tensors can be bound as vectors.
     #[must_use]
     pub const fn in_quads(self) -> Self {
         Self { in_quads: true, ..self }
+    }
+
+    /// Promises that the shader writes workgroup memory before it reads it, which then need not be zeroed.
+    #[must_use]
+    pub const fn unzeroed(self) -> Self {
+        Self { needs_zeros: false, ..self }
     }
 
     /// The name.
@@ -140,15 +147,15 @@ macro_rules! words {
 /// Declares a `static` [`Kernel`] for each line, and `KERNELS`, the list of them all.
 ///
 /// After the folder of the `.wgsl` files, a line is `NAME: "file" + "shared file", [tensors];`, with
-/// `.in_quads()` after the tensors where that holds.
+/// `.in_quads()` or `.unzeroed()` after the tensors where those hold.
 #[macro_export]
 macro_rules! kernels {
-    ($folder:literal; $($name:ident: $file:literal $(+ $shared:literal)*, [$($tensor:ident),*] $(.$option:ident())?;)*) => {
+    ($folder:literal; $($name:ident: $file:literal $(+ $shared:literal)*, [$($tensor:ident),*] $(.$option:ident())*;)*) => {
         $(pub(crate) static $name: $crate::Kernel = $crate::Kernel::new(
             $file,
             &[$(stringify!($tensor)),*],
             &[$(include_str!(concat!($folder, $shared, ".wgsl")),)* include_str!(concat!($folder, $file, ".wgsl"))],
-        )$(.$option())?;)*
+        )$(.$option())*;)*
 
         /// Every shader here, for translating or inspecting them ahead of time.
         pub static KERNELS: &[&$crate::Kernel] = &[$(&$name),*];

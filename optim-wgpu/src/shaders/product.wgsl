@@ -44,6 +44,9 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     let rows = min(corner.x + 4u * of_left.y + steps, vec4(p.rows - 1u)) * p.left_strides.y;
     let columns = min(corner.y + 4u * of_right.y + steps, vec4(p.columns - 1u)) * p.right_strides.y;
 
+    // This thread's sums, and how many of their rows lie inside the output: in a thin one, mostly none.
+    let first = corner + 4u * vec2(lane / 16u, lane % 16u);
+    let own_rows = select(0u, min(4u, p.rows - first.x), first.x < p.rows && first.y < p.columns);
     var sums = mat4x4<f32>();
     for (var term = layer; term < layer + p.summed; term++) {
         for (var start = 0u; start < p.depth; start += 16u) {
@@ -61,7 +64,7 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
             left_tile[of_left.x * 16u + of_left.y] = a;
             right_tile[of_right.x * 16u + of_right.y] = b;
             workgroupBarrier();
-            for (var inner = 0u; inner < 16u; inner++) {
+            for (var inner = 0u; inner < select(0u, min(16u, p.depth - start), own_rows > 0u); inner++) {
                 let x = left_tile[inner * 16u + lane / 16u];
                 let y = right_tile[inner * 16u + lane % 16u];
                 sums += mat4x4(x.x * y, x.y * y, x.z * y, x.w * y);
@@ -69,10 +72,10 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         }
     }
 
-    for (var element = 0u; element < 16u; element++) {
-        let row = corner.x + lane / 16u * 4u + element / 4u;
-        let column = corner.y + lane % 16u * 4u + element % 4u;
-        if row < p.rows && column < p.columns {
+    for (var element = 0u; element < 4u * own_rows; element++) {
+        let row = first.x + element / 4u;
+        let column = first.y + element % 4u;
+        if column < p.columns {
             let place = layer * p.out_strides.x + row * p.out_strides.y + column * p.out_strides.z;
             var value = p.scale * sums[element / 4u][element % 4u];
             if p.adds != 0u {

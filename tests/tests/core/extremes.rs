@@ -96,7 +96,9 @@ pub fn slow_averages_keep_moving(runner: &dyn Runner) {
         .into_iter()
         .zip([(1.5625, Rounding::Nearest), (1.4375, Rounding::default())].into_iter().cycle())
     {
-        let mut case = uniform_case(config, &[256, 2, 2], 1.0, 0.0, &[g; STEPS + 1]);
+        // Adafactor's factors need many matrices, which would only slow Muon.
+        let shape: &[usize] = if config.kind == Kind::Muon { &[32, 32] } else { &[256, 2, 2] };
+        let mut case = uniform_case(config, shape, 1.0, 0.0, &[g; STEPS + 1]);
         case.steps[0] = CaseStep { lr: 0.0, gradient: vec![1.5; 1024], tokens: u64::MAX };
         let state = runner.run(Trial { rounding, ..Trial::new(&case, Dtype::F32) }).unwrap().state;
         for (moment, buffer) in state.iter().enumerate().filter(|(_, buffer)| !buffer.is_empty()) {

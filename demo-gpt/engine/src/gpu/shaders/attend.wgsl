@@ -18,10 +18,11 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         return;
     }
     let at = place_of(group_index(id), lane);
+    let first = first_position(group_index(id));
     var most = MASKED;
     var total = 0.0;
     var sums: array<f32, MOST_SLICES>;
-    for (var keys = first_key(at); keys < min(at.first + 16u, frame.parameters.sequence_len); keys += 16u) {
+    for (var keys = first_key_of(first); keys < min(first + 16u, frame.parameters.sequence_len); keys += 16u) {
         let is_seen = sees(at.own, keys + at.j);
         let own_score = select(MASKED, score(at, QUERY, keys), is_seen);
         let new_most = max(most, row_max(at, own_score));

@@ -7,9 +7,10 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         return;
     }
     let at = place_of(group_index(id), lane);
+    let first = first_position(group_index(id));
     var sums: array<vec2<f32>, MOST_SLICES>;
-    let end = min(frame.parameters.sequence_len, at.first + 15u + frame.parameters.window);
-    for (var queries = at.first; queries < end; queries += 16u) {
+    let end = min(frame.parameters.sequence_len, first + 15u + frame.parameters.window);
+    for (var queries = first; queries < end; queries += 16u) {
         var d_share = 0.0;
         for (var slice = 0u; slice < slice_count(); slice++) {
             let element = 16u * slice + at.j;

@@ -6,8 +6,9 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         return;
     }
     let at = place_of(group_index(id), lane);
+    let first = first_position(group_index(id));
     var sums: array<f32, MOST_SLICES>;
-    for (var keys = first_key(at); keys < at.first + 16u; keys += 16u) {
+    for (var keys = first_key_of(first); keys < first + 16u; keys += 16u) {
         var d_share = 0.0;
         for (var slice = 0u; slice < slice_count(); slice++) {
             let element = 16u * slice + at.j;

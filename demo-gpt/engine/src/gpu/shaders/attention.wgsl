@@ -23,7 +23,6 @@ struct Parameters {
 struct Place {
     sequence: u32,
     head: u32,
-    first: u32,
     own: u32,
     i: u32,
     j: u32,
@@ -39,12 +38,20 @@ const MOST_SLICES = 16u;
 var<workgroup> left_tile: array<f32, 272>;
 var<workgroup> right_tile: array<f32, 272>;
 
+// The workgroup's first position. It is no part of `Place`: a loop with barriers needs bounds that the compiler
+// can see are the same in every thread.
+fn first_position(group: u32) -> u32 {
+    return frame.parameters.first_new + group % tile_count() * 16u;
+}
+
+fn tile_count() -> u32 {
+    return ceil_div(frame.parameters.sequence_len - frame.parameters.first_new, 16u);
+}
+
 fn place_of(group: u32, lane: u32) -> Place {
     let p = frame.parameters;
-    let tiles = ceil_div(p.sequence_len - p.first_new, 16u);
-    let first = p.first_new + group % tiles * 16u;
-    let head = p.first_head + group / tiles % p.taken_heads * (p.heads / p.taken_heads);
-    return Place(group / tiles / p.taken_heads, head, first, first + lane / 16u, lane / 16u, lane % 16u);
+    let head = p.first_head + group / tile_count() % p.taken_heads * (p.heads / p.taken_heads);
+    return Place(group / tile_count() / p.taken_heads, head, first_position(group) + lane / 16u, lane / 16u, lane % 16u);
 }
 
 fn slice_count() -> u32 {
@@ -59,9 +66,8 @@ fn sees(query: u32, key: u32) -> bool {
     return key <= query && query - key < frame.parameters.window;
 }
 
-// The first key that any query of the workgroup sees.
-fn first_key(at: Place) -> u32 {
-    return at.first - min(at.first, frame.parameters.window - 1u);
+fn first_key_of(query: u32) -> u32 {
+    return query - min(query, frame.parameters.window - 1u);
 }
 
 fn qkv_index(at: Place, part: u32, position: u32, element: u32) -> u32 {
