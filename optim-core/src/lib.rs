@@ -30,7 +30,8 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | none | Every optimizer, on memory that you lend ([`State::in_memory`], [`Cpu::with_scratch`]) |
-//! | `alloc` | Owned state, and the modules `model` and `operators` |
+//! | `q8-state` | `with_state_type`, for state of one byte |
+//! | `alloc` | That, owned state, and the modules `model` and `operators` |
 //! | `std` | Instruction sets chosen at run time |
 //! | `rayon` (default) | Threads, with the same bits as one thread gives |
 //! | `dynamic` | Tensors whose type is known only at run time, for which every kernel is compiled |

@@ -104,6 +104,7 @@ impl Optimizer {
     }
 
     /// Sets how the averages are stored. Adafactor has next to none, and they stay wide.
+    #[cfg(feature = "q8-state")]
     #[must_use]
     pub fn with_state_type(self, state_type: StateType) -> Self {
         match self {

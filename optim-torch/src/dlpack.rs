@@ -105,9 +105,9 @@ pub fn borrow<'a, const N: usize>(
         places[index] = Some(place);
     }
     Ok(places.map(|place| {
-        // SAFETY: the capsules keep these bytes alive for 'a, and no two of the slices overlap.
         place.map(|place| Memory {
             dtype: place.dtype,
+            // SAFETY: the capsules keep these bytes alive for 'a, and no two of the slices overlap.
             bytes: unsafe { std::slice::from_raw_parts_mut(place.start, place.bytes) },
         })
     }))

@@ -35,6 +35,7 @@ macro_rules! shared_methods {
 macro_rules! state_type_method {
     () => {
         /// Sets how the averages are stored. The default is wide.
+        #[cfg(feature = "q8-state")]
         #[must_use]
         pub fn with_state_type(self, state_type: $crate::StateType) -> Self {
             Self { state_type, ..self }

@@ -3,11 +3,13 @@ use crate::Shape;
 /// How the averages of [`Adam`](crate::Adam), [`Muon`](crate::Muon) and [`Sgd`](crate::Sgd) are stored.
 ///
 /// ```
+/// # #[cfg(feature = "q8-state")] {
 /// use optim_core::{Adam, Optimizer, Shape, StateType};
 ///
 /// let adam = Optimizer::from(Adam::default().with_state_type(StateType::Q8));
 /// // In f32 words: 2.25 bytes a weight, where wide state takes 8.
 /// assert_eq!(adam.state_len(Shape::matrix(1000, 64)?)?, 36_000);
+/// # }
 /// # Ok::<(), optim_core::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,7 +41,9 @@ impl StateType {
 
     #[inline]
     pub(crate) fn packs(self, shape: Shape) -> bool {
-        self == Self::Q8 && Self::packed_row_len(shape.columns()) < shape.columns()
+        cfg!(feature = "q8-state")
+            && self == Self::Q8
+            && Self::packed_row_len(shape.columns()) < shape.columns()
     }
 
     /// The length of one average's buffer.

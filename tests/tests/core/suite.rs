@@ -308,7 +308,7 @@ pub fn muon_is_accurate_on_ill_conditioned_matrices(runner: &dyn Runner) {
 }
 
 pub fn a_quarter_of_an_ulp_moves_a_quarter_of_the_weights(runner: &dyn Runner) {
-    let dtype = narrow_dtypes(runner).into_iter().next().unwrap();
+    let dtype = narrow_dtypes(runner).next().unwrap();
     let below_one = if dtype == Dtype::Bf16 { 1.0 / 256.0 } else { 1.0 / 2048.0 };
     for config in every_config() {
         let mut case = uniform_case(config, &[100, 1000], 1.0, 1.0, &[1.0]);
