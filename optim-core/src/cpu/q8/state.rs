@@ -6,13 +6,13 @@
 use core::ops::Range;
 
 use bytemuck::{cast_slice, cast_slice_mut};
-use fearless_simd::{Level, dispatch};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f32x16, i32x16, u8x32, u32x16};
 
-use super::weights::largest_bits;
-use super::{BLOCK, DRAWS, MAGNITUDE, PIECE, Room, Staging, draw};
+use super::{BLOCK, DRAWS, MAGNITUDE, PIECE, Room, Staging};
 use crate::StateType;
 use crate::backend::{Noise, PackedState};
-use crate::cpu::Real;
+use crate::cpu::{Real, noise};
 
 const WORDS: usize = StateType::BLOCK_WORDS;
 /// The bits of an f32 that are dropped.
@@ -20,8 +20,6 @@ const DROPPED: u32 = 20;
 const LARGEST_FINITE: u32 = f32::MAX.to_bits() >> DROPPED;
 /// With this base, a byte of 1 is the least normal number.
 const LEAST_BASE: u32 = (f32::MIN_POSITIVE.to_bits() >> DROPPED) - 1;
-/// A word's first byte is its lowest.
-const BYTE_ORDER: usize = if cfg!(target_endian = "big") { 3 } else { 0 };
 
 /// A first moment gives one of its bits to its sign.
 #[inline(always)]
@@ -33,13 +31,16 @@ fn levels_of(moment: usize) -> u32 {
 #[inline(never)]
 fn widen(level: Level, moment: usize, words: &[u32], values: &mut [f32]) {
     let levels = levels_of(moment);
-    dispatch!(level, _ => for (block, values) in words.as_chunks::<WORDS>().0.iter().zip(values.as_chunks_mut::<BLOCK>().0) {
+    dispatch!(level, simd => for (block, values) in words.as_chunks::<WORDS>().0.iter().zip(values.as_chunks_mut::<BLOCK>().0) {
         crate::cpu::lanes::prefetch(core::ptr::from_ref(block).wrapping_add(64));
-        let (base, bytes): (_, &[u8]) = (block[0], cast_slice(&block[1..]));
-        for (lane, value) in values.iter_mut().enumerate() {
-            let byte = u32::from(bytes[lane ^ BYTE_ORDER]);
-            let magnitude = if byte & levels == 0 { 0 } else { base.wrapping_add(byte & levels) << DROPPED };
-            *value = f32::from_bits(magnitude | (byte & !levels) << 24);
+        // A word's first byte is its lowest.
+        let [base, bytes @ ..] = *block;
+        let (low, high) = u8x32::from_slice(simd, cast_slice(&bytes.map(u32::to_le))).widen();
+        for (half, values) in [low, high].into_iter().zip(values.as_chunks_mut::<16>().0) {
+            let (first, second) = half.widen();
+            let byte = first.combine(second);
+            let magnitude = (byte & levels).simd_eq(0).select(u32x16::splat(simd, 0), ((byte & levels) + base) << DROPPED);
+            (magnitude | (byte & !levels) << 24).store_slice(cast_slice_mut(values));
         }
     });
 }
@@ -48,59 +49,67 @@ fn widen(level: Level, moment: usize, words: &[u32], values: &mut [f32]) {
 #[inline(never)]
 fn narrow(level: Level, moment: usize, values: &[f32], words: &mut [u32], noise: Noise, index: usize) {
     let blocks = words.as_chunks_mut().0.iter_mut().zip(values.as_chunks().0).enumerate();
-    dispatch!(level, _ => for (place, (block, values)) in blocks {
+    dispatch!(level, simd => for (place, (block, values)) in blocks {
         if moment == 0 {
-            narrow_block::<0>(values, block, noise, index + place * BLOCK);
+            narrow_block::<_, 0>(simd, values, block, noise, index + place * BLOCK);
         } else {
-            narrow_block::<1>(values, block, noise, index + place * BLOCK);
+            narrow_block::<_, 1>(simd, values, block, noise, index + place * BLOCK);
         }
     });
 }
 
 #[inline(always)]
-fn narrow_block<const MOMENT: usize>(
+fn narrow_block<S: Simd, const MOMENT: usize>(
+    simd: S,
     values: &[f32; BLOCK],
-    block: &mut [u32; WORDS],
+    [base, bytes @ ..]: &mut [u32; WORDS],
     noise: Noise,
     index: usize,
 ) {
-    let base = ((largest_bits(values) >> DROPPED) + 1).saturating_sub(levels_of(MOMENT)).max(LEAST_BASE);
-    let (least, mut bytes) = (f32::from_bits((base + 1) << DROPPED), [0_u8; BLOCK]);
-    for (lane, value) in values.iter().enumerate() {
-        let (magnitude, word) = (value.to_bits() & MAGNITUDE, noise.word(index + lane));
-        // Nothing finite is rounded to infinity, and NaN does not carry into the sign.
-        let pattern = ((magnitude + (word >> (32 - DROPPED))) >> DROPPED)
-            .min((magnitude >> DROPPED).max(LARGEST_FINITE));
-        let rises = if MOMENT == 0 { draw(word) * least < value.abs() * DRAWS } else { magnitude != 0 };
-        let level = if value.abs() < least { u32::from(rises) } else { pattern.wrapping_sub(base) };
-        bytes[lane ^ BYTE_ORDER] =
-            if MOMENT == 0 { level | (value.to_bits() >> 24 & 0x80) } else { level } as u8;
+    let bits: &[u32] = cast_slice(values);
+    let (low, high) = (u32x16::from_slice(simd, &bits[..16]), u32x16::from_slice(simd, &bits[16..]));
+    let largest = (low & MAGNITUDE).max(high & MAGNITUDE).reduce_max();
+    *base = ((largest >> DROPPED) + 1).saturating_sub(levels_of(MOMENT)).max(LEAST_BASE);
+    let (first, second) = bytes_of::<S, MOMENT>(low, *base, noise::words(simd, noise, index)).split();
+    let (third, fourth) = bytes_of::<S, MOMENT>(high, *base, noise::words(simd, noise, index + 16)).split();
+    first
+        .relaxed_narrow(second)
+        .relaxed_narrow(third.relaxed_narrow(fourth))
+        .store_slice(cast_slice_mut(bytes));
+    *bytes = bytes.map(u32::from_le);
+}
+
+/// The byte of each of these f32 patterns, given a hash for each.
+#[inline(always)]
+fn bytes_of<S: Simd, const MOMENT: usize>(bits: u32x16<S>, base: u32, hashes: u32x16<S>) -> u32x16<S> {
+    let (magnitude, least) = (bits & MAGNITUDE, (base + 1) << DROPPED);
+    // Nothing finite is rounded to infinity, and NaN does not carry into the sign.
+    let pattern =
+        ((magnitude + (hashes >> (32 - DROPPED))) >> DROPPED).min((magnitude >> DROPPED).max(LARGEST_FINITE));
+    let (mut level, is_below) = (pattern - base, magnitude.bitcast::<i32x16<S>>().simd_lt(least as i32));
+    if MOMENT == 1 {
+        return is_below.select(magnitude.min(1), level);
     }
-    block[0] = base;
-    cast_slice_mut(&mut block[1..]).copy_from_slice(&bytes);
+    if is_below.any_true() {
+        let draws = f32x16::float_from((hashes >> 8).bitcast::<i32x16<S>>());
+        let rises = (draws * f32::from_bits(least)).simd_lt(magnitude.bitcast::<f32x16<S>>() * DRAWS);
+        level = is_below
+            .select(rises.select(u32x16::splat(bits.token(), 1), u32x16::splat(bits.token(), 0)), level);
+    }
+    level | (bits >> 24 & 0x80)
 }
 
 /// Holds each first moment within `bound` times the root of its second.
 #[inline(never)]
 fn hold_within(level: Level, first: &mut [f32], second: &[f32], bound: f64) {
     let (inverse, bound) = ((1.0 / bound) as f32, bound as f32);
-    let is_past = |m: f32, v: f32| (m * inverse) * (m * inverse) > v;
-    dispatch!(level, _ => for (first, second) in first.as_chunks_mut::<BLOCK>().0.iter_mut().zip(second.as_chunks::<BLOCK>().0) {
-        if first.iter().zip(second).fold(0, |count, (m, v)| count + u32::from(is_past(*m, *v))) > 0 {
-            for (m, v) in first.iter_mut().zip(second) {
-                *m = if is_past(*m, *v) { (root(*v) * bound).copysign(*m) } else { *m };
-            }
+    dispatch!(level, simd => for (first, second) in first.as_chunks_mut::<16>().0.iter_mut().zip(second.as_chunks::<16>().0) {
+        let (m, v) = (f32x16::from_slice(simd, first), f32x16::from_slice(simd, second));
+        let is_past = ((m * inverse) * (m * inverse)).simd_gt(v);
+        if is_past.any_true() {
+            is_past.select((v.sqrt() * bound).copysign(m), m).store_slice(first);
         }
     });
-}
-
-/// `std`'s becomes a vector instruction.
-#[inline(always)]
-fn root(value: f32) -> f32 {
-    #[cfg(feature = "std")]
-    return value.sqrt();
-    #[cfg(not(feature = "std"))]
-    libm::sqrtf(value)
 }
 
 type Work<'a, R> = dyn FnMut(Range<usize>, [&mut [R]; 2]) + 'a;
