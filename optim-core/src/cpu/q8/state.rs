@@ -125,7 +125,7 @@ impl Staging<'_> {
         work: &mut Work<'_, R>,
     ) {
         match &self.update.packed_state {
-            Some(packed) if state.iter().any(|buffer| !buffer.is_empty()) => {
+            Some(packed) if cfg!(feature = "q8-state") && state.iter().any(|buffer| !buffer.is_empty()) => {
                 self.widening_state(packed, offset, len, state.map(cast_slice_mut), work)
             }
             _ => work(0..len, state),
