@@ -204,6 +204,12 @@ pub struct Update {
 }
 
 impl Update {
+    /// Known to be `None` without the feature, so that no code for blocks of state is linked.
+    #[inline]
+    pub(crate) fn packed(&self) -> Option<&PackedState> {
+        self.packed_state.as_ref().filter(|_| cfg!(feature = "q8-state"))
+    }
+
     /// For a pass that is no step, and rounds nothing.
     pub(crate) const NONE: Self = Self {
         learning_rate: 0.0,

@@ -86,16 +86,10 @@ pub(super) struct Run<'a, W, G, R> {
     pub state: [&'a mut [R]; 2],
 }
 
-/// A constant without the feature, so that no code for blocks of state is linked.
-#[inline]
-fn is_packed(update: &Update) -> bool {
-    cfg!(feature = "q8-state") && update.packed_state.is_some()
-}
-
 /// The elements of a state buffer that one row takes.
 #[inline]
 pub(super) fn state_row_len(update: &Update, columns: usize) -> usize {
-    if is_packed(update) { StateType::packed_row_len(columns) } else { columns }
+    if update.packed().is_some() { StateType::packed_row_len(columns) } else { columns }
 }
 
 pub(super) type Kernel<'a, W, G, R> = dyn Fn(Run<'_, W, G, R>) + Sync + 'a;
@@ -179,7 +173,7 @@ impl<W: Stored<R>, G: Element, R: Real> Run<'_, W, G, R> {
     #[inline]
     fn widened(self, staging: Staging<'_>, kernel: &Kernel<'_, W::Staged, G, R>) {
         let Self { offset, weights, gradient, state: [first, second] } = self;
-        let (is_packed, words) = (is_packed(staging.update), StateType::BLOCK_WORDS);
+        let (is_packed, words) = (staging.update.packed().is_some(), StateType::BLOCK_WORDS);
         W::stage(weights, staging, offset, gradient.len(), |piece, weights| {
             let (offset, gradient, state) = match piece {
                 None => (offset, gradient, [&mut *first, &mut *second]),

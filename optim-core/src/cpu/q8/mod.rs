@@ -1,7 +1,7 @@
 //! Weights and state of one byte each.
 //!
 //! No rule has a kernel of its own for them. A piece at a time is widened onto the stack, stepped there by the f32
-//! kernel, and rounded back. The loops over a block are free of branches, so that they become vector code.
+//! kernel, and rounded back. The loops over a block of weights are free of branches, so that they become vector code.
 
 mod product;
 pub(crate) mod state;
@@ -54,12 +54,6 @@ impl Staging<'_> {
 /// Room for a piece.
 #[repr(align(64))]
 pub(super) struct Room(pub [f32; PIECE]);
-
-/// A whole number below 2²⁴, from the top of a hash.
-#[inline(always)]
-fn draw(word: u32) -> f32 {
-    (word >> 8) as i32 as f32
-}
 
 const DRAWS: f32 = (1 << 24) as f32;
 const MAGNITUDE: u32 = 0x7FFF_FFFF;

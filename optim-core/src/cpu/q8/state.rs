@@ -124,8 +124,8 @@ impl Staging<'_> {
         state: [&mut [R]; 2],
         work: &mut Work<'_, R>,
     ) {
-        match &self.update.packed_state {
-            Some(packed) if cfg!(feature = "q8-state") && state.iter().any(|buffer| !buffer.is_empty()) => {
+        match self.update.packed() {
+            Some(packed) if state.iter().any(|buffer| !buffer.is_empty()) => {
                 self.widening_state(packed, offset, len, state.map(cast_slice_mut), work)
             }
             _ => work(0..len, state),

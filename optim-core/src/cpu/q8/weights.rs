@@ -2,7 +2,7 @@
 
 use fearless_simd::{Level, dispatch};
 
-use super::{BLOCK, DRAWS, MAGNITUDE, draw};
+use super::{BLOCK, DRAWS, MAGNITUDE};
 use crate::backend::Noise;
 use crate::{Error, Shape, f16};
 
@@ -117,7 +117,7 @@ fn unusual_scale(scale: f16) -> f32 {
 
 /// The bits of the largest magnitude, among which NaN counts as the largest.
 #[inline(always)]
-pub(super) fn largest_bits(values: &[f32]) -> u32 {
+fn largest_bits(values: &[f32]) -> u32 {
     values.iter().fold(0, |most, value| most.max(value.to_bits() & MAGNITUDE))
 }
 
@@ -148,6 +148,12 @@ pub(in crate::cpu) fn narrow(
             rescale(block, values, &levels, (noise, index), saturates);
         }
     });
+}
+
+/// A whole number below 2²⁴, from the top of a hash.
+#[inline(always)]
+fn draw(word: u32) -> f32 {
+    (word >> 8) as i32 as f32
 }
 
 /// Each value's level and the largest size among them, which is vast if a value is out of all range.
