@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use gpt_engine::model::ModelConfig;
+use gpt_engine::device::FILL_CHUNK;
+use gpt_engine::model::{ModelConfig, Role};
 use gpt_formats::pretrained::{self, Merged, WeightSource};
 use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
 
@@ -49,6 +50,24 @@ impl Origin {
 
     pub fn open_tokenizer(&self) -> Result<Tokenizer> {
         Tokenizer::open(&self.tokenizer, gpt_formats::families::of(&self.config))
+    }
+
+    /// The geometric mean of the hidden matrices' root mean squares, each judged by its first rows.
+    pub fn weight_size(&self) -> Result<f64> {
+        /// As in Adafactor, so that a matrix of zeros does not decide the mean.
+        const FLOOR: f64 = 1e-3;
+        let specs = self.config.weights()?;
+        let hidden = specs.iter().enumerate().filter(|(_, spec)| spec.role == Role::Hidden);
+        let logarithms = hidden.map(|(id, spec)| {
+            let mut values = vec![0.0_f32; spec.shape.len().min(FILL_CHUNK)];
+            self.weights.read(id, 0, &mut values)?;
+            let squares: f64 = values.iter().map(|&value| f64::from(value).powi(2)).sum();
+            // A damaged matrix is reported when the model is first run.
+            let size = Some((squares / values.len() as f64).sqrt()).filter(|size| size.is_finite());
+            Ok(size.unwrap_or(FLOOR).max(FLOOR).ln())
+        });
+        let logarithms = logarithms.collect::<Result<Vec<_>>>()?;
+        Ok((logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp())
     }
 
     /// Whether this is a run that learnt its answers in the paper's template.

@@ -23,7 +23,7 @@ use crate::memory;
 use crate::origin::Origin;
 use crate::run::{self, Checkpoint, Claim, Description, INTERRUPTED_STATUS, Position, RunFolder};
 use crate::settings::FinetuneFlags;
-use crate::trainer::{Outcome, Trainer, validate};
+use crate::trainer::{Outcome, Trainer, first_batch_loss, validate};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -34,6 +34,9 @@ pub struct Arguments {
     /// The most tokens of a generated answer
     #[arg(long, value_name = "TOKENS", default_value_t = 320)]
     answer_tokens: usize,
+    /// Do not measure the held-out loss before training, which takes as long as it does afterwards
+    #[arg(long)]
+    no_loss_before: bool,
 }
 
 /// Where the weights come from.
@@ -72,7 +75,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let (manners, speller) = (tokenizer.manners().cloned(), tokenizer.into_speller());
     memory::release_freed();
 
-    let (mut device, before) = job.load(run.hardware.device)?;
+    let (mut device, before) = job.load(run.hardware.device, !arguments.no_loss_before)?;
     folder.iter_mut().for_each(|folder| folder.keep_val_loss_before(before));
     let outcome = if job.trains() {
         let trainer = Trainer {
@@ -103,7 +106,7 @@ impl Job {
         let origin = flags.open_model()?;
         let settings = flags.settings(&origin)?;
         let mut tokenizer = settings.open_tokenizer()?;
-        let mut inputs = Inputs::resolve(settings, flags, &mut tokenizer)?;
+        let mut inputs = Inputs::resolve(settings, flags, &origin, &mut tokenizer)?;
         inputs.notes.splice(0..0, origin.notes.iter().cloned());
         Ok((Self { inputs, start: Start::Model(Box::new(origin)) }, tokenizer))
     }
@@ -185,7 +188,7 @@ impl Job {
     }
 
     /// A device with the weights, and their held-out loss before any training.
-    fn load(&self, choice: DeviceChoice) -> Result<(Box<dyn Device>, Option<f64>)> {
+    fn load(&self, choice: DeviceChoice, wants_loss: bool) -> Result<(Box<dyn Device>, Option<f64>)> {
         let settings = &self.inputs.settings;
         let training = self.trains().then(|| settings.training()).transpose()?;
         let mut device = choice::open(choice, settings.model, settings.weights, training, None)?;
@@ -195,7 +198,7 @@ impl Job {
             }
             Start::Model(origin) => {
                 pretrained::load(origin.weights.as_ref(), device.as_mut(), &settings.model, settings.seed)?;
-                first_loss(&self.inputs, device.as_mut())?
+                first_loss(&self.inputs, device.as_mut(), wants_loss || !self.trains())?
             }
         };
         Ok((device, before))
@@ -265,14 +268,13 @@ fn shown(example: &Example, tokenizer: &Tokenizer) -> Result<String> {
     rounds.collect()
 }
 
-fn first_loss(inputs: &Inputs, device: &mut dyn Device) -> Result<Option<f64>> {
-    let settings = &inputs.settings;
+fn first_loss(inputs: &Inputs, device: &mut dyn Device, is_wanted: bool) -> Result<Option<f64>> {
+    let Inputs { settings, examples, .. } = inputs;
     let model = settings.decoder(device)?;
-    let loss = validate(&model, device, &inputs.examples, 1, &Cluster::alone())?;
-    ensure!(
-        loss.is_none_or(f64::is_finite),
-        "the model's loss is not finite before any training: its file is damaged"
-    );
+    let loss = if is_wanted { validate(&model, device, examples, 1, &Cluster::alone())? } else { None };
+    // One example tells a damaged model from a run that diverges.
+    let checked = loss.map_or_else(|| first_batch_loss(&model, device, examples), Ok)?;
+    ensure!(checked.is_finite(), "the model's loss is not finite before any training: its file is damaged");
     if let Some(loss) = loss.filter(|_| settings.tokens > 0) {
         eprintln!("validation loss {loss:.4} before training");
     }

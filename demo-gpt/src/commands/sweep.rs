@@ -210,11 +210,13 @@ fn check_run(
         }
         Command::Finetune(arguments) => {
             let flags = &arguments.flags;
-            let mut settings = flags.settings(&flags.open_model()?)?;
+            let origin = flags.open_model()?;
+            let mut settings = flags.settings(&origin)?;
             let room = match opened.get(&reading) {
                 Some(Opened::Room(room)) => *room,
                 _ => {
-                    Inputs::resolve(settings.clone(), flags, &mut settings.open_tokenizer()?)?.settings.room()
+                    let tokenizer = &mut settings.open_tokenizer()?;
+                    Inputs::resolve(settings.clone(), flags, &origin, tokenizer)?.settings.room()
                 }
             };
             opened.insert(reading, Opened::Room(room));

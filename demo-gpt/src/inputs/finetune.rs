@@ -83,7 +83,7 @@ impl FinetuneFlags {
             data: absolute(&self.data)?,
             val_data: absolute(&self.val_data)?,
             text: TextOptions { encoding: self.encoding.clone(), ..TextOptions::default() },
-            optimizer: self.optimizer.settings(self.optimizer_defaults(1))?,
+            optimizer: self.optimizer.settings(self.optimizer_defaults(1, 1.0))?,
             schedule: self.schedule(),
             warmup: self.course.warmup,
             rounding: RoundingKind::from_flag(self.course.rounding, weights)?,
@@ -131,8 +131,13 @@ impl FinetuneFlags {
 }
 
 impl Inputs {
-    /// Reads a new run's data, and fills in the settings that depend on it.
-    pub fn resolve(mut settings: Settings, flags: &FinetuneFlags, tokenizer: &mut Tokenizer) -> Result<Self> {
+    /// Reads a new run's data, and fills in the settings that depend on it or on the weights.
+    pub fn resolve(
+        mut settings: Settings,
+        flags: &FinetuneFlags,
+        origin: &Origin,
+        tokenizer: &mut Tokenizer,
+    ) -> Result<Self> {
         let files = [crate::inputs::expand(&flags.data)?, crate::inputs::expand(&flags.val_data)?];
         let split = Split::read(settings.finetuning()?, &settings.text, &files)?;
         let usual = || {
@@ -143,7 +148,8 @@ impl Inputs {
         settings.finetune.iter_mut().for_each(|own| own.chat_time = is_chat.then(template::now));
         let mut inputs = Self::tokenize(settings, split, tokenizer)?;
         let length = inputs.mean_length();
-        inputs.settings.optimizer = flags.optimizer.settings(flags.optimizer_defaults(length))?;
+        let defaults = flags.optimizer_defaults(length, origin.weight_size()?);
+        inputs.settings.optimizer = flags.optimizer.settings(defaults)?;
         scale_defaults(&mut inputs.settings, &flags.optimizer, length, &mut inputs.notes)?;
         Ok(inputs)
     }

@@ -30,6 +30,9 @@ impl Launcher {
         } else {
             command.args(started.arguments()).args(&self.inputs).args(["--overwrite", "--out"]).arg(&folder);
         }
+        if run.kind.command == super::Command::Finetune {
+            command.arg("--no-loss-before");
+        }
         command.args(["--json", "--device", &self.device, "--threads", &threads.to_string()]);
         let output = command.stdin(Stdio::null()).output().context("cannot start a run")?;
 

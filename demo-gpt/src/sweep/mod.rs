@@ -11,6 +11,6 @@ mod tuning;
 pub use child::Launcher;
 pub use experiment::{Experiment, Figure, FigureKind, experiment_files};
 pub use flags::{FlagValue, Flags};
-pub use results::{Measured, RESULTS_FILE, Results, Run, RunKind};
+pub use results::{Command, Measured, RESULTS_FILE, Results, Run, RunKind};
 pub use runner::run_all;
 pub use series::Series;

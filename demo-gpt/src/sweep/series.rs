@@ -10,8 +10,19 @@ use super::{FlagValue, Flags, Results, Run, RunKind};
 
 const MOST_RUNS: usize = 20_000;
 /// Flags that belong to the sweep's own command line, or that it sets itself.
-const RESERVED: [&str; 10] =
-    ["data", "val-data", "out", "overwrite", "resume", "json", "threads", "device", "sample-tokens", "help"];
+const RESERVED: [&str; 11] = [
+    "data",
+    "val-data",
+    "out",
+    "overwrite",
+    "resume",
+    "json",
+    "threads",
+    "device",
+    "sample-tokens",
+    "no-loss-before",
+    "help",
+];
 
 pub struct Series {
     pub label: String,

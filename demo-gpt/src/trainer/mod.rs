@@ -88,6 +88,14 @@ fn loss_sum(device: &mut dyn Device) -> Result<f64> {
     Ok(device.take_losses(true)?.iter().sum())
 }
 
+/// The mean loss of the first training sequence.
+pub fn first_batch_loss(model: &Decoder, device: &mut dyn Device, data: &dyn Batches) -> Result<f64> {
+    let mut batch = Batch::default();
+    data.training_batch(0..1, &mut batch)?;
+    model.evaluate(device, &batch)?;
+    Ok(loss_sum(device)? / batch.targets.len() as f64)
+}
+
 /// The mean loss of the validation data, which the machines share. `None` if there is none.
 pub fn validate(
     model: &Decoder,
@@ -229,10 +237,7 @@ impl Trainer<'_> {
         if self.device.skipped_steps()? > 0 {
             return self.diverged(position, "a gradient up to here was not finite");
         }
-        let mut batch = Batch::default();
-        self.data.training_batch(0..1, &mut batch)?;
-        model.evaluate(self.device, &batch)?;
-        let loss = loss_sum(self.device)? / batch.targets.len() as f64;
+        let loss = first_batch_loss(model, self.device, self.data)?;
         self.check_loss(loss, position)
     }
 

@@ -128,6 +128,44 @@ fn the_papers_defaults_are_a_flag_away_and_a_warm_up_can_be_set() {
     sandbox.refuses(&format!("{TUNE} --warmup 100"), "--warmup is a share of the run");
 }
 
+/// The folder `even` holds the model with this for every weight.
+fn with_every_weight(value: f32) -> Sandbox {
+    let sandbox = gemma();
+    sandbox.notes("export gemma/folder --to hf --type f32 --out even");
+    let mut bytes = sandbox.read("even/model.safetensors");
+    let start = 8 + u64::from_le_bytes(bytes[..8].try_into().unwrap()) as usize;
+    bytes[start..].chunks_mut(4).for_each(|weight| weight.copy_from_slice(&value.to_le_bytes()));
+    sandbox.write("even/model.safetensors", bytes);
+    sandbox
+}
+
+const TUNE_EVEN: &str =
+    "finetune --model even --data gemma/examples.jsonl --examples 1 --accuracy-examples 0";
+
+#[test]
+fn adams_default_rates_follow_the_size_of_the_weights() {
+    for (size, rates) in [(0.04, [9e-4, 4e-5, 1e-3]), (-0.36, [9e-4, 4e-4, 3e-3]), (0.0, [9e-4, 1e-6, 2e-4])]
+    {
+        let sandbox = with_every_weight(size);
+        for (method, rate) in ["", "--optimizer adam", "--method lora"].into_iter().zip(rates) {
+            assert_near(&sandbox.json(&format!("{TUNE_EVEN} {method}"))["lr"], rate, 1e-12);
+        }
+    }
+}
+
+#[test]
+fn leaving_out_the_loss_before_changes_nothing_else() {
+    let sandbox = gemma();
+    let tune = |flags: &str| sandbox.json(&format!("{TUNE} --examples 3 --accuracy-examples 0 {flags}"));
+    let (with, without) = (tune(""), tune("--no-loss-before"));
+    assert!(without["val_loss_before"].is_null());
+    assert!(["val_loss", "train_loss"].iter().all(|key| with[key].is_number() && with[key] == without[key]));
+    assert_eq!(tune("--epochs 0 --no-loss-before")["val_loss"], with["val_loss_before"]);
+    for flags in ["", "--no-loss-before", "--val-examples 0"] {
+        with_every_weight(1e38).fails(&format!("{TUNE_EVEN} {flags}"), "its file is damaged");
+    }
+}
+
 #[test]
 fn bad_examples_and_flags_are_refused() {
     let sandbox = gemma();
