@@ -209,6 +209,10 @@ impl Inputs {
         let (too_long, epochs) = ([training.too_long, validation.too_long], own.epochs);
         let examples =
             Examples { training: training.examples, validation: validation.examples, seed: settings.seed };
+        if let repeated @ 1.. = examples.held_out_but_trained() {
+            let count = examples.validation.len();
+            notes.push(format!("{repeated} of {count} held-out examples are also training examples, so their loss and accuracy show only recall"));
+        }
         settings.finetune.iter_mut().for_each(|own| own.room = examples.room());
         settings.tokens = examples.epoch_tokens().saturating_mul(epochs.into());
         settings.val_tokens = examples.validation_targets();

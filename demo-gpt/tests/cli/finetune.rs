@@ -128,6 +128,19 @@ fn the_papers_defaults_are_a_flag_away_and_a_warm_up_can_be_set() {
     sandbox.refuses(&format!("{TUNE} --warmup 100"), "--warmup is a share of the run");
 }
 
+#[test]
+fn held_out_examples_that_are_also_trained_on_are_counted() {
+    let sandbox = gemma();
+    sandbox.write("train.csv", "question,answer\na,1\nb,2\na,1\n");
+    let notes = |rows: &str| {
+        sandbox.write("test.csv", format!("question,answer\n{rows}"));
+        sandbox
+            .notes("finetune --model gemma/folder --data train.csv --val-data test.csv --accuracy-examples 0")
+    };
+    assert!(notes("a,1\nc,3\na,1\nb,1\n").contains("2 of 4 held-out examples are also training examples"));
+    assert!(!notes("c,3\nb,1\n").contains("also training"));
+}
+
 /// The folder `even` holds the model with this for every weight.
 fn with_every_weight(value: f32) -> Sandbox {
     let sandbox = gemma();

@@ -1,5 +1,6 @@
 //! Examples as tokens, and the order in which they are trained on.
 
+use std::collections::HashSet;
 use std::ops::Range;
 
 use anyhow::{Result, bail};
@@ -46,6 +47,14 @@ impl Examples {
 
     pub fn validation_targets(&self) -> u64 {
         self.validation.iter().map(|example| example.size().targets as u64).sum()
+    }
+
+    /// How many held-out examples are, token for token, training examples too.
+    pub fn held_out_but_trained(&self) -> usize {
+        // Of the smaller set, so that a million training rows cost no memory.
+        let mut unseen: HashSet<_> = self.validation.iter().map(|example| &example.tokens).collect();
+        self.training.iter().for_each(|example| _ = unseen.remove(&example.tokens));
+        self.validation.iter().filter(|example| !unseen.contains(&example.tokens)).count()
     }
 
     pub fn resident_bytes(&self) -> u64 {
