@@ -165,7 +165,8 @@ pub fn summarize(
         .tokens_per_second
         .map_or(String::new(), |rate| format!(", at {} tokens/s", Count(rate.round() as u64)));
     if steps > 0 {
-        print(format!("trained for {} steps on {} tokens{speed}", Count(steps), Count(tokens)))?;
+        let plural = if steps == 1 { "" } else { "s" };
+        print(format!("trained for {} step{plural} on {} tokens{speed}", Count(steps), Count(tokens)))?;
     }
     let mut summary = json!({
         "val_loss": outcome.val_loss,
