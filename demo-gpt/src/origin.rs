@@ -75,7 +75,7 @@ impl Origin {
         self.settings
             .as_ref()
             .and_then(|settings| settings.finetune.as_ref())
-            .is_some_and(|own| own.chat_time.is_none())
+            .is_some_and(|own| own.answers_problems())
     }
 
     pub fn of_run(path: &Path, checkpoint: Checkpoint) -> Result<Self> {

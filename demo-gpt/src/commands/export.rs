@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use gpt_formats::atomic::{fill_folder, is_new_or_empty, write_atomically};
-use gpt_formats::chat::{PROBLEM_TEMPLATE, modelfile};
+use gpt_formats::chat::modelfile;
 use gpt_formats::data::Rules;
 use gpt_formats::tensors::Encoding;
 use gpt_formats::{hub, pretrained};
@@ -84,7 +84,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 fn to_folder(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
-    let tokenizer = origin.open_tokenizer()?;
+    let tokenizer = template::tokenizer_to_export(origin)?;
     let (kit, manners) =
         tokenizer.kit().zip(tokenizer.manners()).context("the model has no tokenizer.json")?;
     fill_folder(out, |folder| {
@@ -97,8 +97,10 @@ fn to_peft(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
     let settings = origin.settings.as_ref().filter(|settings| settings.model.lora_rank.is_some());
     let settings = settings.context("only a run of `--method lora` has adapters")?;
     let (base, checkpoint) = (&settings.finetuning()?.pretrained, run::open_checkpoint(&origin.path)?);
-    let (name, tokenizer) =
-        (hub::name_of(base).unwrap_or_else(|| base.display().to_string()), origin.open_tokenizer()?);
+    let (name, tokenizer) = (
+        hub::name_of(base).unwrap_or_else(|| base.display().to_string()),
+        template::tokenizer_to_export(origin)?,
+    );
     fill_folder(out, |folder| {
         tokenizer.kit().map_or(Ok(()), |kit| kit.write(folder))?;
         pretrained::write_peft(folder, &settings.model, &checkpoint, encoding, &name)
@@ -107,18 +109,7 @@ fn to_peft(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
 
 fn to_gguf(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
     ensure!(!out.is_dir(), "{} is a folder: name the file, as in model.gguf", out.display());
-    let mut tokenizer = origin.open_tokenizer()?;
-    if origin.answers_problems() {
-        eprintln!("note: the run was not trained on a chat template, so the file has the paper's");
-        let (start, end) =
-            (tokenizer.decode(tokenizer.start_tokens())?, tokenizer.decode(&[tokenizer.end_token()])?);
-        let [start, end] = [start, end].map(|token| serde_json::Value::from(token).to_string());
-        let source = format!("{{{{ {start} }}}}{}", PROBLEM_TEMPLATE.replace("eos_token", &end));
-        tokenizer
-            .manners_mut()
-            .into_iter()
-            .for_each(|manners| manners.templates = [("default".into(), source.clone())].into());
-    }
+    let mut tokenizer = template::tokenizer_to_export(origin)?;
     let format = template::has_template(&tokenizer)
         .then(|| template::format(&mut tokenizer, Some(template::now()), Rules::default()))
         .transpose()?;

@@ -221,6 +221,12 @@ impl Job {
             _ => write(&Origin::of_run(folder, run::open_checkpoint(folder)?)?)?,
         }
         eprintln!("wrote the model to {}, as transformers loads it", folder.display());
+        if self.trains() && settings.finetuning()?.answers_problems() && !manners.templates.is_empty() {
+            eprintln!(
+                "note: the folder keeps the model's own chat template, which this run was not trained on. \
+                 `export --to hf` writes one with the paper's"
+            );
+        }
         Ok(())
     }
 }

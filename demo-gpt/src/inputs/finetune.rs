@@ -75,6 +75,7 @@ impl FinetuneFlags {
             room: model.context.into(),
             pick: self.pick,
             chat_time: None,
+            keeps_template: false,
         };
         let settings = Settings {
             model,
@@ -140,12 +141,14 @@ impl Inputs {
     ) -> Result<Self> {
         let files = [crate::inputs::expand(&flags.data)?, crate::inputs::expand(&flags.val_data)?];
         let split = Split::read(settings.finetuning()?, &settings.text, &files)?;
-        let usual = || {
-            template::default_choice(&settings, tokenizer, split.sets.iter().any(RowSet::has_conversations))
-        };
-        let is_chat = template::adopt(&flags.template.clone().unwrap_or_else(usual), tokenizer)?
-            && !split.sets.iter().all(RowSet::has_only_text);
-        settings.finetune.iter_mut().for_each(|own| own.chat_time = is_chat.then(template::now));
+        let usual =
+            || template::default_choice(origin, tokenizer, split.sets.iter().any(RowSet::has_conversations));
+        let is_chat = template::adopt(&flags.template.clone().unwrap_or_else(usual), tokenizer)?;
+        let is_text = split.sets.iter().all(RowSet::has_only_text);
+        if let Some(own) = &mut settings.finetune {
+            own.chat_time = (is_chat && !is_text).then(template::now);
+            own.keeps_template = is_text && !origin.answers_problems();
+        }
         let mut inputs = Self::tokenize(settings, split, tokenizer)?;
         let length = inputs.mean_length();
         let defaults = flags.optimizer_defaults(length, origin.weight_size()?);

@@ -56,7 +56,7 @@ pub struct FinetuneFlags {
     /// Which rows those two take, and which are held out [default: the first N, but a random tenth]
     #[arg(long, value_enum, help_heading = "Data")]
     pub pick: Option<Pick>,
-    /// chat for the model's own, problem for the paper's, or a Jinja file [default: chat if the model has one, but for Gemma 3 only on conversations]
+    /// chat for the model's own, problem for the paper's, or a Jinja file [default: chat if the model has one, but for Gemma 3 or a run in problem only on conversations]
     #[arg(long, value_name = "chat|problem|FILE", help_heading = "Data")]
     pub template: Option<TemplateChoice>,
     /// Generate and mark the answers of the first N held-out examples, or 0 for none [default: 20]

@@ -25,6 +25,16 @@ pub struct Finetuning {
     /// time that it is told, in seconds since 1970. Without it they are in the paper's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub chat_time: Option<i64>,
+    /// The examples are plain text, so the model still answers in the template that it had.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub keeps_template: bool,
+}
+
+impl Finetuning {
+    /// Whether the model learns its answers in the paper's template.
+    pub fn answers_problems(&self) -> bool {
+        self.chat_time.is_none() && !self.keeps_template
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]

@@ -63,6 +63,29 @@ fn a_chat_run_keeps_its_manners_and_answers_in_every_form() {
 }
 
 #[test]
+fn a_run_is_asked_and_exported_in_the_template_of_its_answers() {
+    let sandbox = chatty();
+    sandbox.write("facts.csv", "Ask,Tell\nWho?,Zoë\n");
+    sandbox.write("text.jsonl", json!({ "text": "Some words." }).to_string());
+    let tune = |flags: &str| sandbox.notes(&format!("finetune --val-examples 0 {flags}"));
+    let notes = tune("--model qwen3/folder --data facts.csv --template problem --method lora --out pairs");
+    assert!(notes.contains("which this run was not trained on"), "{notes}");
+    tune("--model qwen3/folder --data text.jsonl --method lora --out text");
+    tune("--model pairs --data text.jsonl --method lora --out both");
+    for (run, has_problems) in [("pairs", true), ("text", false), ("both", true)] {
+        let notes = sandbox.notes(&format!("finetune --model {run} --val-data facts.csv --epochs 0"));
+        assert_eq!(notes.contains("in the paper's template"), has_problems, "{notes}");
+        for to in ["hf", "peft"] {
+            sandbox.notes(&format!("export {run} --to {to} --out {run}-{to}"));
+            let template = sandbox.text(&format!("{run}-{to}/chat_template.jinja"));
+            assert_eq!((template.contains("Problem: "), template == TEMPLATE), (has_problems, !has_problems));
+        }
+        sandbox.notes(&format!("export {run} --to gguf --out {run}-gguf/model.gguf"));
+        assert_eq!(sandbox.text(&format!("{run}-gguf/Modelfile")).contains("Problem: "), has_problems);
+    }
+}
+
+#[test]
 fn adapters_have_pefts_names_and_a_failed_export_leaves_nothing() {
     let sandbox = gemma().with_fixture("finetune-v1");
     sandbox.notes("export finetune-v1 --to peft --out adapters");

@@ -135,13 +135,18 @@ fn version_1_results_give_every_kind_of_figure_with_user_text_escaped() {
 
 #[test]
 fn the_committed_reports_are_what_the_committed_results_give() {
-    let of_defaults = [
+    let names = [
+        "micro",
+        "finetune",
+        "bits-pretraining",
+        "bits-finetuning",
         "defaults/banking77-gemma",
-        "defaults/gsm8k-smollm2",
-        "defaults/banking77-smollm2",
         "defaults/banking77-gemma-long",
+        "defaults/banking77-smollm2",
+        "defaults/gsm8k-gemma",
+        "defaults/gsm8k-smollm2",
     ];
-    for name in ["micro", "finetune", "bits-pretraining", "bits-finetuning"].into_iter().chain(of_defaults) {
+    for name in names {
         let (sandbox, folder) =
             (Sandbox::new(), format!("{}/experiments/{name}", env!("CARGO_MANIFEST_DIR")));
         assert!(sandbox.launch("", "report --out figures").arg(&folder).output().unwrap().status.success());
