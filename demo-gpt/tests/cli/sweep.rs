@@ -140,6 +140,8 @@ fn the_committed_reports_are_what_the_committed_results_give() {
         "finetune",
         "bits-pretraining",
         "bits-finetuning",
+        "comparison/rates",
+        "comparison/test",
         "defaults/banking77-gemma",
         "defaults/banking77-gemma-long",
         "defaults/banking77-smollm2",
