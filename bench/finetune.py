@@ -9,7 +9,6 @@ step is not timed, and it stops after --peer-seconds, since bf16 without the har
 import argparse
 import csv
 import json
-import os
 import random
 import subprocess
 import sys
@@ -18,8 +17,9 @@ import time
 from pathlib import Path
 from typing import Any
 
+from processes import RELEASE, heading, measure, row
+
 Pairs = list[tuple[str, str]]
-RELEASE = Path(__file__).resolve().parents[1] / "target/release"
 PARTS = ["short", "gsm8k", "long", "lengths", "generating"]
 LONG_ANSWER = 1900
 
@@ -40,9 +40,9 @@ def peer(method: str, folder: str, examples: str, seconds: float) -> None:
         torch.optim.AdamW(weights, 2e-4, fused=True) if method == "peft" else torch.optim.Adafactor(weights, 1e-4)
     )
     steps: list[tuple[int, float]] = []
-    for row in map(json.loads, Path(examples).read_text(encoding="utf-8").splitlines()):
-        prompt = tokenizer.encode(f"Problem: {row['question']}\nSolution: ")
-        targets = [*tokenizer.encode(row["answer"], add_special_tokens=False), tokenizer.eos_token_id]
+    for example in map(json.loads, Path(examples).read_text(encoding="utf-8").splitlines()):
+        prompt = tokenizer.encode(f"Problem: {example['question']}\nSolution: ")
+        targets = [*tokenizer.encode(example["answer"], add_special_tokens=False), tokenizer.eos_token_id]
         inputs, start = torch.tensor([prompt + targets[:-1]]), time.perf_counter()
         logits = model(inputs, logits_to_keep=len(targets), use_cache=False).logits[0]
         torch.nn.functional.cross_entropy(logits.float(), torch.tensor(targets)).backward()
@@ -53,17 +53,6 @@ def peer(method: str, folder: str, examples: str, seconds: float) -> None:
             break
     timed = steps[1:] or steps
     print(json.dumps({"tokens_per_second": sum(tokens for tokens, _ in timed) / sum(taken for _, taken in timed)}))
-
-
-def measure(command: list[Any]) -> dict[str, Any]:
-    """Its last line of JSON, with its wall time and the whole process's peak resident gigabytes."""
-    start = time.perf_counter()
-    child = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True)
-    lines = list(child.stdout or [])
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        sys.exit(f"{' '.join(map(str, command))} failed")
-    return {**json.loads(lines[-1]), "gigabytes": usage.ru_maxrss * 1024 / 1e9, "seconds": time.perf_counter() - start}
 
 
 class Model:
@@ -86,10 +75,10 @@ class Model:
         self.data.write_text("".join(rows), encoding="utf-8")
         self.context = max(1024, self.count([max(pairs, key=lambda pair: len(pair[1]))], 1) + 64)
 
-    def ours(self, method: str) -> dict[str, Any]:
+    def ours(self, *flags: str) -> dict[str, Any]:
         data = ["--data", self.data, "--val-examples", 0, "--template", "problem", "--context", self.context]
         out = ["--out", self.scratch / "run", "--overwrite"]
-        return measure([self.program, "finetune", "--model", self.folder, "--method", method, *data, *out, *self.flags])
+        return measure([self.program, "finetune", "--model", self.folder, *flags, *data, *out, *self.flags])
 
     def planned(self, run: dict[str, Any]) -> float:
         room = json.loads((self.scratch / "run/settings.json").read_text())["settings"]["finetune"]["room"]
@@ -107,11 +96,11 @@ class Model:
 
     def compare(self, name: str, pairs: Pairs) -> None:
         self.use(pairs)
-        full = self.ours("full")
+        full = self.ours()
         rate, planned, targets = full["tokens_per_second"], self.planned(full), self.count(pairs, 1) + len(pairs)
         work = 6 * (full["parameters"] - self.embedding + self.embedding * targets / full["tokens"])
         share = rate * work / 1e9 / measure([RELEASE / "bench", "limits", "--json"])["bf16_product_gflops"]
-        others = [self.ours("lora")]
+        others = [self.ours("--weights", "q8"), self.ours("--method", "lora")]
         if self.arguments.peer_seconds:
             script = [sys.executable, __file__, "--peer"]
             others += [
@@ -122,15 +111,15 @@ class Model:
             f"{run['tokens_per_second']:.0f} ({rate / run['tokens_per_second']:.2f}×), {run['gigabytes']:.2f}"
             for run in others
         ]
-        own = f"{full['tokens'] / len(pairs):.0f} | {rate:.0f}, {full['gigabytes']:.3f}"
-        print(f"| {self.folder.name}, {name} | {own} | {' | '.join(cells)} | {share:.0%} | {planned:.2f} |", flush=True)
+        own = [f"{full['tokens'] / len(pairs):.0f}", f"{rate:.0f}, {full['gigabytes']:.2f}"]
+        row(f"{self.folder.name}, {name}", *own, *cells, f"{share:.0%}", f"{planned:.2f}")
 
     def lengthen(self, pairs: Pairs) -> None:
         for tokens in [128, 1024, 8192]:
             self.use([self.answer_of(tokens - 8, pairs)])
-            run = self.ours("full")
-            cells = f"{run['tokens']} | {run['tokens'] / run['tokens_per_second']:.1f} | {run['gigabytes']:.3f}"
-            print(f"| {self.folder.name} | {cells} | {self.planned(run):.2f} |", flush=True)
+            run = self.ours()
+            cells = [f"{run['tokens'] / run['tokens_per_second']:.1f}", f"{run['gigabytes']:.2f}"]
+            row(self.folder.name, run["tokens"], *cells, f"{self.planned(run):.2f}")
 
     def generate(self) -> None:
         command = [
@@ -146,14 +135,7 @@ class Model:
         run = measure([*command, "--tokens", 200])
         weights = measure([self.program, "plan", "--finetune", self.folder, "--json"])["methods"][0]["weights"]
         limit = measure([RELEASE / "bench", "limits", "--json"])["reading_gigabytes_a_second"] * 1e9 / weights
-        print(
-            f"| {self.folder.name} | {run['tokens_per_second']:.1f} | {run['tokens_per_second'] / limit:.0%} |",
-            flush=True,
-        )
-
-
-def heading(*columns: str) -> None:
-    print(f"\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+        row(self.folder.name, f"{run['tokens_per_second']:.1f}", f"{run['tokens_per_second'] / limit:.0%}")
 
 
 def main() -> None:
@@ -166,9 +148,9 @@ def main() -> None:
     parser.add_argument("--flags", default="", help="more for demo-gpt, such as '--instruction-set avx2'")
     arguments = parser.parse_args()
     rows = map(json.loads, arguments.gsm8k.read_text(encoding="utf-8").splitlines())
-    problems = [(row["question"], row["answer"]) for row in rows]
+    problems = [(fields["question"], fields["answer"]) for fields in rows]
     with arguments.banking77.open(encoding="utf-8", newline="") as file:
-        intents = random.Random(0).sample([(row["text"], row["category"]) for row in csv.DictReader(file)], 30)
+        intents = random.Random(0).sample([(line["text"], line["category"]) for line in csv.DictReader(file)], 30)
 
     with tempfile.TemporaryDirectory() as scratch:
         models, parts = (
@@ -180,6 +162,7 @@ def main() -> None:
             "Tokens/s, GB",
             "Tokens an example",
             "`full`",
+            "`full` in q8",
             "`lora`",
             *peers,
             "Share of the product rate",

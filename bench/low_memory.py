@@ -14,6 +14,7 @@ import torchao.optim
 
 import smallbatch
 from peers import EVERY, take_turn
+from processes import heading, row
 
 TURNS = 7
 
@@ -48,13 +49,13 @@ def warmed_up(make: Callable[..., torch.optim.Optimizer]) -> Callable[[], None]:
 
 
 def main() -> None:
-    print("| Step | Milliseconds | Beside |\n|---|---|---|")
+    heading("Step (ms)", "smallbatch", "Beside")
     for comparison in COMPARISONS:
         steps = [warmed_up(make) for make in comparison.values()]
         turns = [[take_turn(step) for step in steps] for _ in range(TURNS)]
         (name, ours), *peers = zip(comparison, map(statistics.median, zip(*turns, strict=True)), strict=True)
         beside = "; ".join(f"{peer}: {time:,.0f} ({time / ours:.1f}×)" for peer, time in peers)
-        print(f"| {name} | {ours:.1f} | {beside} |", flush=True)
+        row(name, f"{ours:.1f}", beside)
 
 
 if __name__ == "__main__":

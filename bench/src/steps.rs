@@ -49,6 +49,11 @@ impl Case {
         ["sgd", "adam", "adafactor", "adafactor_bf16", "muon", "muon_bf16"][self as usize]
     }
 
+    pub fn label(self) -> &'static str {
+        ["SGD", "AdamW", "Adafactor", "Adafactor, bf16, stochastic", "Muon", "Muon, bf16 products"]
+            [self as usize]
+    }
+
     pub fn shapes(self) -> Vec<[usize; 2]> {
         self.shapes_of(Sizes::PAPER)
     }

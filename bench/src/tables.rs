@@ -73,7 +73,13 @@ impl Report {
                 self.keep("stream_adam", also);
             }
             let also = also.map_or(String::new(), |_| format!("{also_name}: {}", beside(also, ours)));
-            self.row(&[key.into(), format!("{ours:.1}"), beside(torch, ours), beside(optax, ours), also]);
+            self.row(&[
+                case.label().into(),
+                format!("{ours:.1}"),
+                beside(torch, ours),
+                beside(optax, ours),
+                also,
+            ]);
         }
         Ok(())
     }
@@ -92,7 +98,7 @@ impl Report {
                 self.keep(&format!("{}_through_{name}", case.key()), adapter);
                 let bare = bare.unwrap_or(f64::NAN);
                 self.row(&[
-                    case.key().into(),
+                    case.label().into(),
                     format!("{bare:.1}"),
                     beside(adapter, bare),
                     beside(own, bare),
@@ -126,7 +132,7 @@ impl Report {
             let [once, tenfold] = race([copies(1)?, copies(10)?])?;
             let once = self.keep(&format!("{}_49m", case.key()), once);
             self.keep(&format!("{}_492m", case.key()), tenfold);
-            self.row(&[case.key().into(), format!("{once:.1}"), beside(tenfold, once)]);
+            self.row(&[case.label().into(), format!("{once:.1}"), beside(tenfold, once)]);
         }
         const TENSORS: usize = 10_000;
         let [all] = race([Some(steps::stepping::<f32>(Case::Adam.optimizer()?, &vec![[1, 64]; TENSORS])?)])?;
