@@ -9,6 +9,9 @@ python="$root/target/peers/bin/python"
 cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$root/target" \
     -p demo-gpt -p bench --features bench/candle,bench/burn
 
+# The models are folders, and bitsandbytes would ask the hub for kernels.
+export HF_HUB_OFFLINE=1
+
 # First, so that a wrong argument shows at once.
 "$python" "$root/bench/finetune.py" "$@"
 echo
