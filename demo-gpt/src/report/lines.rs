@@ -5,6 +5,7 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::HPos;
 
 use super::axis::Axis;
+use super::curve::{over_seeds, seconds_a_token};
 use super::points::{Group, Measure, Spread, View, axis_label};
 use super::style::{self, Area, FONT, TITLE_HEIGHT, colour};
 
@@ -54,34 +55,17 @@ pub fn against_flag(view: &View<'_>) -> Result<String> {
 pub fn curves(view: &View<'_>) -> Result<String> {
     let is_against_time = view.figure.x.is_some();
     let line = |group: &Group<'_>| {
-        let run = group.points.first().map(|point| point.runs[0]);
-        let per_unit = if is_against_time { run.and_then(|run| run.tokens_per_second) } else { Some(1.0) };
-        let curve = run.zip(per_unit.filter(|rate| *rate > 1e-9));
-        let exactly = |loss: f64| (loss.abs() < 1e30).then_some(Spread { mean: loss, low: loss, high: loss });
-        let points = curve.into_iter().flat_map(|(run, per_unit)| {
-            without_stub(&run.curve)
-                .iter()
-                .map(move |&(tokens, loss)| (tokens as f64 / per_unit, exactly(loss)))
+        let points = group.points.first().and_then(|point| {
+            let scale = if is_against_time { seconds_a_token(&point.runs)? } else { 1.0 };
+            Some(over_seeds(&point.runs).map(|(tokens, loss)| (tokens as f64 * scale, loss)).collect())
         });
-        Line { label: group.label.clone(), points: points.collect() }
+        Line { label: group.label.clone(), points: points.unwrap_or_default() }
     };
     let lines: Vec<_> = view.groups.iter().map(line).collect();
     let end = lines.iter().flat_map(|line| &line.points).fold(1.0_f64, |most, (x, _)| most.max(*x));
     let x = (Axis::linear(0.0, end), if is_against_time { Measure::Time.label() } else { "tokens".into() });
     let y = (value_axis(&lines, view.figure.y_max), "training loss (nats a token)".into());
     Chart { lines, x, y, marker_step: 7 }.draw(view.title)
-}
-
-/// A run's last stretch can be a step or two, and its mean is then noise.
-fn without_stub(curve: &[(u64, f64)]) -> &[(u64, f64)] {
-    match *curve {
-        [.., (first, _), (second, _), (last, _)]
-            if last.saturating_sub(second) < second.saturating_sub(first) / 4 =>
-        {
-            &curve[..curve.len() - 1]
-        }
-        _ => curve,
-    }
 }
 
 fn value_axis(lines: &[Line], most: Option<f64>) -> Axis {

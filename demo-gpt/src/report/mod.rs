@@ -2,6 +2,7 @@
 
 mod axis;
 mod bars;
+mod curve;
 mod heat_map;
 mod lines;
 mod points;

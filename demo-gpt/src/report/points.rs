@@ -92,6 +92,18 @@ pub struct Spread {
     pub high: f64,
 }
 
+impl Spread {
+    /// `None` if there is no value, or one is too large to draw.
+    pub fn of(values: &[f64]) -> Option<Self> {
+        Some(Self {
+            mean: values.iter().sum::<f64>() / values.len() as f64,
+            low: values.iter().copied().reduce(f64::min)?,
+            high: values.iter().copied().reduce(f64::max)?,
+        })
+        .filter(|_| values.iter().all(|value| value.abs() < 1e30))
+    }
+}
+
 impl Point<'_> {
     pub fn number(&self, flag: &str) -> Option<f64> {
         number_of(&self.flags, flag)
@@ -107,13 +119,7 @@ impl Point<'_> {
             Measure::Time => Some(run.curve.last()?.0 as f64 / run.tokens_per_second?),
             Measure::Flag(name) => run.val_loss.and(self.number(name)),
         };
-        let values = self.runs.iter().map(value).collect::<Option<Vec<_>>>()?;
-        Some(Spread {
-            mean: values.iter().sum::<f64>() / values.len() as f64,
-            low: values.iter().copied().reduce(f64::min)?,
-            high: values.iter().copied().reduce(f64::max)?,
-        })
-        .filter(|spread| spread.low.abs().max(spread.high.abs()) < 1e30)
+        Spread::of(&self.runs.iter().map(value).collect::<Option<Vec<_>>>()?)
     }
 
     /// In percent. Every seed answers the same questions, so more seeds do not narrow it.

@@ -1,3 +1,6 @@
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
 use serde_json::Value;
 
 use crate::sandbox::*;
@@ -133,26 +136,27 @@ fn version_1_results_give_every_kind_of_figure_with_user_text_escaped() {
     sandbox.refuses("report sweep-v1", "upgrade demo-gpt");
 }
 
+fn folders_with_results(folder: &Path) -> Vec<PathBuf> {
+    let inner = folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir());
+    let own = folder.join("results.jsonl").exists().then(|| folder.to_owned());
+    inner.flat_map(|path| folders_with_results(&path)).chain(own).collect()
+}
+
 #[test]
-fn the_committed_reports_are_what_the_committed_results_give() {
-    let names = [
-        "micro",
-        "finetune",
-        "bits-pretraining",
-        "bits-finetuning",
-        "comparison/rates",
-        "comparison/test",
-        "defaults/banking77-gemma",
-        "defaults/banking77-gemma-long",
-        "defaults/banking77-smollm2",
-        "defaults/gsm8k-gemma",
-        "defaults/gsm8k-smollm2",
-    ];
-    for name in names {
-        let (sandbox, folder) =
-            (Sandbox::new(), format!("{}/experiments/{name}", env!("CARGO_MANIFEST_DIR")));
+fn the_committed_reports_and_figures_are_what_the_committed_results_give() {
+    let drawn = |folder: &Path| {
+        let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+        let text = |path: &Path| std::fs::read_to_string(path).unwrap().replace("\r\n", "\n");
+        paths
+            .filter(|path| path.extension().is_some_and(|kind| kind == "svg" || kind == "md"))
+            .map(|path| (path.file_name().unwrap().to_owned(), text(&path)))
+            .collect::<BTreeMap<_, _>>()
+    };
+    let folders = folders_with_results(&Path::new(env!("CARGO_MANIFEST_DIR")).join("experiments"));
+    assert!(folders.iter().any(|folder| folder.ends_with("comparison/test")));
+    for folder in folders {
+        let sandbox = Sandbox::new();
         assert!(sandbox.launch("", "report --out figures").arg(&folder).output().unwrap().status.success());
-        let committed = std::fs::read_to_string(format!("{folder}/report.md")).unwrap();
-        assert!(sandbox.text("figures/report.md").lines().eq(committed.lines()), "{name}");
+        assert!(drawn(&sandbox.path("figures")) == drawn(&folder), "{} is stale", folder.display());
     }
 }
