@@ -22,7 +22,7 @@ pub struct Finetuning {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pick: Option<Pick>,
     /// With this the examples are in the chat template that stands beside the run's tokenizer, and this is the
-    /// time that it is told, in seconds since 1970. Without it they are in the paper's.
+    /// time that it is told, in seconds since 1970.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub chat_time: Option<i64>,
     /// The examples are plain text, so the model still answers in the template that it had.
@@ -34,6 +34,11 @@ impl Finetuning {
     /// Whether the model learns its answers in the paper's template.
     pub fn answers_problems(&self) -> bool {
         self.chat_time.is_none() && !self.keeps_template
+    }
+
+    /// Whether it has none of the keys that version 2 of a run's files added.
+    pub fn fits_version_1(&self) -> bool {
+        self.pick.is_none() && self.chat_time.is_none() && !self.keeps_template
     }
 }
 

@@ -238,7 +238,7 @@ impl Settings {
 
     /// The oldest version of a run's files that can hold these settings.
     pub fn version(&self) -> u64 {
-        let is_plain = self.finetune.as_ref().is_none_or(|own| own.answers_problems() && own.pick.is_none());
+        let is_plain = self.finetune.as_ref().is_none_or(Finetuning::fits_version_1);
         let is_wide = self.weights != WeightType::Q8 && self.optimizer.state.is_wide();
         if is_plain && is_wide && self.warmup.is_none() && families::stored::fits_version_1(&self.model) {
             1

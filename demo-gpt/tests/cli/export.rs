@@ -119,3 +119,14 @@ fn a_version_2_chat_run_resumes() {
     assert_near(&result["val_loss"], 2.877, 0.02);
     assert!(sandbox.notes(&format!("{EVALUATE} --model finetune-v2")).contains("in the chat template"));
 }
+
+#[test]
+fn a_version_2_run_on_plain_text_resumes_and_keeps_its_models_template() {
+    let sandbox = Sandbox::new().with_fixture("finetune-v2-text");
+    let template = sandbox.text("finetune-v2-text/chat_template.jinja");
+    let result = sandbox.json("finetune --resume finetune-v2-text --data finetune-v2-text/text.jsonl");
+    assert_eq!(result["steps"], 12);
+    assert_near(&result["val_loss"], 4.590, 0.02);
+    sandbox.notes("export finetune-v2-text --to hf --out folder");
+    assert_eq!(sandbox.text("folder/chat_template.jinja"), template);
+}
