@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ RELEASE = Path(__file__).resolve().parents[1] / "target/release"
 
 
 def measure(command: list[Any]) -> dict[str, Any]:
-    """Its last line of JSON, with its wall time and the whole process's peak resident gigabytes."""
-    words, start = list(map(str, command)), time.perf_counter()
+    """Its last line of JSON, with the whole process's peak resident gigabytes."""
+    words = list(map(str, command))
     with tempfile.TemporaryFile("w+", errors="replace") as messages:
         child = subprocess.Popen(words, stdout=subprocess.PIPE, stderr=messages, text=True, errors="replace")
         lines = list(child.stdout or [])
@@ -22,7 +21,7 @@ def measure(command: list[Any]) -> dict[str, Any]:
         if status:
             messages.seek(0)
             sys.exit(f"{messages.read()}{' '.join(words)} failed")
-    return {**json.loads(lines[-1]), "gigabytes": usage.ru_maxrss * 1024 / 1e9, "seconds": time.perf_counter() - start}
+    return {**json.loads(lines[-1]), "gigabytes": usage.ru_maxrss * 1024 / 1e9}
 
 
 def row(*cells: object) -> None:
