@@ -65,6 +65,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     memory::release_freed();
     if arguments.dry_run {
         let results = if results_path.exists() { Results::read(&results_path)? } else { Results::default() };
+        results.check_inputs(&results_path, &fingerprint)?;
         let wanted: BTreeSet<_> =
             experiments.iter().flat_map(|experiment| experiment.runs(&results)).collect();
         wanted.iter().filter(|run| results.get(run).is_none()).try_for_each(super::print)?;

@@ -146,6 +146,16 @@ impl Results {
         Ok(())
     }
 
+    /// Refuses the results of `path` if they were not measured on `inputs`.
+    pub fn check_inputs(&self, path: &Path, inputs: &str) -> Result<()> {
+        ensure!(
+            self.inputs.as_ref().is_none_or(|own| own == inputs),
+            "{} was measured on other data: give another --out",
+            path.display()
+        );
+        Ok(())
+    }
+
     /// Makes `path` ready for [`append`](Self::append), if what it holds was measured on `inputs`.
     pub fn open_for_appending(path: &Path, inputs: &str) -> Result<Self> {
         let text = match read_small_text(path, LARGEST_FILE) {
@@ -156,11 +166,8 @@ impl Results {
         };
         let parsed = text.and_then(|text| Ok((Self::parse(&text)?, text)));
         let (mut results, text) = parsed.with_context(|| format!("cannot read {}", path.display()))?;
-        ensure!(
-            results.inputs.get_or_insert_with(|| inputs.into()) == inputs,
-            "{} was measured on other data: give another --out",
-            path.display()
-        );
+        results.check_inputs(path, inputs)?;
+        results.inputs = Some(inputs.into());
         // Line by line, so that the last one ends, and whatever an editor made of the file is UTF-8 again.
         let mut lines = text[..results.whole_len].lines();
         write_atomically(path, |file| lines.try_for_each(|line| Ok(writeln!(file, "{line}")?)))?;

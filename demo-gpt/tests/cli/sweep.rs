@@ -41,8 +41,12 @@ fn an_interrupted_sweep_runs_only_what_is_missing() {
     assert_eq!(sandbox.notes(SWEEP).lines().count(), 1);
     assert!(sandbox.text("out/results.jsonl").lines().take(2).eq(whole.lines().take(2)));
     assert_eq!((results(&sandbox).len(), sandbox.notes(SWEEP)), (3, String::new()));
+    let dry_run = format!("{SWEEP} --dry-run");
+    assert_eq!(sandbox.notes(&dry_run), "");
     sandbox.write("text.txt", text() + "more");
-    sandbox.refuses(SWEEP, "was measured on other data");
+    for command in [SWEEP, &dry_run] {
+        sandbox.refuses(command, "was measured on other data");
+    }
 }
 
 #[test]
