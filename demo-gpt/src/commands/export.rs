@@ -8,7 +8,6 @@ use gpt_formats::atomic::{fill_folder, is_new_or_empty, write_atomically};
 use gpt_formats::chat::modelfile;
 use gpt_formats::data::Rules;
 use gpt_formats::tensors::Encoding;
-use gpt_formats::tokenizer::Tokenizer;
 use gpt_formats::{hub, pretrained};
 
 use super::print;
@@ -76,23 +75,16 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     );
     let is_free = if *to == Target::Gguf { !out.exists() } else { is_new_or_empty(out) };
     ensure!(is_free || *overwrite, "{} is there already: replace it with --overwrite", out.display());
-    ensure!(
-        *to != Target::Gguf || !out.is_dir(),
-        "{} is a folder: name the file, as in model.gguf",
-        out.display()
-    );
-    let has_adapters = origin.settings.as_ref().is_some_and(|settings| settings.model.lora_rank.is_some());
-    ensure!(*to != Target::Peft || has_adapters, "only a run of `--method lora` has adapters");
-    let tokenizer = template::tokenizer_to_export(&origin)?;
     match to {
-        Target::Gguf => to_gguf(&origin, tokenizer, encoding, out)?,
-        Target::Peft => to_peft(&origin, &tokenizer, encoding, out)?,
-        Target::Hf => to_folder(&origin, &tokenizer, encoding, out)?,
+        Target::Gguf => to_gguf(&origin, encoding, out)?,
+        Target::Peft => to_peft(&origin, encoding, out)?,
+        Target::Hf => to_folder(&origin, encoding, out)?,
     }
     print(format!("wrote {}", out.display()))
 }
 
-fn to_folder(origin: &Origin, tokenizer: &Tokenizer, encoding: Encoding, out: &Path) -> Result<()> {
+fn to_folder(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
+    let tokenizer = template::tokenizer_to_export(origin)?;
     let (kit, manners) =
         tokenizer.kit().zip(tokenizer.manners()).context("the model has no tokenizer.json")?;
     fill_folder(out, |folder| {
@@ -101,17 +93,23 @@ fn to_folder(origin: &Origin, tokenizer: &Tokenizer, encoding: Encoding, out: &P
     })
 }
 
-fn to_peft(origin: &Origin, tokenizer: &Tokenizer, encoding: Encoding, out: &Path) -> Result<()> {
-    let settings = origin.settings.as_ref().context("the model is not a run")?;
+fn to_peft(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
+    let settings = origin.settings.as_ref().filter(|settings| settings.model.lora_rank.is_some());
+    let settings = settings.context("only a run of `--method lora` has adapters")?;
     let (base, checkpoint) = (&settings.finetuning()?.pretrained, run::open_checkpoint(&origin.path)?);
-    let name = hub::name_of(base).unwrap_or_else(|| base.display().to_string());
+    let (name, tokenizer) = (
+        hub::name_of(base).unwrap_or_else(|| base.display().to_string()),
+        template::tokenizer_to_export(origin)?,
+    );
     fill_folder(out, |folder| {
         tokenizer.kit().map_or(Ok(()), |kit| kit.write(folder))?;
         pretrained::write_peft(folder, &settings.model, &checkpoint, encoding, &name)
     })
 }
 
-fn to_gguf(origin: &Origin, mut tokenizer: Tokenizer, encoding: Encoding, out: &Path) -> Result<()> {
+fn to_gguf(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
+    ensure!(!out.is_dir(), "{} is a folder: name the file, as in model.gguf", out.display());
+    let mut tokenizer = template::tokenizer_to_export(origin)?;
     let format = template::has_template(&tokenizer)
         .then(|| template::format(&mut tokenizer, Some(template::now()), Rules::default()))
         .transpose()?;
