@@ -16,10 +16,9 @@ pub struct Total {
 /// How often a kernel moves a tensor's bytes, in the steps that are timed here.
 fn passes(kernel: &str, tensor: &str) -> u64 {
     match (kernel, tensor) {
-        ("muon_momentum", "weights") | ("embed", "table") | ("scatter", "block") => 0,
+        ("muon_read", "weights") | ("embed", "table") | ("scatter", "block") => 0,
         ("adafactor_bands" | "adafactor_full", "weights") => 1,
-        (_, "weights" | "momentum")
-        | ("adam", "first" | "second")
+        (_, "weights" | "momentum" | "slot0" | "slot1" | "slot2" | "slot3")
         | ("adafactor_full", "second")
         | ("muon_normalize", "x")
         | ("norm_backward", "d_input")
@@ -44,7 +43,7 @@ pub fn totals(timings: &[Timing]) -> Vec<(&'static str, Total)> {
             .map(|(tensor, bytes)| passes(name, tensor) * bytes)
             .sum::<u64>();
         // The others give only a bound.
-        total.multiply_adds += if name.starts_with("product") { *multiply_adds } else { 0 };
+        total.multiply_adds += if name.starts_with("matmul") { *multiply_adds } else { 0 };
     }
     let mut totals: Vec<_> = totals.into_iter().collect();
     totals.sort_by(|a, b| b.1.seconds.total_cmp(&a.1.seconds));

@@ -2,7 +2,8 @@
 
 use anyhow::Result;
 use fearless_simd::{Level, dispatch};
-use optim_core::cpu::{Matrix, MatrixMut, Processor, Product};
+use optim_core::cpu::Processor;
+use optim_core::matmul::{Matmul, Matrix, MatrixMut};
 use rayon::prelude::*;
 
 use crate::steps::Sizes;
@@ -43,8 +44,8 @@ pub fn product(allows_bf16: bool) -> Result<Contender> {
     let (values, mut out) = (random(0, SIDE * SIDE), vec![0.0; SIDE * SIDE]);
     contender(move || {
         let square = Matrix::new(&values, SIDE, SIDE)?;
-        Ok(Processor::detect().multiply(
-            Product::new(square, square).allowing_bf16(allows_bf16),
+        Ok(Processor::detect().matmul(
+            Matmul::new(square, square).allowing_bf16(allows_bf16),
             MatrixMut::new(&mut out, SIDE, SIDE)?,
         )?)
     })

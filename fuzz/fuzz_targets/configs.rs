@@ -4,7 +4,7 @@
 
 use optim_core::cpu::{GradientForm, Processor};
 use optim_core::{
-    Adafactor, Adam, Beta, Cpu, Decay, Error, HalfLife, Layout, MomentumForm, Muon, Optimizer, Recipe,
+    Adafactor, Adam, Beta, Cpu, EmaDecay, Error, HalfLife, Layout, MomentumForm, Muon, Optimizer, Recipe,
     Schedule, Sgd, Shape, State, Step,
 };
 
@@ -18,7 +18,7 @@ struct Input {
 
 type Parts = ([(bool, f64); 2], [f64; 3], [u64; 4], [usize; 2], Vec<usize>);
 
-fn decay((is_rate, value): (bool, f64)) -> Result<Decay, Error> {
+fn decay((is_rate, value): (bool, f64)) -> Result<EmaDecay, Error> {
     Ok(if is_rate { Beta::new(value)?.into() } else { HalfLife::new(value)?.into() })
 }
 

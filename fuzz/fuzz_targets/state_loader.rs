@@ -30,9 +30,14 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
         assert!(!error.to_string().is_empty() && optimizer.save(&mut cpu).unwrap() == fresh);
         return;
     }
-    optimizer.begin_step(Step::new(0.1, 7).unwrap()).unwrap();
+    let mut stepping = optimizer.begin_step(Step::new(0.1, 7).unwrap()).unwrap();
     for name in NAMES {
-        optimizer.update(&mut cpu, name, &mut [bf16::ONE; 24], &[0.5_f32; 24]).unwrap();
+        // A file may say that the run has diverged.
+        let stepped = stepping.update(&mut cpu, name, &mut [bf16::ONE; 24], &[0.5_f32; 24]);
+        assert!(
+            stepped.as_ref().err().is_none_or(|error| error.to_string().contains("diverged")),
+            "{stepped:?}"
+        );
     }
     let saved = optimizer.save(&mut cpu).unwrap();
     optimizer.load(&mut cpu, &saved).unwrap();

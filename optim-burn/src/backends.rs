@@ -7,7 +7,7 @@ use optim_core::Cpu;
 use optim_core::cpu::Real;
 use optim_core::operators::{Composed, Counts};
 
-use crate::BurnOperators;
+use crate::operators::BurnOperators;
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

@@ -4,12 +4,12 @@ use burn::module::{Module, ModuleVisitor, Param, ParamId};
 use burn::optim::GradientsParams;
 use burn::tensor::{DType, Tensor};
 use optim_core::Shape;
-use optim_core::backend::{Backend, Clipping, Gradients};
+use optim_core::backend::{Backend, Gradients, Storage};
 use optim_core::cpu::Real;
 use optim_core::operators::Composed;
 
-use crate::operators::flat;
-use crate::{BurnOperators, Error};
+use crate::error::Error;
+use crate::operators::{BurnOperators, flat};
 
 /// Scales all of `module`'s gradients down together if their joint norm exceeds `max_norm`, and returns
 /// that norm. Gradients stay on their device, which is waited for once.
@@ -67,14 +67,20 @@ fn clip_in<R: Real>(
 ) -> Result<Option<f64>, optim_core::Error> {
     let Some(first) = found.first() else { return Ok(None) };
     let mut backend = Composed::<_, R>::new(BurnOperators(first.values.device()));
-    found.iter().try_for_each(|gradient| backend.add_to_joint_norm(gradient.shape, &gradient.values))?;
-    let norm = if waits { backend.joint_norm()? } else { None };
+    let (mut clip, mut squares) = (backend.zeros(8)?, vec![backend.zeros(4)?; found.len()]);
+    for (gradient, squares) in found.iter().zip(&mut squares) {
+        backend.sum_squares(gradient.shape, &gradient.values, squares)?;
+    }
+    backend.write_clip(&mut clip, &squares.iter().collect::<Vec<_>>(), max_norm)?;
+    let norm = waits.then(|| backend.read_joint_norm(&clip)).transpose()?;
     match norm {
         Some(norm) if !norm.is_finite() => return Err(optim_core::Error::NonFiniteGradient),
         Some(norm) if norm <= max_norm => found.clear(),
-        _ => backend.clip(Clipping::Apply(max_norm))?,
+        _ => {}
     }
-    found.iter_mut().try_for_each(|gradient| backend.clipped(gradient.shape, &mut gradient.values))?;
+    found
+        .iter_mut()
+        .try_for_each(|gradient| backend.apply_clip(&clip, gradient.shape, &mut gradient.values))?;
     Ok(norm)
 }
 

@@ -2,7 +2,7 @@ use std::fmt;
 
 use optim_core::model::ModelError;
 
-/// Why a tensor was left as it was.
+/// Why a tensor was not stepped as asked.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Error {
@@ -10,6 +10,8 @@ pub enum Error {
     Refused(ModelError),
     /// The adapter cannot handle this.
     Unsupported(String),
+    /// A record was loaded, and none of its parameter ids is the model's.
+    UnusedRecord,
 }
 
 impl From<ModelError> for Error {
@@ -30,6 +32,10 @@ impl fmt::Display for Error {
             // The name would only be this crate's placeholder.
             Self::Refused(ModelError::Parameter { cause, .. }) => cause.fmt(f),
             Self::Refused(error) => error.fmt(f),
+            Self::UnusedRecord => write!(
+                f,
+                "no parameter has an id of the optimizer's record, so the state started afresh: load the model's record too"
+            ),
             Self::Unsupported(what) => write!(f, "optim-burn cannot handle {what}"),
         }
     }

@@ -4,7 +4,7 @@ use burn::tensor::{DType, Device, TensorData};
 use optim_core::cpu::{AnyGradient, AnyWeights, Gradient};
 use optim_core::{bf16, f16};
 
-use crate::Error;
+use crate::error::Error;
 
 /// burn does not say what kind a device is, other than in print.
 pub fn is_host(device: &Device) -> bool {

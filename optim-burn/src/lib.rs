@@ -1,4 +1,4 @@
-//! [optim-core](optim_core)'s SGD, Adam, Adafactor and Muon as a [`burn::optim::Optimizer`].
+//! [optim-core](optim_core)'s optimizers as a [`burn::optim::Optimizer`].
 //!
 //! ```
 //! use burn::nn::LinearConfig;
@@ -26,8 +26,8 @@
 //! - On the Flex backend a parameter is updated in place, unless something else still holds it.
 //! - On a GPU a parameter is stepped where it is, in burn's operators, and the state lives there too. An unguarded
 //!   step copies nothing to the host and waits for nothing.
-//! - A tensor with more than two axes is a convolution kernel, unless [`BurnOptimizer::with_axes`] says
-//!   otherwise.
+//! - A tensor with more than two axes is a convolution kernel or a stack of matrices. Muon has to be told which,
+//!   by [`BurnOptimizer::with_axes`].
 //! - burn's own clipping is by tensor. [`clip_by_global_norm`] and [`clip_without_waiting`] clip them all
 //!   together.
 
@@ -38,6 +38,7 @@ mod clipping;
 mod error;
 mod host;
 mod operators;
+mod record;
 mod state;
 mod step;
 
@@ -53,6 +54,7 @@ pub use optim_core;
 use optim_core::model::Group;
 use optim_core::operators::Counts;
 use optim_core::{Adam, Axes, Layout, Muon, Rounding};
+use record::Watch;
 pub use state::ParameterState;
 use state::Stamp;
 
@@ -69,18 +71,10 @@ pub struct BurnOptimizer {
     /// What takes the vectors when the group is Muon.
     for_vectors: Adam,
     axes: Axes,
-    rounding: Rounding,
+    rounding: Option<Rounding>,
     guarded: bool,
-    route: Route,
+    forces_operators: bool,
     shared: Arc<Shared>,
-}
-
-/// Where parameters are stepped.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Route {
-    ByDevice,
-    Copies,
-    Operators,
 }
 
 /// What may change in mid-run for one group of parameters.
@@ -102,6 +96,8 @@ struct Shared {
     tokens_per_step: Mutex<u64>,
     gradient_scale: Mutex<Option<f64>>,
     error: Mutex<Option<Error>>,
+    /// The record that was waiting when a parameter started afresh.
+    bypassed: Mutex<Watch>,
     states_made: AtomicUsize,
     single: Idle<f32>,
     double: Idle<f64>,
@@ -117,10 +113,10 @@ impl BurnOptimizer {
         Self {
             orders: Orders::new(group.into()),
             for_vectors: Adam::default(),
-            axes: Axes::Convolution,
-            rounding: Rounding::default(),
+            axes: Axes::Unstated,
+            rounding: None,
             guarded: false,
-            route: Route::ByDevice,
+            forces_operators: false,
             shared,
         }
     }
@@ -131,17 +127,17 @@ impl BurnOptimizer {
         Self { orders: Orders::new(group.into()), ..self.clone() }
     }
 
-    /// Says what parameters of three or more axes are. The default is convolution kernels. For a model that
+    /// Says what parameters of three or more axes are. Muon refuses them until it is told. For a model that
     /// has both kinds, give one of them a [`sibling`](Self::sibling).
     #[must_use]
     pub fn with_axes(self, axes: Axes) -> Self {
         Self { axes, ..self }
     }
 
-    /// Sets how bf16 and f16 parameters are rounded. The default is stochastic.
+    /// Sets how bf16 and f16 parameters are rounded. The default is stochastic, or what a loaded record had.
     #[must_use]
     pub fn with_rounding(self, rounding: Rounding) -> Self {
-        Self { rounding, ..self }
+        Self { rounding: Some(rounding), ..self }
     }
 
     /// Leaves a tensor alone if its gradient holds NaN or infinity, and makes that an error.
@@ -150,17 +146,10 @@ impl BurnOptimizer {
         Self { guarded: true, ..self }
     }
 
-    /// Steps a copy of every parameter on the host, and keeps the state there. That is slow, but takes none of a
-    /// device's memory, and allows 8-bit state.
-    #[must_use]
-    pub fn with_forced_copies(self) -> Self {
-        Self { route: Route::Copies, ..self }
-    }
-
     /// Steps CPU parameters in burn's operators too, as those on a GPU are, so that the route can be tested.
     #[must_use]
     pub fn with_forced_operators(self) -> Self {
-        Self { route: Route::Operators, ..self }
+        Self { forces_operators: true, ..self }
     }
 
     /// The operators and the transfers of all finished steps that ran in burn's operators.
@@ -207,7 +196,12 @@ impl BurnOptimizer {
     /// burn's `step` cannot fail. So a tensor that cannot be stepped is left as it was, with its state,
     /// and the error waits here. It is also printed once, in case nobody asks.
     pub fn check(&self) -> Result<(), Error> {
-        lock(&self.shared.error).take().map_or(Ok(()), Err)
+        let error = lock(&self.shared.error).take();
+        error.or_else(|| self.unused_record()).map_or(Ok(()), Err)
+    }
+
+    fn unused_record(&self) -> Option<Error> {
+        std::mem::take(&mut *lock(&self.shared.bypassed)).is_waiting().then_some(Error::UnusedRecord)
     }
 
     /// Gives this optimizer's parameters another rate, decay or config from their next step on.

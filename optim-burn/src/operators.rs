@@ -50,6 +50,7 @@ impl Operators for BurnOperators {
             Operation::Zeros(_, format) => Tensor::zeros(sizes, (&self.0, dtype_of(format))),
             Operation::Reshaped(a, _) => a.clone().to_device(&self.0).reshape(sizes),
             Operation::Part(a, range) => a.clone().narrow(2, range.start, range.len()),
+            Operation::Concatenated(parts) => Tensor::cat(parts.to_vec(), 2),
             Operation::Transposed(a) => a.clone().swap_dims(1, 2),
             Operation::Cast(a, format) => a.clone().cast(dtype_of(format)),
             Operation::Add(a, Number(b)) => a.clone() + b,
@@ -75,7 +76,7 @@ impl Operators for BurnOperators {
             }
             Operation::Sum(a, axis) => a.clone().sum_dim(axis),
             Operation::Max(a, axis) => a.clone().max_dim(axis),
-            Operation::Product(a, b) => a.clone().matmul(b.clone()),
+            Operation::Matmul(a, b) => a.clone().matmul(b.clone()),
         })
     }
 

@@ -4,11 +4,13 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use burn::optim::{RecordState, StateSink, StateSource};
 use burn::tensor::{Device, Tensor, TensorData};
-use optim_core::backend::Transfer;
+use optim_core::backend::Storage;
 use optim_core::operators::Composed;
 use optim_core::{Cpu, ModelOptimizer};
 
-use crate::{BurnOperators, Error};
+use crate::error::Error;
+use crate::operators::BurnOperators;
+use crate::record::Record;
 
 /// The name of the one parameter in each state file.
 pub(crate) const NAME: &str = "tensor";
@@ -20,11 +22,13 @@ const LEAF: &str = "optim_core";
 pub struct ParameterState {
     pub(crate) held: Held,
     pub(crate) since: Stamp,
+    /// Where it was loaded from, until its first step.
+    pub(crate) record: Option<Record>,
 }
 
 impl Default for ParameterState {
     fn default() -> Self {
-        Self { held: Held::Nothing, since: Stamp::now() }
+        Self { held: Held::Nothing, since: Stamp::now(), record: None }
     }
 }
 
@@ -47,8 +51,8 @@ pub(crate) enum Held {
     Saved(Vec<u8>),
     Single(ModelOptimizer<Vec<f32>>),
     Double(ModelOptimizer<Vec<f64>>),
-    SingleOn(Device, ModelOptimizer<Option<Tensor<3>>>),
-    DoubleOn(Device, ModelOptimizer<Option<Tensor<3>>>),
+    SingleOn(Device, ModelOptimizer<Tensor<3>>),
+    DoubleOn(Device, ModelOptimizer<Tensor<3>>),
 }
 
 impl Held {
@@ -69,7 +73,7 @@ impl Held {
 }
 
 /// A backend, with the form that its state takes in a [`Held`].
-pub(crate) trait Holder: Transfer<Error = optim_core::Error> {
+pub(crate) trait Holder: Storage<Error = optim_core::Error> {
     fn hold(&self, model: ModelOptimizer<Self::Owned>) -> Held;
     /// The state, if this backend can step it as it is.
     fn live<'a>(&self, held: &'a mut Held) -> Option<&'a mut ModelOptimizer<Self::Owned>>;
@@ -120,7 +124,7 @@ impl RecordState for ParameterState {
             None if has_tensors_of_burn(prefix, source) => Held::Saved(b"another optimizer's record".into()),
             None => Held::Nothing,
         };
-        Some(Self { held, since: Stamp::now() })
+        Some(Self { held, since: Stamp::now(), record: Some(Record::loading()) })
     }
 }
 

@@ -6,12 +6,13 @@ use burn::optim::LearningRate;
 use burn::tensor::{DType, Device, Tensor, TensorData};
 use optim_core::backend::Kernels;
 use optim_core::model::{Group, Parameter};
-use optim_core::{ModelOptimizer, Optimizer, Shape, Step};
+use optim_core::{ModelOptimizer, Muon, Shape, Step};
 
 use crate::backends::lock;
 use crate::operators::flat;
-use crate::state::{Held, Holder, NAME, Stamp};
-use crate::{BurnOptimizer, Error, ParameterState, Route, host};
+use crate::record::Watch;
+use crate::state::{Holder, NAME};
+use crate::{BurnOptimizer, Error, ParameterState, host};
 
 /// One parameter's step, apart from its tensors.
 struct Job<'a> {
@@ -23,10 +24,31 @@ struct Job<'a> {
 impl BurnOptimizer {
     fn group_for(&self, shape: Shape) -> Result<Group, Error> {
         let group = self.group();
-        if !(matches!(group.optimizer(), Some(Optimizer::Muon(_))) && shape.is_vector()) {
+        if !(group.optimizer().is_some_and(|optimizer| optimizer.config::<Muon>().is_some())
+            && shape.is_vector())
+        {
             return Ok(group);
         }
         Ok(Group::new(self.for_vectors).with_learning_rate_factor(group.learning_rate_factor())?)
+    }
+
+    fn report(&self, error: Error, context: std::fmt::Arguments<'_>) {
+        lock(&self.shared.error).get_or_insert_with(|| {
+            eprintln!("{context}: {error}");
+            error
+        });
+    }
+
+    fn watch_record(&self, state: Option<&mut ParameterState>) {
+        match state.map(|state| state.record.take()) {
+            Some(Some(record)) => record.mark_used(),
+            // A parameter's second step: every other one has had its turn.
+            Some(None) => self
+                .unused_record()
+                .into_iter()
+                .for_each(|error| self.report(error, format_args!("optim-burn"))),
+            None => *lock(&self.shared.bypassed) = Watch::latest(),
+        }
     }
 
     fn step_on_host(
@@ -96,12 +118,16 @@ impl BurnOptimizer {
         let group = self.group_for(shape)?;
         let reset_at = lock(&self.orders).reset_at;
         if reset_at.is_some_and(|reset_at| reset_at > state.since) {
-            *state = ParameterState { held: Held::Nothing, since: Stamp::now() };
+            *state = ParameterState::default();
         }
         if backend.live(&mut state.held).is_none() {
-            let mut model = ModelOptimizer::new(backend, [Parameter::new(NAME, shape)], group)?
-                .with_rounding(self.rounding.for_tensor(&name()));
-            if let Some(saved) = state.held.saved()? {
+            let rounding = self.rounding.unwrap_or_default().for_tensor(&name());
+            let (mut model, saved) =
+                (ModelOptimizer::new(backend, [Parameter::new(NAME, shape)], group)?, state.held.saved()?);
+            if self.rounding.is_some() || saved.is_none() {
+                model = model.with_rounding(rounding);
+            }
+            if let Some(saved) = saved {
                 // A record from while the group was `Group::FROZEN` has nothing to load.
                 let report = model.load_matching(backend, &saved)?;
                 if let Some(mismatch) = report.mismatched.into_iter().next() {
@@ -126,8 +152,9 @@ impl burn::optim::Optimizer for BurnOptimizer {
         rate: LearningRate,
         tensor: Tensor<D>,
         gradient: Tensor<D>,
-        state: Option<ParameterState>,
+        mut state: Option<ParameterState>,
     ) -> (Tensor<D>, Option<ParameterState>) {
+        self.watch_record(state.as_mut());
         if lock(&self.orders).is_frozen {
             return (tensor, state);
         }
@@ -137,8 +164,7 @@ impl burn::optim::Optimizer for BurnOptimizer {
         let of_state = if dtype == DType::F64 { dtype } else { DType::F32 };
         let gradient = if gradient.dtype() == dtype { gradient } else { gradient.cast(of_state) };
         let job = Job { axes: &axes, state: &mut state, rate };
-        let on_device =
-            self.route == Route::Operators || self.route == Route::ByDevice && !host::is_host(&device);
+        let on_device = self.forces_operators || !host::is_host(&device);
         let (stepped, tensor) = if gradient.dims() != axes {
             let mismatch = format!("a gradient of shape {:?} for a parameter of {axes:?}", gradient.dims());
             (Err(Error::Unsupported(mismatch)), tensor)
@@ -154,10 +180,7 @@ impl burn::optim::Optimizer for BurnOptimizer {
             )
         };
         if let Err(error) = stepped {
-            lock(&self.shared.error).get_or_insert_with(|| {
-                eprintln!("optim-burn left a tensor of shape {axes:?} alone: {error}");
-                error
-            });
+            self.report(error, format_args!("optim-burn left a tensor of shape {axes:?} alone"));
         }
         (tensor, Some(state))
     }

@@ -6,24 +6,16 @@ pub const MUON: Muon = Muon::new(Layout::OutIn);
 
 pub(crate) type AxesOf = dyn Fn(&str) -> Axes + Send + Sync;
 
-/// Where variables are stepped.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Route {
-    ByDevice,
-    Copies,
-    Operators,
-}
-
 /// How a [`CandleOptimizer`](crate::CandleOptimizer) trains. It is checked when the optimizer is built.
 pub struct Config {
     pub(crate) group_of: Box<dyn Fn(&Parameter) -> Group + Send + Sync>,
     pub(crate) axes_of: Box<AxesOf>,
     pub(crate) learning_rate: f64,
     pub(crate) tokens_per_step: u64,
-    pub(crate) rounding: Rounding,
+    pub(crate) rounding: Option<Rounding>,
     pub(crate) clip: Option<f64>,
     pub(crate) guarded: bool,
-    pub(crate) route: Route,
+    pub(crate) forces_operators: bool,
 }
 
 impl Config {
@@ -39,16 +31,15 @@ impl Config {
         learning_rate: f64,
         tokens_per_step: u64,
     ) -> Self {
-        let (group_of, rounding) = (Box::new(group_of), Rounding::default());
         Self {
-            group_of,
-            axes_of: Box::new(|_| Axes::Convolution),
+            group_of: Box::new(group_of),
+            axes_of: Box::new(|_| Axes::Unstated),
             learning_rate,
             tokens_per_step,
-            rounding,
+            rounding: None,
             clip: None,
             guarded: false,
-            route: Route::ByDevice,
+            forces_operators: false,
         }
     }
 
@@ -69,7 +60,7 @@ impl Config {
         Self::with_groups(group_of, learning_rate, tokens_per_step)
     }
 
-    /// Says, by its name, what each variable of three or more axes is. The default is a convolution kernel.
+    /// Says, by its name, what each variable of three or more axes is. Muon refuses one that has no answer.
     ///
     /// ```
     /// use optim_candle::optim_core::Axes;
@@ -83,10 +74,10 @@ impl Config {
         Self { axes_of: Box::new(axes_of), ..self }
     }
 
-    /// Sets how bf16 and f16 variables are rounded. The default is stochastic.
+    /// Sets how bf16 and f16 variables are rounded. The default is stochastic, or what loaded state had.
     #[must_use]
     pub fn with_rounding(self, rounding: Rounding) -> Self {
-        Self { rounding, ..self }
+        Self { rounding: Some(rounding), ..self }
     }
 
     /// Clips all gradients together to this norm.
@@ -101,16 +92,9 @@ impl Config {
         Self { guarded: true, ..self }
     }
 
-    /// Steps a copy of every variable on the host, and keeps the state there. That is slow, but takes none of a
-    /// device's memory, and allows 8-bit state.
-    #[must_use]
-    pub fn with_forced_copies(self) -> Self {
-        Self { route: Route::Copies, ..self }
-    }
-
     /// Steps CPU variables in candle's operators too, as those on other devices are, so that the route can be tested.
     #[must_use]
     pub fn with_forced_operators(self) -> Self {
-        Self { route: Route::Operators, ..self }
+        Self { forces_operators: true, ..self }
     }
 }

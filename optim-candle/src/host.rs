@@ -4,12 +4,12 @@ use std::cell::Cell;
 
 use candle_core::{CpuStorage, DType, Device, InplaceOp2, Layout, Storage, Tensor, Var};
 use optim_core::backend::{
-    self, Allocate, Backend, Capability, Gradients, Operands, Precision, Transfer, Weights,
+    self, AdafactorScalars, Backend, Gradients, Job, Kernels, MuonScalars, Operands, Outcome, Plan,
 };
 use optim_core::cpu::{AnyGradient, AnyWeights, Gradient, Real};
-use optim_core::{Cpu, Optimizer, Shape};
+use optim_core::{Cpu, Shape};
 
-use crate::Failure;
+use crate::failure::Failure;
 
 type Result<T> = std::result::Result<T, Failure>;
 
@@ -17,21 +17,19 @@ fn unsupported<T>(dtype: DType) -> Result<T> {
     Err(candle_core::Error::UnsupportedDTypeForOp(dtype, "an optimizer step").into())
 }
 
-pub struct Host<R: 'static> {
+#[derive(Default)]
+pub struct Host<R: Real> {
     cpu: Cpu<'static, R>,
-    always_copies: bool,
 }
 
-impl<R: Real> Host<R> {
-    pub fn new(always_copies: bool) -> Self {
-        Self { cpu: Cpu::new(), always_copies }
-    }
+/// `tensor` itself if it is contiguous on the CPU, and otherwise a copy that is.
+fn on_host(tensor: &Tensor) -> Result<Tensor> {
+    Ok(tensor.detach().to_device(&Device::Cpu)?.contiguous()?)
+}
 
-    /// `tensor` itself if it is contiguous on the CPU, and otherwise a copy that is.
-    fn on_host(&self, tensor: &Tensor) -> Result<Tensor> {
-        let tensor = tensor.detach().to_device(&Device::Cpu)?;
-        Ok(if self.always_copies { tensor.force_contiguous()? } else { tensor.contiguous()? })
-    }
+fn share_storage(a: &Tensor, b: &Tensor) -> bool {
+    let address = |tensor: &Tensor| std::ptr::from_ref::<Storage>(&tensor.storage_and_layout().0);
+    address(a) == address(b)
 }
 
 /// Runs a closure on two tensors' storage, with the first locked for writing.
@@ -58,37 +56,28 @@ impl<F: FnOnce(&mut CpuStorage, usize, &CpuStorage, usize)> InplaceOp2 for Visit
 }
 
 impl<R: Real> Backend for Host<R> {
+    type Real = R;
     type Buffer = [R];
     type Error = Failure;
-
-    const LARGEST_NUMBER: f64 = Cpu::<R>::LARGEST_NUMBER;
-
-    fn has_capability(&self, capability: Capability) -> bool {
-        self.cpu.has_capability(capability)
-    }
 
     fn buffer_len(&self, buffer: &[R]) -> usize {
         buffer.len()
     }
 }
 
-impl<R: Real> Allocate for Host<R> {
+impl<R: Real> backend::Storage for Host<R> {
     type Owned = Vec<R>;
 
     fn zeros(&mut self, len: usize) -> Result<Vec<R>> {
         Ok(self.cpu.zeros(len)?)
     }
-}
-
-impl<R: Real> Transfer for Host<R> {
-    const PRECISION: Precision = Cpu::<R>::PRECISION;
-
-    fn read(&mut self, buffer: &[R], bytes: &mut [u8]) -> Result<()> {
-        Ok(self.cpu.read(buffer, bytes)?)
-    }
 
     fn buffer_from(&mut self, bytes: &[u8]) -> Result<Vec<R>> {
         Ok(self.cpu.buffer_from(bytes)?)
+    }
+
+    fn read(&mut self, buffers: &[&[R]], sink: &mut dyn FnMut(&[u8])) -> Result<()> {
+        Ok(self.cpu.read(buffers, sink)?)
     }
 }
 
@@ -128,40 +117,33 @@ impl<R: Real> Host<R> {
 
     fn step(
         &mut self,
-        Operands { shape, weights: variable, gradient, state }: Operands<'_, Tensor, Tensor, [R]>,
+        (variable, gradient, shape): (&Tensor, &Tensor, Shape),
         kernel: impl FnOnce(
             &mut Cpu<'static, R>,
-            Operands<'_, AnyWeights<'_>, AnyGradient<'_>, [R]>,
-        ) -> std::result::Result<(), optim_core::Error>,
-    ) -> Result<()> {
-        let is_in_place = variable.device().is_cpu() && variable.is_contiguous() && !self.always_copies;
+            &mut AnyWeights<'_>,
+            &AnyGradient<'_>,
+        ) -> std::result::Result<Outcome, optim_core::Error>,
+    ) -> Result<Outcome> {
+        let is_in_place = variable.device().is_cpu() && variable.is_contiguous();
         // A gradient of another type is widened: narrowed, it could overflow or vanish after the guard has passed it.
         let gradient_type =
             if gradient.dtype() == variable.dtype() { gradient.dtype() } else { Self::STATE_TYPE };
-        let (weights, gradient) = (self.on_host(variable)?, self.on_host(gradient)?.to_dtype(gradient_type)?);
+        let (weights, mut gradient) = (on_host(variable)?, on_host(gradient)?.to_dtype(gradient_type)?);
+        // One lock cannot be held for writing and for reading at once.
+        if share_storage(&weights, &gradient) {
+            gradient = gradient.force_contiguous()?;
+        }
         let mut result = None;
         let visit = |weights: &mut CpuStorage, start: usize, gradient: &CpuStorage, gradient_start: usize| {
             let slices = weights_in(weights, start, shape).zip(gradient_in(gradient, gradient_start, shape));
-            result = slices.map(|(mut weights, gradient)| {
-                let [first, second] = state;
-                kernel(
-                    &mut self.cpu,
-                    Operands { shape, weights: &mut weights, gradient: &gradient, state: [first, second] },
-                )
-            });
+            result = slices.map(|(mut weights, gradient)| kernel(&mut self.cpu, &mut weights, &gradient));
         };
         weights.inplace_op2(&gradient, &Visit(Cell::new(Some(visit))))?;
-        result.map_or_else(|| unsupported(variable.dtype()), |stepped| Ok(stepped?))?;
+        let outcome = result.map_or_else(|| unsupported(variable.dtype()), |stepped| Ok(stepped?))?;
         if !is_in_place {
             Var::from_tensor(variable)?.set(&weights.to_device(variable.device())?)?;
         }
-        Ok(())
-    }
-}
-
-impl<R: Real> Weights<Tensor> for Host<R> {
-    fn check_weights(&self, shape: Shape, weights: &Tensor) -> Result<()> {
-        Self::check("weights", shape, weights)
+        Ok(outcome)
     }
 }
 
@@ -174,7 +156,7 @@ macro_rules! host {
             }
 
             fn gradient_norm(&mut self, shape: Shape, gradient: &Tensor) -> Result<f64> {
-                let gradient = self.on_host(gradient)?;
+                let gradient = on_host(gradient)?;
                 let (storage, layout) = gradient.storage_and_layout();
                 let Storage::Cpu(storage) = &*storage else { return unsupported(gradient.dtype()) };
                 match gradient_in(storage, layout.start_offset(), shape) {
@@ -182,27 +164,35 @@ macro_rules! host {
                     None => unsupported(gradient.dtype()),
                 }
             }
-
-            fn prepare(&mut self, optimizer: &Optimizer, shape: Shape, _: &Tensor) -> Result<()> {
-                // Only the gradient's form matters here, and it is always dense.
-                Ok(self.cpu.prepare(optimizer, shape, &[0.0 as $real; 0])?)
-            }
         }
 
-        host!($real, SgdKernel::sgd(SgdScalars));
-        host!($real, AdamKernel::adam(AdamScalars));
-        host!($real, AdafactorKernel::adafactor(AdafactorScalars));
-        host!($real, MuonKernel::muon(MuonScalars));
-    };
-    ($real:ty, $kernel_trait:ident :: $kernel:ident ($scalars:ident)) => {
-        impl backend::$kernel_trait<Tensor, Tensor> for Host<$real> {
-            fn $kernel(
-                &mut self,
-                operands: Operands<'_, Tensor, Tensor, [$real]>,
-                scalars: &backend::$scalars,
-            ) -> Result<()> {
-                self.step(operands, |cpu, operands| backend::$kernel_trait::$kernel(cpu, operands, scalars))
+        impl Kernels<Tensor, Tensor> for Host<$real> {
+            fn check_weights(&self, shape: Shape, weights: &Tensor) -> Result<()> {
+                Self::check("weights", shape, weights)
             }
+
+            fn prepare(&mut self, plan: &Plan, _: &Tensor, _: &Tensor) -> Result<()> {
+                // Only the gradient's form matters here, and it is always dense.
+                let none: [$real; 0] = [];
+                Ok(self.cpu.prepare(plan, &none, &none)?)
+            }
+
+            host!($real, elementwise(Job<'_, $real>));
+            host!($real, adafactor(AdafactorScalars));
+            host!($real, muon(MuonScalars));
+        }
+    };
+    ($real:ty, $kernel:ident($scalars:ty)) => {
+        fn $kernel(
+            &mut self,
+            weights: &mut Tensor,
+            gradient: &Tensor,
+            operands: Operands<'_, [$real]>,
+            scalars: &$scalars,
+        ) -> Result<Outcome> {
+            self.step((weights, gradient, operands.shape), |cpu, weights, gradient| {
+                cpu.$kernel(weights, gradient, operands, scalars)
+            })
         }
     };
 }

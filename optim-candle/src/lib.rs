@@ -1,4 +1,4 @@
-//! [optim-core](optim_core)'s SGD, Adam, Adafactor and Muon as a [`candle_nn::Optimizer`].
+//! [optim-core](optim_core)'s optimizers as a [`candle_nn::Optimizer`].
 //!
 //! ```
 //! use candle_core::{DType, Device, Module, Tensor};
@@ -23,7 +23,8 @@
 //!   unguarded step copies nothing to the host and waits for nothing, with clipping too.
 //! - Variables that are spread over several devices are copied to the host, stepped there, and copied back.
 //! - f32, bf16 and f16 variables may be mixed, and have f32 state. f64 variables must be all or none.
-//! - A tensor with more than two axes is a convolution kernel, unless [`Config::with_axes`] says otherwise.
+//! - A tensor with more than two axes is a convolution kernel or a stack of matrices. Muon has to be told which,
+//!   by [`Config::with_axes`].
 
 #![deny(missing_docs)]
 
@@ -43,7 +44,7 @@ pub use config::{Config, MUON};
 pub use failure::Failure;
 pub use operators::CandleOperators;
 pub use optim_core;
-use optim_core::Error::{NonFiniteGradient, Overflow};
+use optim_core::Error::{Diverged, NonFiniteGradient, Overflow};
 use optim_core::model::{ModelError, Parameter};
 use optim_core::operators::Counts;
 use optim_core::{Shape, Step};
@@ -199,9 +200,10 @@ impl candle_nn::Optimizer for CandleOptimizer {
         self.latest = match &norm {
             Ok(Some(norm)) => Measured::Norm(*norm),
             Ok(None) if clips => Measured::OnDevice(self.gradient_scale),
-            Err(ModelError::Parameter { cause: Failure::Core(NonFiniteGradient | Overflow), .. }) => {
-                Measured::Refused
-            }
+            Err(ModelError::Parameter {
+                cause: Failure::Core(Diverged | NonFiniteGradient | Overflow),
+                ..
+            }) => Measured::Refused,
             _ => Measured::Nothing,
         };
         norm.map(drop).map_err(Error::msg)

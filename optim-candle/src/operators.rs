@@ -3,7 +3,7 @@
 use candle_core::{DType, Device, Result, Tensor, Var};
 use optim_core::operators::{Format, Operand, Operation, Operators};
 
-use crate::Failure;
+use crate::failure::Failure;
 
 const FORMATS: [(Format, DType); 4] = [
     (Format::F64, DType::F64),
@@ -43,6 +43,7 @@ impl CandleOperators {
             Operation::Zeros(_, format) => Tensor::zeros(sizes, dtype_of(format), &self.0),
             Operation::Reshaped(a, _) => a.detach().to_device(&self.0)?.reshape(sizes),
             Operation::Part(a, range) => a.narrow(2, range.start, range.len()),
+            Operation::Concatenated(parts) => Tensor::cat(parts, 2),
             Operation::Transposed(a) => a.transpose(1, 2),
             Operation::Cast(a, format) => a.to_dtype(dtype_of(format)),
             Operation::Add(a, Operand::Number(b)) => a.affine(1.0, b),
@@ -62,7 +63,7 @@ impl CandleOperators {
             }
             Operation::Sum(a, axis) => a.sum_keepdim(axis),
             Operation::Max(a, axis) => a.max_keepdim(axis),
-            Operation::Product(a, b) => a.contiguous()?.matmul(&b.contiguous()?),
+            Operation::Matmul(a, b) => a.contiguous()?.matmul(&b.contiguous()?),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Saving and loading, whole or in part.
 
 use candle_core::{Error, Result};
-use num_traits::AsPrimitive;
+use optim_core::cpu::Real;
 use optim_core::model::{LoadReport, Moments};
 
 use crate::CandleOptimizer;
@@ -12,6 +12,18 @@ impl CandleOptimizer {
     pub fn save(&mut self) -> Result<Vec<u8>> {
         self.require_names()?;
         with_stepper!(&mut self.stepper, (model, backend) => model.save(backend).map_err(Error::msg))
+    }
+
+    /// [`save`](Self::save) to a writer, with no second copy of the state in memory.
+    pub fn save_to(&mut self, writer: impl std::io::Write) -> Result<()> {
+        self.require_names()?;
+        with_stepper!(&mut self.stepper, (model, backend) => model.save_to(backend, writer).map_err(Error::msg))
+    }
+
+    /// The most steps in which one variable has skipped NaN or infinity. On a device this waits.
+    pub fn skipped_steps(&mut self) -> Result<u64> {
+        let counters = with_stepper!(&mut self.stepper, (model, backend) => model.counters(backend).map_err(Error::msg))?;
+        Ok(counters.iter().map(|(_, counters)| counters.skipped).max().unwrap_or(0))
     }
 
     /// Replaces the state by a saved one, or returns an error and changes nothing.
@@ -27,15 +39,12 @@ impl CandleOptimizer {
     }
 
     /// A copy of one variable's state.
-    pub fn moments<R: Copy + 'static>(&mut self, name: &str) -> Result<Moments<R>>
-    where
-        f64: AsPrimitive<R>,
-    {
+    pub fn moments<R: Real>(&mut self, name: &str) -> Result<Moments<R>> {
         with_stepper!(&mut self.stepper, (model, backend) => model.moments(backend, name).map_err(Error::msg))
     }
 
     /// Replaces one variable's state, such as by PyTorch's, or returns an error and changes nothing.
-    pub fn set_moments<R: AsPrimitive<f64>>(&mut self, name: &str, moments: &Moments<R>) -> Result<()> {
+    pub fn set_moments<R: Real>(&mut self, name: &str, moments: &Moments<R>) -> Result<()> {
         with_stepper!(&mut self.stepper, (model, backend) => model.set_moments(backend, name, moments).map_err(Error::msg))
     }
 

@@ -4,13 +4,14 @@ use std::sync::{Mutex, PoisonError};
 
 use candle_core::{DType, Error, Result, Tensor};
 use optim_core::ModelOptimizer;
-use optim_core::backend::Allocate;
+use optim_core::backend::Storage;
 use optim_core::model::Parameter;
 use optim_core::operators::{Composed, Counts};
 
-use crate::config::Route;
+use crate::config::Config;
+use crate::failure::Failure;
 use crate::host::Host;
-use crate::{CandleOperators, Config, Failure};
+use crate::operators::CandleOperators;
 
 pub enum AnyStepper {
     HostSingle(Stepper<Host<f32>>),
@@ -19,7 +20,7 @@ pub enum AnyStepper {
     DeviceDouble(Stepper<Composed<CandleOperators, f64>>),
 }
 
-pub struct Stepper<B: Allocate> {
+pub struct Stepper<B: Storage> {
     /// The lock keeps the optimizer `Sync`. No step takes it.
     backend: Mutex<B>,
     pub model: ModelOptimizer<B::Owned>,
@@ -44,11 +45,13 @@ macro_rules! with_stepper {
 }
 pub(crate) use with_stepper;
 
-impl<B: Allocate<Error = Failure>> Stepper<B> {
+impl<B: Storage<Error = Failure>> Stepper<B> {
     fn new(mut backend: B, parameters: Vec<Parameter>, config: &Config) -> Result<Self> {
-        let mut model = ModelOptimizer::with_groups(&mut backend, parameters, &config.group_of)
-            .map_err(Error::msg)?
-            .with_rounding(config.rounding);
+        let mut model =
+            ModelOptimizer::with_groups(&mut backend, parameters, &config.group_of).map_err(Error::msg)?;
+        if let Some(rounding) = config.rounding {
+            model = model.with_rounding(rounding);
+        }
         model.set_clipping(config.clip).map_err(Error::msg)?;
         Ok(Self { backend: backend.into(), model })
     }
@@ -57,8 +60,8 @@ impl<B: Allocate<Error = Failure>> Stepper<B> {
         (&mut self.model, self.backend.get_mut().unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn ask<T>(&self, question: impl FnOnce(&B) -> T) -> T {
-        question(&self.backend.lock().unwrap_or_else(PoisonError::into_inner))
+    fn ask<T>(&self, question: impl FnOnce(&mut B) -> T) -> T {
+        question(&mut self.backend.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }
 
@@ -69,17 +72,13 @@ impl AnyStepper {
             wide if wide == variables.len() => true,
             _ => candle_core::bail!("f64 variables cannot share an optimizer with narrower ones"),
         };
-        let device = variables.first().map(Tensor::device).filter(|&device| match config.route {
-            Route::ByDevice => {
-                !device.is_cpu() && variables.iter().all(|other| other.device().same_device(device))
-            }
-            Route::Operators => true,
-            Route::Copies => false,
+        let device = variables.first().map(Tensor::device).filter(|&device| {
+            config.forces_operators
+                || !device.is_cpu() && variables.iter().all(|other| other.device().same_device(device))
         });
-        let copies = config.route == Route::Copies;
         Ok(match (device.cloned().map(CandleOperators), is_double) {
-            (None, false) => Self::HostSingle(Stepper::new(Host::new(copies), parameters, config)?),
-            (None, true) => Self::HostDouble(Stepper::new(Host::new(copies), parameters, config)?),
+            (None, false) => Self::HostSingle(Stepper::new(Host::default(), parameters, config)?),
+            (None, true) => Self::HostDouble(Stepper::new(Host::default(), parameters, config)?),
             (Some(on), false) => Self::DeviceSingle(Stepper::new(Composed::new(on), parameters, config)?),
             (Some(on), true) => Self::DeviceDouble(Stepper::new(Composed::new(on), parameters, config)?),
         })
@@ -91,8 +90,8 @@ impl AnyStepper {
 
     pub fn counts(&self) -> Option<Counts> {
         match self {
-            Self::DeviceSingle(stepper) => Some(stepper.ask(Composed::counts)),
-            Self::DeviceDouble(stepper) => Some(stepper.ask(Composed::counts)),
+            Self::DeviceSingle(stepper) => Some(stepper.ask(|backend| backend.counts())),
+            Self::DeviceDouble(stepper) => Some(stepper.ask(|backend| backend.counts())),
             _ => None,
         }
     }
@@ -100,9 +99,9 @@ impl AnyStepper {
     /// That of the latest step that was clipped on the device, or NaN if it cannot be read.
     pub fn norm_on_device(&self) -> Option<f64> {
         match self {
-            Self::DeviceSingle(stepper) => stepper.ask(Composed::joint_norm),
-            Self::DeviceDouble(stepper) => stepper.ask(Composed::joint_norm),
-            _ => Ok(None),
+            Self::DeviceSingle(stepper) => stepper.ask(|backend| stepper.model.norm_on_device(backend).ok()),
+            Self::DeviceDouble(stepper) => stepper.ask(|backend| stepper.model.norm_on_device(backend).ok()),
+            _ => Some(None),
         }
         .unwrap_or(Some(f64::NAN))
     }

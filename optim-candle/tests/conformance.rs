@@ -6,6 +6,8 @@
 mod extremes;
 #[path = "../../tests/tests/core/options.rs"]
 mod options;
+#[path = "../../tests/tests/core/own_rule.rs"]
+mod own_rule;
 #[path = "../../tests/tests/core/suite.rs"]
 mod suite;
 #[path = "../../tests/tests/core/support.rs"]

@@ -1,73 +1,112 @@
-//! Adam for a tensor type that neither this crate nor yours defines: `ndarray`'s `Array2`.
+//! A whole model on a tensor type that optim-core does not know: a list of rows.
 //!
-//! The kernel is all that a backend writes. Half-lives, bias correction, the checks and the guard
-//! come from optim-core.
+//! The backend has one kernel, which runs every elementwise rule. It only walks through the tensor: the rule, the
+//! weight decay, clipping, the guard and saved state come from optim-core.
 
-use ndarray::{Array1, Array2, array};
-use optim_core::backend::{AdamKernel, AdamScalars, Backend, Gradients, Operands, Weights};
-use optim_core::{Adam, Error, Shape, State, Step};
+use optim_core::backend::{Backend, Gradients, Job, Kernels, Operands, Outcome, Storage};
+use optim_core::{Adam, Error, Lion, ModelOptimizer, Parameter, Schedule, Shape};
 
-type Tensor = Array2<f64>;
+#[derive(Debug)]
+struct Rows(Vec<Vec<f64>>);
 
-struct Ndarray;
+impl Rows {
+    fn values(&self) -> impl Iterator<Item = &f64> {
+        self.0.iter().flatten()
+    }
+}
 
-impl Backend for Ndarray {
-    type Buffer = Array1<f64>;
+struct ByRows;
+
+impl Backend for ByRows {
+    type Real = f64;
+    type Buffer = [f64];
     type Error = Error;
 
-    fn buffer_len(&self, buffer: &Array1<f64>) -> usize {
+    fn buffer_len(&self, buffer: &[f64]) -> usize {
         buffer.len()
     }
 }
 
-impl Weights<Tensor> for Ndarray {
-    fn check_weights(&self, shape: Shape, weights: &Tensor) -> Result<(), Error> {
-        Error::check_length("weights", shape.len(), weights.len())
+impl Gradients<Rows> for ByRows {
+    fn check_gradient(&self, shape: Shape, gradient: &Rows) -> Result<(), Error> {
+        Error::check_length("rows", shape.total_rows(), gradient.0.len())?;
+        gradient.0.iter().try_for_each(|row| Error::check_length("row", shape.columns(), row.len()))
+    }
+
+    fn gradient_norm(&mut self, _: Shape, gradient: &Rows) -> Result<f64, Error> {
+        Ok(gradient.values().fold(0.0, |norm, g| g.hypot(norm)))
     }
 }
 
-impl Gradients<Tensor> for Ndarray {
-    fn check_gradient(&self, shape: Shape, gradient: &Tensor) -> Result<(), Error> {
-        Error::check_length("gradient", shape.len(), gradient.len())
+impl Kernels<Rows, Rows> for ByRows {
+    fn check_weights(&self, shape: Shape, weights: &Rows) -> Result<(), Error> {
+        self.check_gradient(shape, weights)
     }
 
-    fn gradient_norm(&mut self, _: Shape, gradient: &Tensor) -> Result<f64, Error> {
-        Ok(gradient.fold(0.0, |norm, g| g.hypot(norm)))
-    }
-}
-
-impl AdamKernel<Tensor, Tensor> for Ndarray {
-    fn adam(
+    fn elementwise(
         &mut self,
-        operands: Operands<'_, Tensor, Tensor, Array1<f64>>,
-        scalars: &AdamScalars,
-    ) -> Result<(), Error> {
-        let (Operands { weights, gradient, state: [first, second], .. }, update) = (operands, scalars.update);
-        for (index, (w, g)) in weights.iter_mut().zip(gradient).enumerate() {
-            let g = g * update.gradient_scale;
-            let m = scalars.first_moment.map_or(g, |average| {
-                first[index] = average.blend(first[index], g);
-                first[index]
-            });
-            second[index] = scalars.second_moment.blend(second[index], g * g);
-            let direction = m * scalars.first_correction
-                / (second[index].sqrt() * scalars.root_correction + scalars.epsilon);
-            *w -= update.learning_rate * (direction + update.weight_decay * *w);
+        weights: &mut Rows,
+        gradient: &Rows,
+        mut operands: Operands<'_, [f64]>,
+        job: &Job<'_, f64>,
+    ) -> Result<Outcome, Error> {
+        let (columns, mut has_skipped) = (operands.shape.columns(), false);
+        for (row, (weights, gradient)) in weights.0.iter_mut().zip(&gradient.0).enumerate() {
+            let own = row * columns..(row + 1) * columns;
+            let state = operands
+                .state
+                .each_mut()
+                .map(|buffer| buffer.as_mut().map_or(&mut [][..], |buffer| &mut buffer[own.clone()]));
+            has_skipped |= job.apply(own.start, weights, gradient, state)?;
         }
+        Ok(if has_skipped { Outcome::SkippedElements } else { Outcome::Stepped })
+    }
+}
+
+impl Storage for ByRows {
+    type Owned = Vec<f64>;
+
+    fn zeros(&mut self, len: usize) -> Result<Vec<f64>, Error> {
+        Ok(vec![0.0; len])
+    }
+
+    fn buffer_from(&mut self, bytes: &[u8]) -> Result<Vec<f64>, Error> {
+        Ok(bytes.as_chunks().0.iter().map(|&word| f64::from_le_bytes(word)).collect())
+    }
+
+    fn read(&mut self, buffers: &[&[f64]], sink: &mut dyn FnMut(&[u8])) -> Result<(), Error> {
+        buffers.iter().copied().flatten().for_each(|value| sink(&value.to_le_bytes()));
         Ok(())
     }
 }
 
-fn main() -> Result<(), Error> {
-    let (adam, shape, target) = (Adam::default(), Shape::matrix(2, 2)?, array![[1.0, -2.0], [3.0, 0.5]]);
-    let mut state = State::from_zeroed_buffers(adam, shape, [Array1::zeros(4), Array1::zeros(4)]);
-    let mut weights = Tensor::zeros((2, 2));
-    for _ in 0..500 {
-        let gradient = &weights - &target;
-        adam.step(&mut Ndarray, &mut state, &mut weights, &gradient, Step::new(0.05, 1)?.guarded())?;
+/// Fits `y = A·x + b`, with Adam for the matrix and Lion for the bias.
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let parameters = [Parameter::matrix("matrix", 2, 2)?, Parameter::vector("bias", 2)?];
+    let rule = |parameter: &Parameter| {
+        if parameter.shape().is_vector() { Lion::default().into() } else { Adam::default().into() }
+    };
+    let mut optimizer = ModelOptimizer::with_groups(&mut ByRows, parameters, rule)?.with_clipping(1.0)?;
+
+    let targets = [[1.0, -2.0, 0.3], [3.0, 0.5, -0.7]];
+    let (mut matrix, mut bias) = (Rows(vec![vec![0.0; 2]; 2]), Rows(vec![vec![0.0]; 2]));
+    let schedule = Schedule::warmup_cosine(0.02, 100, 4000)?;
+    for seen in 0..4000 {
+        let x = [(seen as f64).sin(), (seen as f64 * 0.7).cos()];
+        let errors = [0, 1].map(|row| {
+            let (weights, target) = (&matrix.0[row], targets[row]);
+            (weights[0] - target[0]) * x[0] + (weights[1] - target[1]) * x[1] + bias.0[row][0] - target[2]
+        });
+        let d_matrix = Rows(errors.map(|error| vec![error * x[0], error * x[1]]).into());
+        let d_bias = Rows(errors.map(|error| vec![error]).into());
+        let mut tensors = [("matrix", &mut matrix, &d_matrix), ("bias", &mut bias, &d_bias)];
+        optimizer.step(&mut ByRows, &mut tensors, schedule.step(seen, 1)?)?;
     }
 
-    println!("{weights:.3}");
-    assert!((&weights - &target).iter().all(|error| error.abs() < 1e-3));
+    let saved = optimizer.save(&mut ByRows)?;
+    optimizer.load(&mut ByRows, &saved)?;
+    let found: Vec<f64> = matrix.values().chain(bias.values()).copied().collect();
+    println!("{found:.3?}");
+    approx::assert_abs_diff_eq!(found[..], [1.0, -2.0, 3.0, 0.5, 0.3, -0.7][..], epsilon = 1e-2);
     Ok(())
 }

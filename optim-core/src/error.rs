@@ -1,5 +1,8 @@
 use core::fmt;
 
+/// The steps in a row that may skip numbers which are not finite.
+pub const MOST_SKIPS_IN_A_ROW: u64 = 100;
+
 /// Why a config could not be built or a step was refused. Nothing has been written in either case.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
@@ -28,6 +31,8 @@ pub enum Error {
     ShapeTooLarge,
     /// Muon was given a vector.
     NotAMatrix,
+    /// Muon was given a tensor of three or more axes, and not told what they are.
+    AmbiguousAxes,
     /// A sparse gradient names a row that the tensor lacks.
     #[non_exhaustive]
     RowOutOfRange {
@@ -44,12 +49,15 @@ pub enum Error {
         /// The optimizer that the state was made for.
         found: &'static str,
     },
+    /// The state holds momentum in one [`MomentumForm`](crate::MomentumForm), and the config has the other.
+    OtherMomentumForm,
+    /// A step would have been the 101st in a row to meet NaN or infinity.
+    Diverged,
     /// The guard found NaN or infinity in the gradient.
     NonFiniteGradient,
-    /// The guard found a finite gradient that its scale, or SGD's rate, takes past the largest number.
+    /// The guard found a finite gradient that its scale, or SGD's learning rate, takes past the largest number.
     Overflow,
     /// The backend does not implement an option of the config.
-    #[non_exhaustive]
     Unsupported {
         /// The option.
         option: &'static str,
@@ -94,6 +102,19 @@ impl fmt::Display for Error {
             Self::NotAMatrix => {
                 write!(f, "Muon needs a matrix, but the tensor is a vector: give vectors to Adam")
             }
+            Self::AmbiguousAxes => write!(
+                f,
+                "Muon cannot tell a stack of matrices from a convolution kernel by its sizes: say which with `axes`"
+            ),
+            Self::OtherMomentumForm => write!(
+                f,
+                "the momentum was kept in the other form, sum or average, whose size differs by 1 − β: \
+                 keep that form, or reset the state"
+            ),
+            Self::Diverged => write!(
+                f,
+                "training has diverged: {MOST_SKIPS_IN_A_ROW} steps in a row have skipped NaN or infinity"
+            ),
             Self::RowOutOfRange { row, rows } => {
                 write!(f, "the sparse gradient names row {row}, but the tensor has {rows} rows")
             }
@@ -102,7 +123,7 @@ impl fmt::Display for Error {
             }
             Self::NonFiniteGradient => write!(f, "the gradient holds NaN or infinity"),
             Self::Overflow => {
-                write!(f, "the gradient is finite, but its scale or the rate makes it overflow")
+                write!(f, "the gradient is finite, but its scale or the learning rate makes it overflow")
             }
             Self::Unsupported { option } => write!(f, "this backend does not implement {option}"),
             Self::Unreadable => write!(f, "a tensor could not be read from its device"),
@@ -134,4 +155,10 @@ pub(crate) fn non_negative(name: &'static str, value: f64) -> Result<f64, Error>
 
 pub(crate) fn at_least_one(name: &'static str, count: u64) -> Result<u64, Error> {
     require(count > 0, name, 0.0, "at least 1").map(|_| count)
+}
+
+/// Deserializes a number that [`non_negative`] accepts.
+#[cfg(feature = "serde")]
+pub(crate) fn deserialize_non_negative<'de, D: serde::Deserializer<'de>>(from: D) -> Result<f64, D::Error> {
+    non_negative("a hyperparameter", serde::Deserialize::deserialize(from)?).map_err(serde::de::Error::custom)
 }

@@ -46,35 +46,58 @@ extern crate alloc;
 #[cfg(any(feature = "std", test))]
 extern crate std;
 
+// Each module uses only those above it.
+mod error;
+mod noise;
+
+mod beta;
+mod rounding;
+mod shape;
+mod step;
+mod update;
+
+mod counters;
+mod matrix_scalars;
+mod schedule;
+mod simd;
+mod state_type;
+
+pub mod elementwise;
+pub mod matmul;
+
+mod plan;
+
 pub mod backend;
-pub mod cpu;
-#[cfg(feature = "alloc")]
-pub mod model;
+
 #[cfg(feature = "alloc")]
 pub mod operators;
-
-mod decay;
-mod error;
-mod optimizer;
-mod recipe;
-mod rounding;
-mod rules;
-mod schedule;
-mod shape;
 mod state;
-mod step;
 
-pub use cpu::{Cpu, Q8Block};
-pub use decay::{Beta, Decay, HalfLife};
+mod rules;
+
+mod optimizer;
+
+pub mod cpu;
+mod recipe;
+
+#[cfg(feature = "alloc")]
+pub mod model;
+
+pub use beta::{Beta, EmaDecay, HalfLife};
+pub use counters::Counters;
+pub use cpu::Cpu;
 pub use error::Error;
 pub use half::{bf16, f16};
 #[cfg(feature = "alloc")]
-pub use model::ModelOptimizer;
+pub use model::{ModelOptimizer, Parameter, WeightAverage};
 pub use optimizer::Optimizer;
 pub use recipe::{RateRule, Recipe};
 pub use rounding::{Rounding, RoundingKey};
-pub use rules::{Adafactor, Adam, DecayForm, Layout, MomentumForm, Muon, MuonScale, Sgd, StateType};
+pub use rules::{Adafactor, Adam, AdamW, Layout, Lion, MomentumForm, Muon, MuonScale, Sgd};
 pub use schedule::Schedule;
 pub use shape::{Axes, Shape};
-pub use state::{Counters, State};
+pub use simd::Q8Block;
+pub use state::State;
+pub use state_type::StateType;
 pub use step::Step;
+pub use update::DecayForm;

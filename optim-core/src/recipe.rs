@@ -1,6 +1,8 @@
-use crate::error::{at_least_one, non_negative, require};
-use crate::rules::SecondMoment;
-use crate::{Beta, Decay, DecayForm, Error, Optimizer};
+use crate::beta::{Beta, EmaDecay};
+use crate::error::{Error, at_least_one, non_negative, require};
+use crate::optimizer::Optimizer;
+use crate::rules::Adam;
+use crate::update::DecayForm;
 
 /// How a [`Recipe`]'s learning rate follows the batch size.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -65,16 +67,14 @@ impl Recipe {
 
     /// The same recipe at another batch size.
     ///
-    /// - The second moment keeps its half-life. Adafactor's power rule has none, and is unchanged.
-    /// - β₁, or the momentum, keeps its rate.
+    /// - The second moment keeps its half-life, but Adam's β₂ goes no lower than β₁². Adafactor's power rule
+    ///   has none, and is unchanged.
+    /// - β₁, or the momentum, stays as it is.
     /// - The learning rate follows [`RateRule::Paper`]. That was measured for Adam, so for the others it is
     ///   only a place to start.
     /// - Weight decay is dropped on moving to batch size 1, as in the paper. At other sizes, where the
     ///   paper gives no rule, the weights shrink as much for each token as before. Coupled decay is a part
     ///   of the loss, and stays as it is.
-    ///
-    /// Scaling far up can take β₂ below β₁, where Adam is unstable: see
-    /// [`beta2_is_below_beta1`](Self::beta2_is_below_beta1).
     pub fn rescale(&self, batch_size: u64) -> Result<Self, Error> {
         self.rescale_by(RateRule::Paper, batch_size)
     }
@@ -100,11 +100,11 @@ impl Recipe {
             _ => self.optimizer.weight_decay() * ratio / growth,
         };
         let mut optimizer = self.optimizer.with_weight_decay(weight_decay)?;
-        let [first, second] = moments(&mut optimizer);
+        let [first, second] = optimizer.decays();
         if let Some(decay) = first {
             *decay = decay.beta(self.tokens_per_step())?.into();
         }
-        if let Some(Decay::Beta(beta)) = second {
+        if let Some(EmaDecay::Beta(beta)) = second {
             *beta = beta.rescale(self.batch_size, batch_size)?;
         }
         Self::new(optimizer, self.learning_rate * growth, batch_size, self.context)
@@ -114,26 +114,31 @@ impl Recipe {
     #[must_use]
     pub fn with_beta2_floor(mut self, floor: Beta) -> Self {
         let too_low = self.beta2().is_some_and(|beta2| beta2.get() < floor.get());
-        if let (true, [_, Some(decay)]) = (too_low, moments(&mut self.optimizer)) {
+        if let (true, [_, Some(decay)]) = (too_low, self.optimizer.decays()) {
             *decay = floor.into();
         }
         self
     }
 
-    /// Whether the second moment forgets faster than the first.
-    /// [`with_beta2_floor`](Self::with_beta2_floor) mends that.
+    /// Whether β₂ lies below β₁ at this batch size.
     pub fn beta2_is_below_beta1(&self) -> bool {
         self.beta1().zip(self.beta2()).is_some_and(|(beta1, beta2)| beta2.get() < beta1.get())
     }
 
-    /// The rate of the first moment or the momentum at this batch size. Adafactor has none.
+    /// The β of the first moment or the momentum at this batch size. Adafactor has none.
     pub fn beta1(&self) -> Option<Beta> {
         self.beta(0)
     }
 
-    /// The rate of the second moment at this batch size, if there is one.
+    /// The β of the second moment that a step at this batch size uses, if there is one.
     pub fn beta2(&self) -> Option<Beta> {
-        self.beta(1)
+        let beta2 = self.beta(1)?;
+        let fastest = self
+            .optimizer
+            .config::<Adam>()
+            .zip(self.beta1())
+            .map(|(adam, beta1)| adam.fastest_beta2(beta1.complement()));
+        Some(fastest.map_or(beta2, |fastest| beta2.with_complement_at_most(fastest)))
     }
 
     /// The optimizer.
@@ -158,18 +163,6 @@ impl Recipe {
 
     fn beta(&self, moment: usize) -> Option<Beta> {
         let mut optimizer = self.optimizer;
-        moments(&mut optimizer)[moment].as_ref()?.beta(self.tokens_per_step()).ok()
-    }
-}
-
-fn moments(optimizer: &mut Optimizer) -> [Option<&mut Decay>; 2] {
-    match optimizer {
-        Optimizer::Sgd(sgd) => [Some(&mut sgd.momentum), None],
-        Optimizer::Adam(adam) => [Some(&mut adam.first_moment), Some(&mut adam.second_moment)],
-        Optimizer::Adafactor(adafactor) => match &mut adafactor.second_moment {
-            SecondMoment::Decay(decay) => [None, Some(decay)],
-            SecondMoment::Power(_) => [None, None],
-        },
-        Optimizer::Muon(muon) => [Some(&mut muon.momentum), None],
+        optimizer.decays()[moment].as_ref()?.beta(self.tokens_per_step()).ok()
     }
 }

@@ -2,8 +2,11 @@
 
 use rand_core::{Rng, SeedableRng};
 
+use crate::noise::Noise;
+
 /// How weights of 16 or 8 bits are rounded after a step. Wider weights ignore it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize), serde(rename_all = "snake_case"))]
 #[non_exhaustive]
 pub enum Rounding {
     /// To the nearer neighbour, ties to even. An update below half a unit in the last place is lost.
@@ -13,7 +16,7 @@ pub enum Rounding {
 }
 
 impl Rounding {
-    /// The same rounding with noise of its own for the tensor `name`.
+    /// Derives a key for the tensor `name`, so that no two tensors share their noise.
     #[must_use]
     pub fn for_tensor(self, name: &str) -> Self {
         match self {
@@ -24,8 +27,8 @@ impl Rounding {
         }
     }
 
-    /// The same rounding with other noise, for state that starts afresh after `steps` of a run. Its own
-    /// count is back at zero, and would draw the noise that the weights have already had.
+    /// Derives a new key for state that starts afresh after `steps` of a run. The state's own
+    /// step count is back at zero, and would draw the noise that the weights have already had.
     #[cfg(feature = "alloc")]
     pub(crate) fn restarted_after(self, steps: u64) -> Self {
         match self {
@@ -37,22 +40,32 @@ impl Rounding {
     }
 }
 
-/// All the noise of one step of one tensor.
-#[derive(Clone, Copy)]
-pub(crate) struct Dice {
+/// The random streams of one step of one tensor.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RoundingRng {
     pub rounding: Rounding,
     pub step: u64,
 }
 
-impl Dice {
+impl RoundingRng {
     #[inline]
     pub fn for_weights(self) -> Option<Noise> {
         (self.rounding != Rounding::Nearest).then(|| Noise::from_seed(self.seed()))
     }
 
-    /// A slow average needs noise however the weights are rounded.
-    pub fn for_moment(self, moment: usize) -> Noise {
-        Noise::from_seed(mix(self.seed().wrapping_add(moment as u64)))
+    /// The noise of a slot's moving average, which a slow one needs however the weights are rounded.
+    pub fn for_ema(self, slot: usize) -> Noise {
+        // Streams 2 and 3 are those of 8-bit state.
+        self.stream(if slot < 2 { slot } else { slot + 2 })
+    }
+
+    /// The noise that rounds slot 0 or 1 to 8 bits.
+    pub fn for_packing(self, slot: usize) -> Noise {
+        self.stream(2 + slot)
+    }
+
+    fn stream(self, number: usize) -> Noise {
+        Noise::from_seed(mix(self.seed().wrapping_add(number as u64)))
     }
 
     fn seed(self) -> u64 {
@@ -76,6 +89,7 @@ impl Default for Rounding {
 /// So a result does not depend on threads, vector width, block size or a resume, and replicas that
 /// share a key stay identical. The noise for a given key is the same in every release.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct RoundingKey(pub(crate) u64);
 
 impl RoundingKey {
@@ -87,64 +101,6 @@ impl RoundingKey {
     /// Draws the key from your own generator.
     pub fn from_rng(rng: &mut (impl Rng + ?Sized)) -> Self {
         Self(rng.next_u64())
-    }
-}
-
-/// One step's rounding noise for one tensor. It needs only 32-bit arithmetic, so a shader can match it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Noise {
-    seeds: [u32; 2],
-}
-
-impl Noise {
-    pub(crate) const STRIDE: u32 = 0x9E37_79B9;
-    pub(crate) const MULTIPLIERS: [u32; 2] = [0x7FEB_352D, 0x846C_A68B];
-
-    /// For a loop without branches, whose draws then count for nothing.
-    pub(crate) const UNUSED: Self = Self { seeds: [0; 2] };
-
-    /// What fills the table of a backend that has no bitwise operators.
-    #[cfg(feature = "alloc")]
-    pub(crate) const TABLE: Self = Self { seeds: [0x243F_6A88, 0x85A3_08D3] };
-
-    fn from_seed(seed: u64) -> Self {
-        Self { seeds: [seed as u32, (seed >> 32) as u32] }
-    }
-
-    /// The two words from which [`bits`](Self::bits) is computed.
-    pub fn seeds(self) -> [u32; 2] {
-        self.seeds
-    }
-
-    /// Sixteen uniform bits for the element at this row-major index.
-    ///
-    /// For bf16, add them to the new weight's f32 bit pattern and keep the top half. In wrapping
-    /// 32-bit arithmetic they are:
-    ///
-    /// ```text
-    /// x = element·0x9E3779B9 + seeds[0]
-    /// x = (x ^ x >> 16)·0x7FEB352D ^ seeds[1]
-    /// x = (x ^ x >> 15)·0x846CA68B >> 16
-    /// ```
-    pub fn bits(self, element: usize) -> u16 {
-        (self.word(element) >> 16) as u16
-    }
-
-    /// A uniform multiple of 2⁻²⁴ in `[0, 1)`: the same hash as [`bits`](Self::bits), shifted by 8 and not 16.
-    pub fn fraction(self, element: usize) -> f32 {
-        (self.word(element) >> 8) as f32 / (1 << 24) as f32
-    }
-
-    /// Other noise, for an element that is rounded twice in one step: the seeds change places.
-    pub(crate) fn redrawn(self) -> Self {
-        Self { seeds: [self.seeds[1], self.seeds[0]] }
-    }
-
-    #[inline(always)]
-    pub(crate) fn word(self, element: usize) -> u32 {
-        let x = (element as u32).wrapping_mul(Self::STRIDE).wrapping_add(self.seeds[0]);
-        let x = (x ^ (x >> 16)).wrapping_mul(Self::MULTIPLIERS[0]) ^ self.seeds[1];
-        (x ^ (x >> 15)).wrapping_mul(Self::MULTIPLIERS[1])
     }
 }
 

@@ -1,6 +1,6 @@
 use core::fmt;
 
-use crate::Error;
+use crate::error::Error;
 
 /// Leaves room to count the bytes of a tensor's state and scratch memory without overflow.
 const MOST_ELEMENTS: usize = usize::MAX / 16;
@@ -15,7 +15,8 @@ pub struct Shape {
     rows: usize,
     columns: usize,
     is_vector: bool,
-    is_convolution: bool,
+    /// `Stack` wherever there are fewer than three axes.
+    axes: Axes,
 }
 
 /// What a tensor of three or more axes is. Its sizes cannot tell, and Muon's and Adafactor's steps depend on it.
@@ -37,6 +38,9 @@ pub enum Axes {
     /// A kernel `[outputs, inputs, height, …]`, which is the one matrix `[outputs, the rest]` whatever
     /// Muon's [`Layout`](crate::Layout). For JAX's order, pass the matrix `[the rest, outputs]` yourself.
     Convolution,
+    /// Not known, as when an adapter sees only a framework's sizes. Muon refuses it, and Adafactor takes it
+    /// for a convolution kernel.
+    Unstated,
 }
 
 impl Shape {
@@ -54,17 +58,13 @@ impl Shape {
         if bound.is_none_or(|count| count > MOST_ELEMENTS) {
             return Err(Error::ShapeTooLarge);
         }
-        let scalar = Self { matrices: 1, rows: 1, columns: 1, is_vector: true, is_convolution: false };
+        let scalar = Self { matrices: 1, rows: 1, columns: 1, is_vector: true, axes: Axes::Stack };
         Ok(match *sizes {
             [] => scalar,
             [rows] => Self { rows, ..scalar },
-            [rows, ref rest @ ..] if rest.len() > 1 && axes == Axes::Convolution => Self {
-                rows,
-                columns: rest.iter().product(),
-                is_vector: false,
-                is_convolution: true,
-                ..scalar
-            },
+            [rows, ref rest @ ..] if rest.len() > 1 && axes != Axes::Stack => {
+                Self { rows, columns: rest.iter().product(), is_vector: false, axes, ..scalar }
+            }
             [ref stack @ .., rows, columns] => {
                 Self { matrices: stack.iter().product(), rows, columns, is_vector: false, ..scalar }
             }
@@ -116,14 +116,14 @@ impl Shape {
         self.columns
     }
 
-    pub(crate) fn is_convolution(self) -> bool {
-        self.is_convolution
+    pub(crate) fn axes(self) -> Axes {
+        self.axes
     }
 
     /// The shape as saved state knows it, where a kernel is its matrix.
-    #[cfg(feature = "alloc")]
+    #[cfg(feature = "save")]
     pub(crate) fn as_saved(self) -> Self {
-        Self { is_convolution: false, ..self }
+        Self { axes: Axes::Stack, ..self }
     }
 
     pub(crate) fn one_matrix(self) -> Self {

@@ -1,4 +1,4 @@
-use crate::error::{Error, at_least_one, non_negative};
+use crate::error::{Error, at_least_one, non_negative, require};
 
 /// What changes from one step to the next: the learning rate, and the tokens behind the gradient.
 ///
@@ -8,14 +8,14 @@ pub struct Step {
     pub(crate) learning_rate: f64,
     pub(crate) tokens: u64,
     pub(crate) gradient_scale: f64,
-    /// Whether the gradient is still to be checked.
+    /// Whether the gradient's norm has yet to be checked.
     pub(crate) guarded: bool,
-    /// The half of the guard that outlasts the check.
+    /// Whether what overflows stops at the largest finite value. It stays set once the norm has been checked.
     pub(crate) saturates: bool,
 }
 
 impl Step {
-    /// Checks that the rate is finite and not negative, and that there is at least one token.
+    /// Checks that the learning rate is finite and not negative, and that there is at least one token.
     pub fn new(learning_rate: f64, tokens: u64) -> Result<Self, Error> {
         Ok(Self {
             learning_rate: non_negative("the learning rate", learning_rate)?,
@@ -51,9 +51,37 @@ impl Step {
         Ok(Self { gradient_scale: non_negative("the gradient scale", scale)?, ..self })
     }
 
-    /// Keeps finite weights and state finite, at the cost of reading the gradient once more.
+    /// Gradient clipping by global norm, for a program without a `ModelOptimizer`: scales the gradient down if
+    /// `joint_norm` exceeds `max_norm`. A norm that is not finite is refused.
     ///
-    /// The step is refused if the gradient holds NaN or infinity, or if its scale or SGD's rate makes it
+    /// `joint_norm` is that of all the model's gradients together, before this step's gradient scale.
+    ///
+    /// ```
+    /// use optim_core::backend::Gradients;
+    /// use optim_core::{Cpu, Sgd, Shape, State, Step};
+    ///
+    /// let (sgd, mut cpu, shape) = (Sgd::new(), Cpu::new(), Shape::vector(2)?);
+    /// let (mut state, mut weights, gradient) = (State::in_memory(sgd, shape, &mut [])?, [0.0_f32; 2], [3.0_f32, 4.0]);
+    /// let step = Step::new(1.0, 1)?.clipped(2.5, cpu.gradient_norm(shape, &gradient)?)?;
+    /// sgd.step(&mut cpu, &mut state, &mut weights, &gradient, step)?;
+    /// assert_eq!(weights, [-1.5, -2.0]);
+    /// # Ok::<(), optim_core::Error>(())
+    /// ```
+    pub fn clipped(self, max_norm: f64, joint_norm: f64) -> Result<Self, Error> {
+        let scaled_norm = joint_norm * self.gradient_scale;
+        if !(0.0..f64::INFINITY).contains(&scaled_norm) {
+            return Err(Error::NonFiniteGradient);
+        }
+        Ok(self.clipped_at(check_max_norm(max_norm)?, scaled_norm))
+    }
+
+    pub(crate) fn clipped_at(self, max_norm: f64, scaled_norm: f64) -> Self {
+        Self { gradient_scale: self.gradient_scale * (max_norm / scaled_norm).min(1.0), ..self }
+    }
+
+    /// Refuses the whole step, where an unguarded one would skip a part, at the cost of reading the gradient once more.
+    ///
+    /// The step is refused if the gradient holds NaN or infinity, or if its scale or SGD's learning rate makes it
     /// overflow. A weight or a momentum that would still overflow stops at its type's largest finite value.
     #[must_use]
     pub fn guarded(self) -> Self {
@@ -69,4 +97,9 @@ impl Step {
     pub fn tokens(self) -> u64 {
         self.tokens
     }
+}
+
+pub(crate) fn check_max_norm(max_norm: f64) -> Result<f64, Error> {
+    let name = "the norm to clip at";
+    non_negative(name, require(max_norm > 0.0, name, max_norm, "above zero")?)
 }

@@ -1,14 +1,18 @@
 //! The route for CPU tensors: optim-core's kernels on their own memory, without the GIL.
 
 use bytemuck::Pod;
+use optim_core::backend::MOST_SLOTS;
 use optim_core::cpu::{AnyGradient, AnyWeights, Element, Gradient, Processor};
 use optim_core::{Cpu, StateType, bf16, f16};
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
+use crate::counters::Counted;
 use crate::dlpack::{self, Dtype, Memory};
 use crate::failure::{Result, refuse};
-use crate::job::{Counted, Job, Shape};
+use crate::job::Job;
+use crate::rule::Rule;
+use crate::shape::Shape;
 use crate::threads;
 
 type Capsule<'py> = Bound<'py, PyCapsule>;
@@ -50,13 +54,16 @@ fn rows_in(memory: Memory<'_>) -> Result<Vec<u32>> {
     memory.into_slice()?.iter().map(narrowed).collect()
 }
 
-fn buffers_in<R: Pod>(memories: [Option<Memory<'_>>; 2], dtype: Dtype) -> Result<[&mut [R]; 2]> {
-    let [first, second] = memories.map(|memory| match memory {
-        None => Ok(&mut [][..]),
-        Some(memory) if memory.dtype == dtype => memory.into_slice(),
+fn buffers_in<R: Pod>(
+    memories: [Option<Memory<'_>>; MOST_SLOTS],
+    dtype: Dtype,
+) -> Result<[Option<&mut [R]>; MOST_SLOTS]> {
+    let [a, b, c, d] = memories.map(|memory| match memory {
+        None => Ok(None),
+        Some(memory) if memory.dtype == dtype => memory.into_slice().map(Some),
         Some(_) => refuse("the state is of the wrong type for its weights"),
     });
-    Ok([first?, second?])
+    Ok([a?, b?, c?, d?])
 }
 
 /// Steps the weights and the buffers, and returns the new counters. With `rows`, the gradient holds only those.
@@ -66,16 +73,16 @@ pub fn step_in_place<'py>(
     weights: &Capsule<'py>,
     gradient: &Capsule<'py>,
     rows: Option<&Capsule<'py>>,
-    buffers: [Option<Capsule<'py>>; 2],
+    buffers: [Option<Capsule<'py>>; MOST_SLOTS],
     threads: usize,
 ) -> Result<Counted> {
-    let (python, [first, second]) = (weights.py(), buffers.each_ref().map(Option::as_ref));
-    let [Some(weights), Some(gradient), rows, first, second] =
-        dlpack::borrow([Some(weights), Some(gradient), rows, first, second])?
+    let (python, [a, b, c, d]) = (weights.py(), buffers.each_ref().map(Option::as_ref));
+    let [Some(weights), Some(gradient), rows, a, b, c, d] =
+        dlpack::borrow([Some(weights), Some(gradient), rows, a, b, c, d])?
     else {
         return refuse("a tensor is missing");
     };
-    let pool = threads::pool(python, if job.shape.len() < LEAST_TO_SHARE { 1 } else { threads });
+    let pool = threads::pool(python, if job.plan.shape.len() < LEAST_TO_SHARE { 1 } else { threads });
     let processor = Processor::detect().with_threads(if pool.is_some() { threads } else { 1 });
     let work = || {
         let (rows, is_double) = (rows.map(rows_in).transpose()?, weights.dtype == Dtype::F64);
@@ -85,13 +92,15 @@ pub fn step_in_place<'py>(
                 &mut Cpu::<f32>::new().on(processor),
                 weights,
                 gradient,
-                buffers_in::<f32>([first, second], Dtype::F32)?,
+                buffers_in::<f32>([a, b, c, d], Dtype::F32)?,
+                None,
             ),
             true => job.run(
                 &mut Cpu::<f64>::new().on(processor),
                 weights,
                 gradient,
-                buffers_in::<f64>([first, second], Dtype::F64)?,
+                buffers_in::<f64>([a, b, c, d], Dtype::F64)?,
+                None,
             ),
         }?)
     };
@@ -101,17 +110,26 @@ pub fn step_in_place<'py>(
     })
 }
 
-/// Fills `target` with `source`, a buffer of state, in blocks if `packs` and otherwise wide.
+/// Fills `target` with `source`, a buffer of state, in blocks if `packs` and otherwise in full precision.
 #[pyfunction]
 pub fn convert<'py>(
+    rule: &Rule,
     shape: &Shape,
-    is_second: bool,
+    slot: usize,
     packs: bool,
     source: &Capsule<'py>,
     target: &Capsule<'py>,
 ) -> Result<()> {
-    let [source, target] = buffers_in::<u8>(dlpack::borrow([Some(source), Some(target)])?, Dtype::F32)?;
-    let bytes = if packs { StateType::Q8 } else { StateType::Wide }.converted(shape.0, is_second, source)?;
+    let [Some(source), Some(target), ..] =
+        buffers_in::<u8>(dlpack::borrow([Some(source), Some(target), None, None])?, Dtype::F32)?
+    else {
+        return refuse("a tensor is missing");
+    };
+    let bytes = if packs { StateType::Q8 } else { StateType::FullPrecision }.converted(
+        &rule.0.plan(shape.0)?,
+        slot,
+        source,
+    )?;
     optim_core::Error::check_length("converted state", bytes.len(), target.len())?;
     target.copy_from_slice(&bytes);
     Ok(())

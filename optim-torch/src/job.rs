@@ -2,34 +2,19 @@
 
 use std::borrow::BorrowMut;
 
-use optim_core::backend::Kernels;
-use optim_core::{Axes, Counters, Optimizer, Rounding, RoundingKey, State, Step};
+use optim_core::backend::{Kernels, MOST_SLOTS, Plan};
+use optim_core::{Counters, Optimizer, Rounding, RoundingKey, State, Step};
 use pyo3::prelude::*;
 
+use crate::counters::{self, Counted};
 use crate::failure::Result;
 use crate::rule::Rule;
-
-#[pyclass(frozen)]
-pub struct Shape(pub optim_core::Shape);
-
-#[pymethods]
-impl Shape {
-    #[new]
-    fn new(sizes: Vec<usize>, is_stack: bool) -> Result<Self> {
-        Ok(Self(optim_core::Shape::with_axes(
-            &sizes,
-            if is_stack { Axes::Stack } else { Axes::Convolution },
-        )?))
-    }
-}
-
-/// The fields of [`Counters`].
-pub type Counted = (u64, [f64; 2], f64);
+use crate::shape::Shape;
 
 #[pyclass(frozen)]
 pub struct Job {
     optimizer: Optimizer,
-    pub shape: optim_core::Shape,
+    pub plan: Plan,
     counters: Counters,
     rounding: Rounding,
     step: Step,
@@ -48,36 +33,40 @@ impl Job {
         tokens: u64,
         gradient_scale: f64,
     ) -> Result<Self> {
-        let mut counters = Counters::default();
-        (counters.steps, counters.filled, counters.bound) = counted;
+        let counters = counters::from_python(counted);
         let rounding = noise.map_or(Rounding::Nearest, |(seed, place)| {
             Rounding::Stochastic(RoundingKey::from_seed(seed)).for_tensor(&place.to_string())
         });
         let step = Step::new(learning_rate, tokens)?.with_gradient_scale(gradient_scale)?;
-        let job = Self { optimizer: rule.0, shape: shape.0, counters, rounding, step };
-        job.state([(); 2])?;
+        let job = Self { optimizer: rule.0, plan: rule.0.plan(shape.0)?, counters, rounding, step };
+        job.state::<()>([None; MOST_SLOTS], None)?;
         Ok(job)
     }
 }
 
 impl Job {
-    fn state<S>(&self, buffers: [S; 2]) -> std::result::Result<State<S>, optim_core::Error> {
-        State::from_zeroed_buffers(self.optimizer, self.shape, buffers)
+    fn state<S>(
+        &self,
+        buffers: [Option<S>; MOST_SLOTS],
+        ledger: Option<S>,
+    ) -> std::result::Result<State<S>, optim_core::Error> {
+        State::from_buffers(&self.plan, buffers, ledger)
+            .with_zero_init_floor()
             .with_rounding(self.rounding)
             .with_counters(self.counters)
     }
 
     /// Returns the new counters.
-    pub fn run<B: Kernels<W, G>, W, G>(
+    pub fn run<B: Kernels<W, G>, W, G, S: BorrowMut<B::Buffer>>(
         &self,
         backend: &mut B,
         weights: &mut W,
         gradient: &G,
-        buffers: [impl BorrowMut<B::Buffer>; 2],
+        buffers: [Option<S>; MOST_SLOTS],
+        ledger: Option<S>,
     ) -> std::result::Result<Counted, B::Error> {
-        let mut state = self.state(buffers)?;
+        let mut state = self.state(buffers, ledger)?;
         self.optimizer.step(backend, &mut state, weights, gradient, self.step)?;
-        let Counters { steps, filled, bound, .. } = state.counters();
-        Ok((steps, filled, bound))
+        Ok(counters::to_python(state.counters()))
     }
 }

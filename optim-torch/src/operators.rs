@@ -2,14 +2,16 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
+use optim_core::backend::MOST_SLOTS;
 use optim_core::operators::{Composed, Format, Operand, Operation, Operators};
 use pyo3::call::PyCallArgs;
 use pyo3::prelude::*;
 use pyo3::sync::MutexExt;
 use pyo3::types::PyFloat;
 
+use crate::counters::Counted;
 use crate::failure::{Failure, Result};
-use crate::job::{Counted, Job};
+use crate::job::Job;
 
 /// A format reaches Python as its place in this list.
 const FORMATS: [Format; 4] = [Format::F64, Format::F32, Format::Bf16, Format::F16];
@@ -47,6 +49,9 @@ impl Library {
             Operation::Zeros(_, format) => self.call(py, "zeros", (sizes, code(format))),
             Operation::Reshaped(a, _) => of(a).call_method1("reshape", (sizes,)),
             Operation::Part(a, range) => of(a).call_method1("narrow", (2, range.start, range.len())),
+            Operation::Concatenated(parts) => {
+                self.call(py, "concatenate", (parts.iter().map(of).collect::<Vec<_>>(),))
+            }
             Operation::Transposed(a) => of(a).getattr("mT"),
             Operation::Cast(a, format) => self.call(py, "cast", (of(a), code(format))),
             Operation::Add(a, b) => of(a).add(either(b)),
@@ -68,7 +73,7 @@ impl Library {
             ),
             Operation::Sum(a, axis) => of(a).call_method1("sum", (axis, true)),
             Operation::Max(a, axis) => of(a).call_method1("amax", (axis, true)),
-            Operation::Product(a, b) => self.call(py, "product", (of(a), of(b))),
+            Operation::Matmul(a, b) => self.call(py, "matmul", (of(a), of(b))),
         }
     }
 }
@@ -120,14 +125,15 @@ impl Composer {
         job: &Job,
         weights: Py<PyAny>,
         gradient: Py<PyAny>,
-        buffers: [Option<Py<PyAny>>; 2],
+        buffers: [Option<Py<PyAny>>; MOST_SLOTS],
+        ledger: Py<PyAny>,
     ) -> Result<Counted> {
         let (single, double) = &mut *self.0.lock_py_attached(python).unwrap_or_else(PoisonError::into_inner);
         let (weights, gradient, buffers) =
             (&mut Arc::new(weights), &Arc::new(gradient), buffers.map(|buffer| buffer.map(Arc::new)));
         match single.operators().describe(weights).1 {
-            Some(Format::F64) => job.run(double, weights, gradient, buffers),
-            _ => job.run(single, weights, gradient, buffers),
+            Some(Format::F64) => job.run(double, weights, gradient, buffers, Some(Arc::new(ledger))),
+            _ => job.run(single, weights, gradient, buffers, Some(Arc::new(ledger))),
         }
     }
 }

@@ -1,16 +1,17 @@
 //! optim-core's configs.
 
+use optim_core::backend::MOST_SLOTS;
 use optim_core::{
-    Adafactor, Adam, Beta, DecayForm, HalfLife, Layout, MomentumForm, Muon, MuonScale, Optimizer, Recipe,
-    Sgd, StateType,
+    Adafactor, Adam, Beta, DecayForm, HalfLife, Layout, Lion, MomentumForm, Muon, MuonScale, Optimizer,
+    Recipe, Sgd, StateType,
 };
 use pyo3::prelude::*;
 
 use crate::failure::Result;
-use crate::job::Shape;
+use crate::shape::Shape;
 
 #[pyclass(frozen)]
-pub struct Decay(optim_core::Decay);
+pub struct Decay(optim_core::EmaDecay);
 
 #[pymethods]
 impl Decay {
@@ -36,8 +37,13 @@ impl Rule {
     }
 
     #[staticmethod]
-    fn adam(first: &Decay, second: &Decay, epsilon: f64) -> Result<Self> {
-        Ok(Self(Adam::new(first.0, second.0).with_epsilon(epsilon)?.into()))
+    fn adam(first: &Decay, second: &Decay, epsilon: f64, amsgrad: bool) -> Result<Self> {
+        Ok(Self(Adam::new(first.0, second.0).with_epsilon(epsilon)?.with_amsgrad(amsgrad).into()))
+    }
+
+    #[staticmethod]
+    fn lion(first: &Decay, second: &Decay) -> Self {
+        Self(Lion::new(first.0, second.0).into())
     }
 
     /// `power` counts only without `second`.
@@ -47,26 +53,39 @@ impl Rule {
         power: f64,
         min_dim_to_factor: usize,
         scales_by_weights: bool,
+        clipping_threshold: f64,
     ) -> Result<Self> {
         let adafactor = match second {
             Some(second) => Adafactor::new(second.0),
             None => Adafactor::default().with_power_decay(power)?,
         };
         Ok(Self(
-            adafactor.with_min_dim_to_factor(min_dim_to_factor).with_weight_scaling(scales_by_weights).into(),
+            adafactor
+                .with_clipping_threshold(clipping_threshold)?
+                .with_min_dim_to_factor(min_dim_to_factor)
+                .with_weight_scaling(scales_by_weights)
+                .into(),
         ))
     }
 
     #[staticmethod]
-    fn muon(momentum: &Decay, nesterov: bool, matches_rms: bool) -> Self {
+    fn muon(
+        momentum: &Decay,
+        nesterov: bool,
+        matches_rms: bool,
+        steps: usize,
+        coefficients: [f64; 3],
+    ) -> Result<Self> {
         let scale = if matches_rms { MuonScale::MatchRms } else { MuonScale::Aspect };
-        Self(
+        Ok(Self(
             Muon::new(Layout::OutIn)
                 .with_momentum(momentum.0)
                 .with_nesterov(nesterov)
                 .with_scale(scale)
+                .with_newton_schulz_steps(steps)?
+                .with_coefficients(coefficients)?
                 .into(),
-        )
+        ))
     }
 
     fn with_weight_decay(&self, weight_decay: f64, is_coupled: bool) -> Result<Self> {
@@ -82,12 +101,12 @@ impl Rule {
         Self(self.0.with_state_type(StateType::Q8))
     }
 
-    fn buffer_lens(&self, shape: &Shape) -> Result<[usize; 2]> {
-        Ok(self.0.buffer_lens(shape.0)?)
+    fn buffer_lens(&self, shape: &Shape) -> Result<[usize; MOST_SLOTS]> {
+        Ok(self.0.plan(shape.0)?.buffer_lens)
     }
 
-    fn packs_state(&self, shape: &Shape) -> bool {
-        self.0.packs_state(shape.0)
+    fn packs_state(&self, shape: &Shape) -> Result<bool> {
+        Ok(self.0.plan(shape.0)?.is_packed)
     }
 
     /// The two moments' rates in a step of `tokens`, where they have one.

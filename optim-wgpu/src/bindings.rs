@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use crate::error::Result;
 use crate::kernel::Access;
-use crate::kernels::Slot;
+use crate::slots::Slot;
 use crate::{Dtype, Gpu, Kernel, Tensor};
 
 /// A shader counts 16 for each byte before a tensor of blocks, in 32 bits.

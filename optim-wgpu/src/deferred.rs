@@ -1,29 +1,39 @@
 //! Work that is held back in the hope of joining it to more. No later command can tell.
 
-use crate::error::Result;
-use crate::kernels::WaitingMuon;
-use crate::tiles::Tiled;
-use crate::{Gpu, Tensor};
+use optim_core::Shape;
+use optim_core::backend::MuonScalars;
+
+use crate::matrix::Finish;
+use crate::{Matrix, Tensor};
 
 #[derive(Default)]
 pub(crate) struct Deferred {
-    /// The last product. It shares its dispatch with the next, if that comes at once and does not depend on it.
-    pub product: Option<Tiled>,
-    /// Tensors whose momentum has been updated. Those of one shape are orthogonalised together.
+    /// The last matmul. It shares its dispatch with the next, if that comes at once and does not depend on it.
+    pub matmul: Option<Tiled>,
+    /// Tensors whose gradient has been read. Those of one shape are orthogonalised together.
     pub muon: Vec<WaitingMuon>,
 }
 
-impl Gpu {
-    /// Records all that has been held back.
-    pub(crate) fn catch_up(&mut self) -> Result<()> {
-        self.finish_muon()?;
-        self.release_product()
-    }
+/// A matmul that fits its bindings.
+#[derive(Clone)]
+pub(crate) struct Tiled {
+    pub left: Matrix,
+    /// Transposed.
+    pub right: Matrix,
+    pub out: Matrix,
+    pub scale: f32,
+    pub adds: bool,
+    pub finish: Option<Finish>,
+}
 
-    /// Records any step that one of these tensors is still waiting for.
-    pub(crate) fn bring_up_to_date(&mut self, tensors: &[&Tensor]) -> Result<()> {
-        let is_wanted =
-            |waiting: &WaitingMuon| tensors.iter().any(|tensor| tensor.overlaps(&waiting.weights));
-        if self.deferred.muon.iter().any(is_wanted) { self.finish_muon() } else { Ok(()) }
-    }
+/// A Muon step of which only the gradient has been read.
+pub(crate) struct WaitingMuon {
+    pub weights: Tensor,
+    pub momentum: Tensor,
+    pub shape: Shape,
+    pub scalars: MuonScalars,
+    /// The gate and the ledger.
+    pub guards: [Tensor; 2],
+    /// The gradient as the rule sees it.
+    pub gradient: Tensor,
 }

@@ -4,17 +4,33 @@ use std::num::NonZeroU64;
 
 use crate::bindings::Bindings;
 use crate::error::{Error, Result};
-use crate::gradient::slices;
-use crate::pipeline::Pipeline;
+use crate::gpu::Pipeline;
+use crate::slots::Slot;
+use crate::tensor::slices;
 use crate::uniforms::SLOT_BYTES;
 use crate::{CAN_WAIT, Gpu, Kernel, Tensor, Word};
 
 /// Where `starts`, `lens`, `groups` and `parameters` lie in the shaders' `Frame`, in words.
 const FRAME: [usize; 4] = [0, 8, 16, 20];
-pub(crate) const MOST_TENSORS: usize = 8;
+const MOST_TENSORS: usize = 8;
 const WORK_OF_A_BYTE: u64 = 4;
 
 type Frame = [u32; SLOT_BYTES / 4];
+
+/// The workgroups of a [dispatch](Gpu::dispatch). A plain count converts into this.
+#[derive(Clone, Copy, Debug)]
+pub struct Groups {
+    /// How many there are.
+    pub count: usize,
+    /// Their arithmetic in all. If it is more than [a submission may hold](Gpu::set_most_work), they go in several.
+    pub multiply_adds: u64,
+}
+
+impl From<usize> for Groups {
+    fn from(count: usize) -> Self {
+        Self { count, multiply_adds: 0 }
+    }
+}
 
 impl Gpu {
     /// The most 32-bit elements that a tensor of one dispatch may have. Longer ones go in slices.
@@ -32,24 +48,35 @@ impl Gpu {
         kernel: &'static Kernel,
         parameters: &[Word],
         tensors: &[&Tensor],
-        groups: usize,
+        groups: impl Into<Groups>,
     ) -> Result<()> {
-        self.dispatch_costing(kernel, parameters, tensors, groups, 0)
+        let Groups { count, multiply_adds } = groups.into();
+        self.bring_up_to_date(tensors)?;
+        self.release_matmul()?;
+        self.record(kernel, parameters, tensors, count, multiply_adds)
     }
 
-    /// The same for a kernel that does so many `multiply_adds`. If those are more than
-    /// [a submission may hold](Self::set_most_work), its workgroups go in several.
-    pub fn dispatch_costing(
-        &mut self,
-        kernel: &'static Kernel,
-        parameters: &[Word],
-        tensors: &[&Tensor],
-        groups: usize,
-        multiply_adds: u64,
-    ) -> Result<()> {
-        self.bring_up_to_date(tensors)?;
-        self.release_product()?;
-        self.record(kernel, parameters, tensors, groups, multiply_adds)
+    /// Records all that has been held back.
+    pub(crate) fn catch_up(&mut self) -> Result<()> {
+        self.finish_muon()?;
+        self.release_matmul()
+    }
+
+    /// Records any step that one of these tensors is still waiting for.
+    pub(crate) fn bring_up_to_date(&mut self, tensors: &[&Tensor]) -> Result<()> {
+        let is_wanted = |own: &Tensor| tensors.iter().any(|tensor| tensor.overlaps(own));
+        let waits = self
+            .deferred
+            .muon
+            .iter()
+            .any(|waiting| is_wanted(&waiting.weights) || is_wanted(&waiting.momentum));
+        if waits { self.finish_muon() } else { Ok(()) }
+    }
+
+    /// Another binding for each of a dispatch's empty tensors, as no two may overlap.
+    pub(crate) fn unused_binding(&mut self, place: usize) -> Result<Tensor> {
+        let step = self.limits.min_storage_buffer_offset_alignment as usize / 4;
+        Ok(self.scratch(Slot::Unused, MOST_TENSORS * step)?.slice(place * step..place * step + 4))
     }
 
     /// Records a dispatch before any work that has been held back.

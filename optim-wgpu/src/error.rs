@@ -28,6 +28,16 @@ pub enum Error {
     },
     /// A tensor cannot be used in this way, for this reason.
     Tensor(&'static str),
+    /// A sparse gradient, at some time since the last wait, named a row that its tensor lacks. That row was left out.
+    RowOutOfRange,
+    /// A tensor's step failed half way. The next step of its state covers only the rest.
+    #[non_exhaustive]
+    Interrupted {
+        /// The row-major elements that have not moved.
+        remaining: std::ops::Range<usize>,
+        /// Why it failed.
+        cause: Box<Self>,
+    },
     /// Reading or writing from the host would have had to submit the caller's own encoder.
     InsideEncoder,
     /// wgpu refused a call, with this message.
@@ -67,6 +77,10 @@ impl fmt::Display for Error {
                 write!(f, "too large for this GPU: {what} are {size}, and the limit is {limit}")
             }
             Self::Tensor(reason) => write!(f, "unusable tensor: {reason}"),
+            Self::RowOutOfRange => write!(f, "a sparse gradient named a row that its tensor lacks"),
+            Self::Interrupted { remaining, cause } => {
+                write!(f, "{cause}; all weights but {remaining:?} have moved, and a retry steps only those")
+            }
             Self::InsideEncoder => write!(
                 f,
                 "the host cannot read or write inside `record_into`, as a guarded step or saving would"

@@ -1,15 +1,16 @@
 //! The device, its encoder and its buffers.
 
+use std::collections::{HashMap, VecDeque};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, OnceLock};
 
 use crate::deferred::Deferred;
 use crate::error::{Error, Result};
-use crate::kernels::Scratch;
-use crate::pipeline::Pipelines;
-use crate::profile::Profile;
-use crate::scopes::Failures;
-use crate::uniforms::Uniforms;
-use crate::waiting::KnownNorms;
+use crate::failures::Failures;
+use crate::kernel::Access;
+use crate::pages::Uniforms;
+use crate::slots::Slot;
+use crate::timing::Profile;
 use crate::{Dtype, Tensor};
 
 /// Whether a thread can wait for the device. In a browser it cannot, and the `_async` forms stand in.
@@ -45,10 +46,20 @@ pub struct Counts {
 /// Set once the commands that it stands for have been submitted.
 pub(crate) type Submission = Arc<OnceLock<wgpu::SubmissionIndex>>;
 
+pub(crate) type Pipeline = (wgpu::ComputePipeline, wgpu::BindGroupLayout);
+pub(crate) type Pipelines = HashMap<(usize, Vec<Access>), Pipeline>;
+
+/// The norms that a guarded step has asked for in its earlier tries, in order.
+pub(crate) struct KnownNorms {
+    pub norms: VecDeque<f64>,
+    /// The squares of the first one that it lacked.
+    pub wanted: Option<Tensor>,
+}
+
 /// The backend for tensors in [`wgpu`] buffers. Keep one for all your tensors.
 ///
 /// Commands go to an encoder of its own until [`submit`](Self::submit), or inside
-/// [`record_into`](Self::record_into) to yours.
+/// [`record_into`](Self::record_into) to yours. Dropping it submits what is left.
 pub struct Gpu {
     pub(crate) device: wgpu::Device,
     pub(crate) queue: wgpu::Queue,
@@ -56,7 +67,7 @@ pub struct Gpu {
     /// The pass that dispatches share. It is listed first so that it ends before its encoder is dropped.
     pub(crate) pass: Option<wgpu::ComputePass<'static>>,
     encoder: Option<wgpu::CommandEncoder>,
-    is_callers_encoder: bool,
+    pub(crate) is_callers_encoder: bool,
     next_submission: Submission,
     pub(crate) most_work: u64,
     /// The counts as they stood at the last submission.
@@ -64,7 +75,12 @@ pub struct Gpu {
     pub(crate) counts: Counts,
     pub(crate) uniforms: Uniforms,
     pub(crate) pipelines: Pipelines,
-    pub(crate) scratch: Scratch,
+    scratch: HashMap<Slot, Tensor>,
+    /// What the status is read through, and whether a kernel that can note a fault in it has been recorded since.
+    pub(crate) status_readback: Option<wgpu::Buffer>,
+    pub(crate) may_have_faults: bool,
+    /// The rows of the tensor whose gradient is being made.
+    pub(crate) gradient_rows: usize,
     pub(crate) deferred: Deferred,
     pub(crate) failures: Failures,
     pub(crate) profile: Option<Profile>,
@@ -92,7 +108,10 @@ impl Gpu {
             counts: Counts::default(),
             uniforms: Uniforms::default(),
             pipelines: Pipelines::new(),
-            scratch: Scratch::default(),
+            scratch: HashMap::new(),
+            status_readback: None,
+            may_have_faults: false,
+            gradient_rows: usize::MAX,
             deferred: Deferred::default(),
             failures: Failures::default(),
             profile: None,
@@ -137,13 +156,15 @@ impl Gpu {
         _ = self.device.poll(wgpu::PollType::Poll);
         let placeholder = self.device.create_command_encoder(&Default::default());
         (self.encoder, self.is_callers_encoder) = (Some(std::mem::replace(encoder, placeholder)), true);
-        let result = work(self);
+        // The encoder holds the caller's earlier commands, and goes back even if `work` panics.
+        let result = catch_unwind(AssertUnwindSafe(|| work(self)));
         let caught_up = self.catch_up();
         (self.pass, self.is_callers_encoder, self.submitted) = (None, false, self.counts);
         *encoder = self.encoder.take().ok_or(Error::InsideEncoder)?;
-        let lease = self.close_uniforms(true)?;
-        encoder.on_submitted_work_done(move || drop(lease));
-        caught_up.and_then(|()| self.failures.take()).map(|()| result)
+        let closed =
+            self.close_uniforms(true).map(|lease| encoder.on_submitted_work_done(move || drop(lease)));
+        let result = result.unwrap_or_else(|panic| resume_unwind(panic));
+        caught_up.and(closed).and_then(|()| self.failures.take()).map(|()| result)
     }
 
     /// Submits what has been recorded into the backend's own encoder, if anything. It does not wait.
@@ -164,12 +185,17 @@ impl Gpu {
         self.counts.submissions += 1;
         self.submitted = self.counts;
         let submission = std::mem::take(&mut self.next_submission);
-        self.checked(|gpu| {
+        let index = self.checked(|gpu| {
             drop(pass);
-            if let Some(index) = gpu.queue.submit([encoder.finish()]) {
-                _ = submission.set(index);
-            }
-        })
+            gpu.queue.submit([encoder.finish()])
+        })?;
+        match index {
+            Some(index) => _ = submission.set(index),
+            // No error scope hears of a lost device, but its queue takes no commands.
+            None if CAN_WAIT => return Err(Error::DeviceLost),
+            None => {}
+        }
+        Ok(())
     }
 
     /// Starts another submission if this one has no room for a dispatch of so much `work`.
@@ -178,12 +204,6 @@ impl Gpu {
         let is_full = (held > 0 && held.saturating_add(work) > self.most_work)
             || (self.pass.is_none() && self.counts.passes - self.submitted.passes >= MOST_PASSES);
         if is_full && !self.is_callers_encoder { self.submit_recorded() } else { Ok(()) }
-    }
-
-    /// Submits, and waits until the device has finished.
-    pub fn wait(&mut self) -> Result<()> {
-        self.submit()?;
-        self.wait_for(None)
     }
 
     /// With `None`, for every submission.
@@ -214,6 +234,19 @@ impl Gpu {
         self.encoder.get_or_insert_with(|| self.device.create_command_encoder(&Default::default()))
     }
 
+    /// `len` elements of the backend's own tensor `slot`, which grows to the largest need so far.
+    pub(crate) fn scratch(&mut self, slot: Slot, len: usize) -> Result<Tensor> {
+        if let Some(tensor) = self.scratch.get(&slot).filter(|tensor| tensor.len >= len) {
+            return Ok(tensor.slice(0..len));
+        }
+        let tensor = self.tensor(len, Dtype::F32)?;
+        if slot == Slot::Status {
+            self.write_bytes(&tensor, bytemuck::cast_slice(&[1.0_f32, 0.0, 0.0, 1.0]))?;
+        }
+        self.scratch.insert(slot, tensor.clone());
+        Ok(tensor)
+    }
+
     /// A new tensor of zeros, in a buffer of its own.
     pub fn tensor(&mut self, len: usize, dtype: Dtype) -> Result<Tensor> {
         let usage = wgpu::BufferUsages::STORAGE | wgpu::BufferUsages::COPY_SRC | wgpu::BufferUsages::COPY_DST;
@@ -232,5 +265,12 @@ impl Gpu {
         self.counts.buffers += 1;
         let descriptor = wgpu::BufferDescriptor { label: None, size, usage, mapped_at_creation: false };
         self.allocating(size, |gpu| gpu.device.create_buffer(&descriptor))
+    }
+}
+
+impl Drop for Gpu {
+    /// The optimizer has counted the steps that are recorded here.
+    fn drop(&mut self) {
+        _ = self.submit();
     }
 }

@@ -5,8 +5,10 @@ use std::ops::Range;
 use optim_core::{Q8Block, Shape};
 
 use crate::error::{Error, Result};
-use crate::kernels::{SCATTER, Slot};
-use crate::{Dtype, Gpu, Tensor, words};
+use crate::shaders::SCATTER;
+use crate::slots::Slot;
+use crate::tensor::slices;
+use crate::{Dtype, Gpu, Groups, Tensor, words};
 
 /// The elements of a sparse gradient that are spread out at a time, or of blocks that are widened.
 const SPREAD: usize = 1 << 22;
@@ -56,15 +58,13 @@ impl GpuGradient for Gradient<'_> {
     }
 }
 
-/// Cuts `0..len` into ranges of `most`, and a shorter last one.
-pub(crate) fn slices(len: usize, most: usize) -> impl Iterator<Item = Range<usize>> {
-    (0..len).step_by(most).map(move |start| start..len.min(start.saturating_add(most)))
-}
-
 /// Sums are taken within bands of this many rows, which no run splits. It is a multiple of four, so
 /// that every run starts on a whole quad.
-pub(crate) fn band_rows(shape: Shape) -> usize {
-    64 * 16_usize.div_ceil(shape.columns())
+pub(crate) fn band_rows(gpu: &Gpu, shape: Shape) -> usize {
+    let (usual, padded) =
+        (64 * 16_usize.div_ceil(shape.columns()), shape.columns().next_multiple_of(Q8Block::LEN));
+    // Very long rows go in lower bands, which fit a binding.
+    [usual, 16].into_iter().find(|rows| rows * padded <= gpu.most_bound()).unwrap_or(4)
 }
 
 impl<'a> Gradient<'a> {
@@ -76,7 +76,7 @@ impl<'a> Gradient<'a> {
     /// Zero except in a few rows: row `k` of `values` belongs to row `indices[k]` of the tensor.
     ///
     /// Indices are `u32`, in any order, and repeats are summed. The host never sees them, so one that
-    /// lies outside the tensor is ignored, where the CPU backend would refuse it.
+    /// lies outside the tensor is an error at the next [wait](Gpu::wait).
     pub fn rows(indices: &'a Tensor, values: &'a Tensor) -> Self {
         Self(Source::Rows { indices, values })
     }
@@ -103,8 +103,8 @@ impl<'a> Gradient<'a> {
     }
 
     /// The most elements in one run of a shape that is not empty.
-    fn run_len(&self, gpu: &Gpu, shape: Shape, cut: Cut) -> Result<usize> {
-        let (band, columns) = (band_rows(shape), shape.columns());
+    pub(crate) fn run_len(&self, gpu: &Gpu, shape: Shape, cut: Cut) -> Result<usize> {
+        let (band, columns) = (band_rows(gpu, shape), shape.columns());
         let wanted = match self.0 {
             Source::Dense(_) if cut == Cut::Anywhere => return Ok(gpu.most_bound()),
             Source::Dense(_) => shape.total_rows(),
@@ -130,54 +130,75 @@ impl<'a> Gradient<'a> {
     }
 
     /// Calls `visit(gpu, elements, values)` on runs that cover the tensor in order.
-    pub(crate) fn visit(
-        &self,
-        gpu: &mut Gpu,
-        shape: Shape,
-        cut: Cut,
-        visit: impl FnMut(&mut Gpu, Range<usize>, &Tensor) -> Result<()>,
-    ) -> Result<()> {
-        self.visit_runs(gpu, shape, cut, false, visit)
+    pub(crate) fn visit(&self, gpu: &mut Gpu, shape: Shape, cut: Cut, visit: impl Visit) -> Result<()> {
+        self.visit_runs(gpu, (shape, cut), false, &mut (0..shape.len()), visit)
     }
 
-    /// The same after such a visit, whose last run is still at hand and so comes first.
-    pub(crate) fn visit_again(
+    /// Visits the `remaining` elements to write their weights, and narrows that range as it goes. If a whole visit has
+    /// just been made, the gradient `has_last` run still at hand, which so comes first.
+    pub(crate) fn visit_to_write(
         &self,
         gpu: &mut Gpu,
-        shape: Shape,
-        cut: Cut,
-        visit: impl FnMut(&mut Gpu, Range<usize>, &Tensor) -> Result<()>,
+        (shape, cut): (Shape, Cut),
+        has_last: bool,
+        remaining: &mut Range<usize>,
+        visit: impl Visit,
     ) -> Result<()> {
-        self.visit_runs(gpu, shape, cut, true, visit)
+        self.visit_runs(gpu, (shape, cut), has_last, remaining, visit).map_err(|cause| {
+            match remaining.len() < shape.len() {
+                true => Error::Interrupted { remaining: remaining.clone(), cause: cause.into() },
+                false => cause,
+            }
+        })
     }
 
     fn visit_runs(
         &self,
         gpu: &mut Gpu,
-        shape: Shape,
-        cut: Cut,
+        (shape, cut): (Shape, Cut),
         has_last: bool,
-        mut visit: impl FnMut(&mut Gpu, Range<usize>, &Tensor) -> Result<()>,
+        remaining: &mut Range<usize>,
+        mut visit: impl Visit,
     ) -> Result<()> {
         let (scratch, columns) = (self.reserve(gpu, shape, cut)?, shape.columns());
         let mut runs: Vec<_> = slices(shape.len(), self.run_len(gpu, shape, cut)?).collect();
+        let has_last = has_last && remaining.end == shape.len();
         runs.rotate_right(has_last.into());
         for (place, run) in runs.into_iter().enumerate() {
+            let own = run.start.max(remaining.start)..run.end.min(remaining.end);
+            if own.is_empty() {
+                continue;
+            }
             let (mut block, rows) = (scratch.slice(0..run.len()), run.start / columns..run.end / columns);
-            match self.0 {
-                Source::Dense(values) => block = values.slice(run.clone()),
-                _ if has_last && place == 0 => {}
-                Source::Blocks { fill, .. } => fill(gpu, rows, &block)?,
+            gpu.gradient_rows = shape.total_rows();
+            let filled = match self.0 {
+                Source::Dense(values) => {
+                    block = values.slice(run.clone());
+                    Ok(())
+                }
+                _ if has_last && place == 0 => Ok(()),
+                Source::Blocks { fill, .. } => fill(gpu, rows, &block),
                 Source::Rows { indices, values } => {
                     gpu.clear(&block);
-                    gpu.add_rows(&block, rows, indices, values)?;
+                    gpu.add_rows(&block, rows, indices, values)
                 }
-            }
-            visit(gpu, run, &block)?;
+            };
+            gpu.gradient_rows = usize::MAX;
+            filled?;
+            visit(gpu, own.clone(), &block.slice(own.start - run.start..own.end - run.start))?;
+            *remaining = if own.start == remaining.start {
+                own.end..remaining.end
+            } else {
+                remaining.start..own.start
+            };
         }
         Ok(())
     }
 }
+
+pub(crate) trait Visit: FnMut(&mut Gpu, Range<usize>, &Tensor) -> Result<()> {}
+
+impl<F: FnMut(&mut Gpu, Range<usize>, &Tensor) -> Result<()>> Visit for F {}
 
 impl Gpu {
     /// Records adding the [sparse gradient](Gradient::rows) of `indices` and `values` to `block`, which is
@@ -195,17 +216,15 @@ impl Gpu {
         block.require(&[Dtype::F32], "a block of a gradient must be f32")?;
         optim_core::Error::check_length("block", rows.len() * columns, block.len)?;
         Gradient::rows(indices, values).check(Shape::matrix(rows.len(), columns)?)?;
+        let status = self.status()?;
         slices(indices.len, (self.most_bound() / columns).clamp(1, SCATTERED)).try_for_each(|entries| {
             let values = values.slice(entries.start * columns..entries.end * columns);
-            let tensors = [block, &indices.slice(entries), &values];
-            let looks = values.len as u64 * tensors[1].len as u64;
-            self.dispatch_costing(
-                &SCATTER,
-                &words![columns, rows.start],
-                &tensors,
-                values.len.div_ceil(256),
-                looks,
-            )
+            let tensors = [block, &indices.slice(entries), &values, &status];
+            let groups = Groups {
+                count: values.len.div_ceil(256),
+                multiply_adds: values.len as u64 * tensors[1].len as u64,
+            };
+            self.dispatch(&SCATTER, &words![columns, rows.start, self.gradient_rows], &tensors, groups)
         })
     }
 }

@@ -54,30 +54,30 @@ impl Kernel {
         self.first_in_quads(usize::MAX)
     }
 
-    /// Promises the same of its first `count` tensors alone.
+    /// Promises that the shader writes only quads of its first `count` tensors.
     #[must_use]
     pub const fn first_in_quads(self, count: usize) -> Self {
         Self { vectors: count, ..self }
     }
 
-    /// Makes it a matrix product, for [`Product::finished_by`](crate::Product::finished_by).
+    /// Makes it a matmul, for [`Matmul::finished_by`](crate::Matmul::finished_by).
     ///
     /// Its sources then declare only `fn finish(place: u32, value: f32) -> f32`, which gives what is written to
     /// that place of the output. They can use that place of the tensor `beside`, and the four numbers
     /// `frame.parameters.finish`.
     #[must_use]
-    pub const fn after_product(self) -> Self {
+    pub const fn after_matmul(self) -> Self {
         let tensors = &["left", "right", "other_left", "other_right", "out", "other_out", "beside"];
         Self {
             tensors,
-            preamble: include_str!("shaders/product.wgsl"),
+            preamble: include_str!("shaders/matmul.wgsl"),
             vectors: 4,
             needs_zeros: false,
             ..self
         }
     }
 
-    pub(crate) fn is_product(&self) -> bool {
+    pub(crate) fn is_matmul(&self) -> bool {
         !self.preamble.is_empty()
     }
 
@@ -102,7 +102,7 @@ impl Kernel {
         self.wgsl_with(&|name| if bf16.contains(&name) { Dtype::Bf16 } else { Dtype::F32 }, aligned)
     }
 
-    /// The same for tensors of any types.
+    /// The whole WGSL for tensors of the types that `dtype_of` gives.
     pub fn wgsl_with(&self, dtype_of: &dyn Fn(&str) -> Dtype, aligned: bool) -> String {
         let access = |(owner, name): (usize, &&str)| Access {
             dtype: dtype_of(name),

@@ -21,39 +21,58 @@
 //! wrap your buffers with [`Tensor::new`], and step inside [`Gpu::record_into`].
 //!
 //! A step reads nothing back, with one exception: a [guarded](optim_core::Step::guarded) step waits for
-//! each gradient's norm, since it has to return an error. Clipping stays on the device, and there skips
-//! a step whose norm is not finite: see [`Gpu::skipped_steps`].
+//! each gradient's norm, since it has to return an error. Clipping and the skipping of NaN and infinity stay on
+//! the device, which reports a fault at the next [`Gpu::wait`].
 //!
 //! A browser cannot wait, so each call that does has an `_async` form: see [`Gpu::guarded_async`].
 
 #![deny(missing_docs)]
 
-mod bindings;
-mod deferred;
-mod dispatch;
+// Each module uses only those above it.
 mod error;
-mod gpu;
-mod gradient;
+mod pages;
+mod slots;
+
+mod failures;
+mod tensor;
+
 mod kernel;
-mod kernels;
+
+mod matrix;
+mod shaders;
+mod timing;
+
+mod deferred;
+
+mod gpu;
+
+mod bindings;
+mod matmul;
 mod open;
 mod pipeline;
-mod product;
 mod profile;
 mod scopes;
-mod tensor;
 mod tiles;
 mod transfer;
 mod uniforms;
+
+mod dispatch;
+mod status;
+
+mod gradient;
+
+mod kernels;
+
 mod waiting;
 
+pub use dispatch::Groups;
 pub use error::Error;
 pub use gpu::{CAN_WAIT, Counts, Gpu};
 pub use gradient::{GpuGradient, Gradient};
 pub use kernel::{Kernel, Word};
-pub use kernels::KERNELS;
-pub use product::{Matrix, Product};
-pub use profile::Timing;
-pub use tensor::{Dtype, Scalar, Tensor};
+pub use matrix::{Matmul, Matrix};
+pub use shaders::KERNELS;
+pub use tensor::{Dtype, Scalar, StateBuffer, Tensor};
+pub use timing::Timing;
 pub use transfer::Readback;
 pub use {optim_core, wgpu};

@@ -1,13 +1,9 @@
 //! A pipeline for each kernel and each way of reaching its tensors.
 
-use std::collections::HashMap;
-
 use crate::error::Result;
+use crate::gpu::Pipeline;
 use crate::kernel::Access;
 use crate::{Gpu, Kernel};
-
-pub(crate) type Pipeline = (wgpu::ComputePipeline, wgpu::BindGroupLayout);
-pub(crate) type Pipelines = HashMap<(usize, Vec<Access>), Pipeline>;
 
 impl Gpu {
     pub(crate) fn pipeline(&mut self, kernel: &'static Kernel, accesses: Vec<Access>) -> Result<Pipeline> {

@@ -3,32 +3,11 @@
 use std::time::Duration;
 
 use crate::error::{Error, Result};
+use crate::timing::{Profile, Timing};
 use crate::{Dtype, Gpu, Kernel, Tensor};
 
 /// The most timestamps that WebGPU allows a query set.
 const SET_LEN: usize = 4096;
-
-/// What one dispatch did, and how long it took.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Timing {
-    /// The kernel.
-    pub kernel: &'static Kernel,
-    /// The size of each of its tensors.
-    pub bytes: Vec<u64>,
-    /// As [`Gpu::dispatch_costing`] was told.
-    pub multiply_adds: u64,
-    /// Its time on the device.
-    pub duration: Duration,
-}
-
-#[derive(Default)]
-pub(crate) struct Profile {
-    timings: Vec<Timing>,
-    sets: Vec<wgpu::QuerySet>,
-    /// For each pair of timestamps, the timing that it belongs to.
-    pairs: Vec<usize>,
-}
 
 /// Where a pass writes its two timestamps.
 pub(crate) struct Stamps(wgpu::QuerySet, u32);

@@ -1,5 +1,7 @@
-use std::ops::Range;
+use std::borrow::{Borrow, BorrowMut};
+use std::ops::{Deref, Range};
 
+use optim_core::model::Flat;
 use optim_core::{Q8Block, bf16};
 
 use crate::error::{Error, Result};
@@ -136,7 +138,7 @@ impl Tensor {
         self.offset() / 4 * 4..self.bytes().end.next_multiple_of(4)
     }
 
-    /// Those words as a tensor.
+    /// The whole words that it lies in, as a tensor.
     pub(crate) fn as_words(&self) -> Self {
         let Range { start, end } = self.words();
         Self {
@@ -148,7 +150,7 @@ impl Tensor {
         }
     }
 
-    /// The same elements, in a copy of its words.
+    /// This tensor's elements in `words`, which is a copy of its own words.
     pub(crate) fn moved_to(&self, words: &Self) -> Self {
         let (buffer, base) = (words.buffer.clone(), words.offset() + self.offset() % 4);
         Self { buffer, base, start: self.start % self.dtype.unit().0, ..*self }
@@ -162,15 +164,13 @@ impl Tensor {
     /// Zeros, as many as hold its elements.
     pub(crate) fn room_on_host<T: Scalar>(&self) -> Result<Vec<T>> {
         self.require(&[T::DTYPE], "its type is not that of the values")?;
-        let bytes = self.bytes().end - self.bytes().start;
-        if bytes > isize::MAX as u64 {
-            return Err(Error::TooLarge {
-                what: "a download's bytes",
-                size: bytes,
-                limit: isize::MAX as u64,
-            });
-        }
-        Ok(vec![T::zeroed(); bytes as usize / size_of::<T>()])
+        let (bytes, mut room) = (self.bytes().end - self.bytes().start, Vec::new());
+        let len = usize::try_from(bytes)
+            .ok()
+            .map(|bytes| bytes / size_of::<T>())
+            .filter(|&len| room.try_reserve_exact(len).is_ok());
+        room.resize(len.ok_or(optim_core::Error::ShapeTooLarge)?, T::zeroed());
+        Ok(room)
     }
 
     /// What a shader's `start_NAME` gives, in a binding that starts at this byte.
@@ -185,4 +185,56 @@ impl Tensor {
     pub(crate) fn require(&self, dtypes: &[Dtype], otherwise: &'static str) -> Result<()> {
         if dtypes.contains(&self.dtype) { Ok(()) } else { Err(Error::Tensor(otherwise)) }
     }
+}
+
+/// A buffer of optimizer state. Unlike a [`Tensor`] it has no `Clone`, and so neither has the state that holds it: a
+/// clone would share its memory. To go back to an earlier state, `save` it and `load` it.
+///
+/// ```compile_fail,E0599
+/// fn copy(optimizer: optim_core::ModelOptimizer<optim_wgpu::StateBuffer>) {
+///     optimizer.clone();
+/// }
+/// ```
+#[derive(Debug)]
+pub struct StateBuffer(pub(crate) Tensor);
+
+impl Deref for StateBuffer {
+    type Target = Tensor;
+
+    fn deref(&self) -> &Tensor {
+        &self.0
+    }
+}
+
+impl Borrow<Tensor> for StateBuffer {
+    fn borrow(&self) -> &Tensor {
+        &self.0
+    }
+}
+
+impl BorrowMut<Tensor> for StateBuffer {
+    fn borrow_mut(&mut self) -> &mut Tensor {
+        &mut self.0
+    }
+}
+
+impl Flat for Tensor {
+    type Part = Self;
+
+    fn flat_len(&self) -> usize {
+        self.len
+    }
+
+    fn with_part<T>(&self, range: Range<usize>, read: impl FnOnce(&Self) -> T) -> T {
+        read(&self.slice(range))
+    }
+
+    fn with_part_mut<T>(&mut self, range: Range<usize>, write: impl FnOnce(&mut Self) -> T) -> T {
+        write(&mut self.slice(range))
+    }
+}
+
+/// Cuts `0..len` into ranges of `most`, and a shorter last one.
+pub(crate) fn slices(len: usize, most: usize) -> impl Iterator<Item = Range<usize>> {
+    (0..len).step_by(most).map(move |start| start..len.min(start.saturating_add(most)))
 }

@@ -1,8 +1,10 @@
-//! How a product that fits its bindings becomes a dispatch. `shaders/product.wgsl` says how a workgroup works.
+//! How a product that fits its bindings becomes a dispatch. `shaders/matmul.wgsl` says how a workgroup works.
 
+use crate::deferred::Tiled;
 use crate::error::Result;
-use crate::kernels::{PRODUCT, SUM_PARTS, Slot};
-use crate::product::{COLUMNS, Finish, STACK};
+use crate::matrix::{COLUMNS, STACK};
+use crate::shaders::{MATMUL, SUM_PARTS};
+use crate::slots::Slot;
 use crate::{Gpu, Matrix, Tensor, Word, words};
 
 /// The inner dimension that one workgroup takes at most. Mesa's software driver ends a shader's loops, in
@@ -14,17 +16,6 @@ const PART_DEPTH: usize = 2048;
 const SHALLOW: usize = 8192;
 const MOST_PARTS: usize = 1024;
 const MOST_PARTIAL_SUMS: usize = 1 << 22;
-
-#[derive(Clone)]
-pub(crate) struct Tiled {
-    pub left: Matrix,
-    /// Transposed.
-    pub right: Matrix,
-    pub out: Matrix,
-    pub scale: f32,
-    pub adds: bool,
-    pub finish: Option<Finish>,
-}
 
 impl Tiled {
     fn depth(&self) -> usize {
@@ -99,23 +90,23 @@ impl Gpu {
         let [left, right, out] = product.tensors();
         self.bring_up_to_date(&[&left, &right, &out, &product.beside()])?;
         let most_bound = self.most_bound();
-        if let Some(held) = self.deferred.product.take_if(|held| held.can_join(&product, most_bound)) {
+        if let Some(held) = self.deferred.matmul.take_if(|held| held.can_join(&product, most_bound)) {
             return self.record_products(&held, Some(&product));
         }
-        self.release_product()?;
-        self.deferred.product = Some(product);
+        self.release_matmul()?;
+        self.deferred.matmul = Some(product);
         Ok(())
     }
 
-    pub(crate) fn release_product(&mut self) -> Result<()> {
-        self.deferred.product.take().map_or(Ok(()), |held| self.record_products(&held, None))
+    pub(crate) fn release_matmul(&mut self) -> Result<()> {
+        self.deferred.matmul.take().map_or(Ok(()), |held| self.record_products(&held, None))
     }
 
     fn record_products(&mut self, first: &Tiled, second: Option<&Tiled>) -> Result<()> {
         let jobs = [Some(first), second].into_iter().flatten().enumerate();
         let jobs = jobs.map(|(place, product)| self.job(product, place)).collect::<Result<Vec<_>>>()?;
         let (kernel, finish_words) =
-            first.finish.as_ref().map_or((&PRODUCT, [Word(0); 4]), |finish| (finish.kernel, finish.words));
+            first.finish.as_ref().map_or((&MATMUL, [Word(0); 4]), |finish| (finish.kernel, finish.words));
         let (beside, last) = (first.beside(), &jobs[jobs.len() - 1]);
         let parameters = [&jobs[0].words[..], &last.words, &finish_words].concat();
         let nothing = beside.slice(0..0);

@@ -7,7 +7,7 @@ use futures_channel::oneshot::{Receiver, channel};
 
 use crate::error::{Error, Result};
 use crate::gpu::Submission;
-use crate::gradient::slices;
+use crate::tensor::slices;
 use crate::{Gpu, Scalar, Tensor};
 
 /// Large tensors cross in pieces of this many elements, so that staging them takes little memory.
@@ -16,26 +16,10 @@ const PIECE: usize = 1 << 22;
 /// A buffer through which a tensor reaches the host without stalling the queue. It can be used again.
 #[derive(Debug)]
 pub struct Readback {
-    buffer: wgpu::Buffer,
+    pub(crate) buffer: wgpu::Buffer,
     /// Where the answer will come, and the bytes of `buffer` that are wanted.
-    pub(crate) request: Option<(Receiver<bool>, Range<usize>)>,
+    pub(crate) request: Option<(Receiver<bool>, Vec<Range<usize>>)>,
     pub(crate) submission: Submission,
-}
-
-/// The words that hold some of a tensor's bytes.
-pub(crate) struct Piece {
-    pub words: Tensor,
-    skipped: usize,
-    bytes: Range<usize>,
-}
-
-impl Piece {
-    /// Puts what a readback has `taken` in its place among `all` the tensor's bytes.
-    pub fn put(self, taken: Option<Vec<u8>>, all: &mut [u8]) -> Result<()> {
-        let len = self.bytes.len();
-        all[self.bytes].copy_from_slice(&taken.ok_or(Error::DeviceLost)?[self.skipped..][..len]);
-        Ok(())
-    }
 }
 
 impl Readback {
@@ -46,36 +30,46 @@ impl Readback {
             (bytes / 4).saturating_add(2).saturating_mul(4),
             wgpu::BufferUsages::MAP_READ | wgpu::BufferUsages::COPY_DST,
         )?;
-        Ok(Self { buffer, request: None, submission: Submission::default() })
+        Ok(Self::through(buffer))
+    }
+
+    pub(crate) fn through(buffer: wgpu::Buffer) -> Self {
+        Self { buffer, request: None, submission: Submission::default() }
     }
 
     /// Records a copy of `tensor` as it will be at this point of the commands.
     pub fn request(&mut self, gpu: &mut Gpu, tensor: &Tensor) -> Result<()> {
-        let (words, (sender, receiver)) = (tensor.words(), channel());
-        Error::check_size(
-            "a readback's bytes",
-            (words.end - words.start) as usize,
-            self.buffer.size() as usize,
-        )?;
+        self.request_all(gpu, std::slice::from_ref(tensor))
+    }
+
+    /// Records a copy of each tensor. Their bytes will arrive end to end.
+    pub(crate) fn request_all(&mut self, gpu: &mut Gpu, tensors: &[Tensor]) -> Result<()> {
+        let size = tensors.iter().map(|tensor| tensor.words().count()).sum();
+        Error::check_size("a readback's bytes", size, self.buffer.size() as usize)?;
         if self.request.is_some() {
             return Err(Error::Tensor("the readback's last tensor has not been taken"));
         }
-        if !tensor.buffer.usage().contains(wgpu::BufferUsages::COPY_SRC) {
+        if !tensors.iter().all(|tensor| tensor.buffer.usage().contains(wgpu::BufferUsages::COPY_SRC)) {
             return Err(Error::Tensor("its buffer lacks COPY_SRC usage"));
         }
-        gpu.encoder().copy_buffer_to_buffer(
-            &tensor.buffer,
-            words.start,
-            &self.buffer,
-            0,
-            words.end - words.start,
-        );
+        let (mut end, mut wanted, (sender, receiver)) = (0, Vec::new(), channel());
+        for tensor in tensors {
+            let (words, bytes) = (tensor.words(), tensor.bytes());
+            gpu.encoder().copy_buffer_to_buffer(
+                &tensor.buffer,
+                words.start,
+                &self.buffer,
+                end,
+                words.end - words.start,
+            );
+            wanted.push((end + bytes.start - words.start) as usize..(end + bytes.end - words.start) as usize);
+            gpu.counts.bytes_read += bytes.end - bytes.start;
+            end += words.end - words.start;
+        }
         gpu.encoder().map_buffer_on_submit(&self.buffer, wgpu::MapMode::Read, .., move |mapped| {
             _ = sender.send(mapped.is_ok())
         });
-        let (skipped, bytes) = ((tensor.offset() - words.start) as usize, tensor.bytes().count());
-        gpu.counts.bytes_read += bytes as u64;
-        self.request = Some((receiver, skipped..skipped + bytes));
+        self.request = Some((receiver, wanted));
         self.submission = gpu.next_submission();
         Ok(())
     }
@@ -86,7 +80,7 @@ impl Readback {
         let Some((receiver, _)) = &mut self.request else { return Ok(None) };
         match (wait, self.submission.get()) {
             (true, Some(index)) => gpu.wait_for(Some(index.clone()))?,
-            (true, None) => gpu.wait()?,
+            (true, None) => gpu.submit().and_then(|()| gpu.wait_for(None))?,
             (false, _) => _ = gpu.device.poll(wgpu::PollType::Poll),
         }
         // Another thread's poll may have taken the callback, and not yet have run it.
@@ -103,7 +97,9 @@ impl Readback {
     /// The wanted bytes, once the device has answered.
     pub(crate) fn unmapped(&mut self, gpu: &mut Gpu, is_mapped: bool) -> Result<Vec<u8>> {
         let (_, wanted) = self.request.take_if(|_| is_mapped).ok_or(Error::DeviceLost)?;
-        let bytes = self.buffer.get_mapped_range(..).map_err(|_| Error::DeviceLost)?[wanted].to_vec();
+        let mapped = self.buffer.get_mapped_range(..).map_err(|_| Error::DeviceLost)?;
+        let bytes = wanted.into_iter().map(|range| &mapped[range]).collect::<Vec<_>>().concat();
+        drop(mapped);
         gpu.checked(|_| self.buffer.unmap())?;
         // In a browser, the commands that should have made these bytes may have been refused.
         gpu.failures.take().map(|()| bytes)
@@ -130,9 +126,10 @@ impl Gpu {
 
     /// Submits, waits, and returns the tensor's elements.
     pub fn download<T: Scalar>(&mut self, tensor: &Tensor) -> Result<Vec<T>> {
-        let mut values = tensor.room_on_host()?;
-        self.read_bytes(tensor, bytemuck::cast_slice_mut(&mut values))?;
-        Ok(values)
+        if self.may_have_faults {
+            self.wait()?;
+        }
+        self.read_values(tensor)
     }
 
     /// It takes effect before any command that has not been submitted yet.
@@ -151,25 +148,48 @@ impl Gpu {
         })
     }
 
-    pub(crate) fn read_bytes(&mut self, tensor: &Tensor, bytes: &mut [u8]) -> Result<()> {
-        optim_core::Error::check_length("buffer's bytes", tensor.bytes().count(), bytes.len())?;
-        let (mut readback, pieces) = self.pieces_to_read(tensor)?;
-        pieces.into_iter().try_for_each(|piece| {
-            readback.request(self, &piece.words)?;
-            piece.put(readback.take(self, true)?, bytes)
+    /// [`download`](Self::download), leaving the device's faults for later.
+    pub(crate) fn read_values<T: Scalar>(&mut self, tensor: &Tensor) -> Result<Vec<T>> {
+        let mut values = tensor.room_on_host()?;
+        self.read_bytes(&[tensor], &mut filling(&mut values))?;
+        Ok(values)
+    }
+
+    /// Hands the bytes of all `tensors` to `sink`, in order.
+    pub(crate) fn read_bytes(&mut self, tensors: &[&Tensor], sink: &mut dyn FnMut(&[u8])) -> Result<()> {
+        let (mut readback, batches) = self.batches_to_read(tensors)?;
+        batches.iter().try_for_each(|batch| {
+            readback.request_all(self, batch)?;
+            readback.take(self, true)?.map(|bytes| sink(&bytes)).ok_or(Error::DeviceLost)
         })
     }
 
-    /// Submits, and returns a readback with room for any of the pieces.
-    pub(crate) fn pieces_to_read(&mut self, tensor: &Tensor) -> Result<(Readback, Vec<Piece>)> {
+    /// Submits, and returns the tensors' pieces in batches, with a readback that has room for any batch.
+    ///
+    /// A submission takes time in proportion to all buffers of the device, so small tensors share one.
+    pub(crate) fn batches_to_read(&mut self, tensors: &[&Tensor]) -> Result<(Readback, Vec<Vec<Tensor>>)> {
         self.submit()?;
-        let (size, most) = (tensor.bytes().count(), 4 * PIECE.min(self.most_bound()));
-        let (words, skipped) = (tensor.as_words(), (tensor.offset() % 4) as usize);
-        let piece = |bytes: Range<usize>| Piece {
-            words: words.slice(bytes.start / 4..(skipped + bytes.end).div_ceil(4)),
-            skipped,
-            bytes,
-        };
-        Ok((Readback::new(self, size.min(most) as u64)?, slices(size, most).map(piece).collect()))
+        let (mut batches, mut size, mut largest) = (Vec::<Vec<_>>::new(), 0, 0);
+        for piece in
+            tensors.iter().flat_map(|tensor| slices(tensor.len, PIECE).map(|piece| tensor.slice(piece)))
+        {
+            let bytes = piece.words().count();
+            match batches.last_mut().filter(|_| size + bytes <= 4 * PIECE) {
+                Some(batch) => batch.push(piece),
+                None => {
+                    batches.push(vec![piece]);
+                    size = 0;
+                }
+            }
+            size += bytes;
+            largest = size.max(largest);
+        }
+        Ok((Readback::new(self, largest as u64)?, batches))
     }
+}
+
+/// A sink that fills `values` from the front.
+pub(crate) fn filling<T: Scalar>(values: &mut [T]) -> impl FnMut(&[u8]) {
+    let mut rest: &mut [u8] = bytemuck::cast_slice_mut(values);
+    move |piece| _ = std::io::Write::write(&mut rest, piece)
 }

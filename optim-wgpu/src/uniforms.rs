@@ -1,39 +1,16 @@
 //! Each dispatch's scalars, in pages of uniform buffer that are reused once their commands have run.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::PoisonError;
 
 use crate::Gpu;
 use crate::error::Result;
+use crate::pages::Lease;
 
-/// The most that a device may ask an offset to be aligned to.
-pub(crate) const SLOT_BYTES: usize = 256;
+/// A multiple of the most that a device may ask an offset to be aligned to.
+pub(crate) const SLOT_BYTES: usize = 512;
 const PAGE_BYTES: usize = 256 * SLOT_BYTES;
 /// The recordings in a caller's encoders that can be in flight before more pages are made.
 const IN_FLIGHT: usize = 4;
-
-/// Pages by their number. A browser's buffers could not go into a callback.
-type Pool = Arc<Mutex<Vec<usize>>>;
-
-#[derive(Default)]
-pub(crate) struct Uniforms {
-    free: Pool,
-    pages: Vec<wgpu::Buffer>,
-    /// The pages of the open recording, and all their bytes.
-    open: Vec<usize>,
-    bytes: Vec<u8>,
-}
-
-/// Frees a recording's pages when it is dropped, which also covers an encoder that is never submitted.
-pub(crate) struct Lease {
-    pages: Vec<usize>,
-    free: Pool,
-}
-
-impl Drop for Lease {
-    fn drop(&mut self) {
-        self.free.lock().unwrap_or_else(PoisonError::into_inner).append(&mut self.pages);
-    }
-}
 
 impl Gpu {
     fn new_page(&mut self) -> Result<usize> {

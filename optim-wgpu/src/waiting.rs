@@ -4,18 +4,13 @@ use std::collections::VecDeque;
 
 use futures_channel::oneshot;
 use optim_core::ModelOptimizer;
-use optim_core::backend::{Allocate, Backend, Precision, Transfer};
+use optim_core::backend::{Backend, Storage};
 use optim_core::model::ModelError;
 
 use crate::error::{Error, Result};
-use crate::{CAN_WAIT, Gpu, Readback, Scalar, Tensor};
-
-/// The norms that a guarded step has asked for in its earlier tries, in order.
-pub(crate) struct KnownNorms {
-    pub norms: VecDeque<f64>,
-    /// The squares of the first one that it lacked.
-    pub wanted: Option<Tensor>,
-}
+use crate::gpu::KnownNorms;
+use crate::transfer::filling;
+use crate::{CAN_WAIT, Gpu, Readback, Scalar, StateBuffer, Tensor};
 
 impl Gpu {
     /// The answer of a callback of the device's. A native device calls back only while a thread polls it.
@@ -33,22 +28,31 @@ impl Gpu {
 
     /// [`wait`](Self::wait), without blocking.
     pub async fn wait_async(&mut self) -> Result<()> {
-        self.submit()?;
-        let (sender, mut receiver) = oneshot::channel();
-        self.queue.on_submitted_work_done(move || _ = sender.send(()));
-        self.called_back(&mut receiver).await
+        let status = self.request_status()?.take_async(self).await?;
+        self.take_faults(status)
     }
 
     /// [`download`](Self::download), without blocking.
     pub async fn download_async<T: Scalar>(&mut self, tensor: &Tensor) -> Result<Vec<T>> {
-        let mut values = tensor.room_on_host()?;
-        let bytes: &mut [u8] = bytemuck::cast_slice_mut(&mut values);
-        let (mut readback, pieces) = self.pieces_to_read(tensor)?;
-        for piece in pieces {
-            readback.request(self, &piece.words)?;
-            piece.put(readback.take_async(self).await?, bytes)?;
+        if self.may_have_faults {
+            self.wait_async().await?;
         }
+        self.read_values_async(tensor).await
+    }
+
+    pub(crate) async fn read_values_async<T: Scalar>(&mut self, tensor: &Tensor) -> Result<Vec<T>> {
+        let mut values = tensor.room_on_host()?;
+        self.read_bytes_async(&[tensor], filling(&mut values)).await?;
         Ok(values)
+    }
+
+    async fn read_bytes_async(&mut self, tensors: &[&Tensor], mut sink: impl FnMut(&[u8])) -> Result<()> {
+        let (mut readback, batches) = self.batches_to_read(tensors)?;
+        for batch in batches {
+            readback.request_all(self, &batch)?;
+            sink(&readback.take_async(self).await?.ok_or(Error::DeviceLost)?);
+        }
+        Ok(())
     }
 
     /// Takes a [guarded](optim_core::Step::guarded) step without blocking.
@@ -75,19 +79,23 @@ impl Gpu {
             let Some(squares) = self.known_norms.take().and_then(|known| known.wanted) else {
                 return Ok(result);
             };
-            norms.push_back(crate::kernels::norm_of(&self.download_async(&squares).await?)?);
+            norms.push_back(crate::kernels::norm_of(&self.read_values_async(&squares).await?)?);
         }
     }
 
     /// [`ModelOptimizer::save`], without blocking.
     pub async fn save_async(
         &mut self,
-        optimizer: &ModelOptimizer<Tensor>,
+        optimizer: &ModelOptimizer<StateBuffer>,
     ) -> std::result::Result<Vec<u8>, ModelError<Error>> {
         let mut fetched = Fetched::default();
         optimizer.save(&mut fetched)?;
-        for buffer in std::mem::take(&mut fetched.wanted) {
-            fetched.answers.push_back(self.download_async(&buffer).await);
+        for buffers in std::mem::take(&mut fetched.wanted) {
+            let (buffers, mut bytes) = (buffers.iter().collect::<Vec<_>>(), Vec::new());
+            self.read_bytes_async(&buffers, |piece| bytes.extend_from_slice(piece))
+                .await
+                .map_err(ModelError::Backend)?;
+            fetched.answers.push_back(bytes);
         }
         optimizer.save(&mut fetched)
     }
@@ -108,39 +116,38 @@ impl Readback {
 /// Stands in for the device while state is saved: once to list the buffers, and again to give their values.
 #[derive(Default)]
 struct Fetched {
-    wanted: Vec<Tensor>,
-    answers: VecDeque<Result<Vec<f32>>>,
+    wanted: Vec<Vec<Tensor>>,
+    answers: VecDeque<Vec<u8>>,
 }
 
 impl Backend for Fetched {
+    type Real = f32;
     type Buffer = Tensor;
     type Error = Error;
+
+    const LEDGER_LEN: usize = Gpu::LEDGER_LEN;
 
     fn buffer_len(&self, buffer: &Tensor) -> usize {
         buffer.len
     }
 }
 
-impl Allocate for Fetched {
-    type Owned = Tensor;
+impl Storage for Fetched {
+    type Owned = StateBuffer;
 
-    fn zeros(&mut self, _: usize) -> Result<Tensor> {
+    fn zeros(&mut self, _: usize) -> Result<StateBuffer> {
         Err(Error::Tensor("saving makes no tensor"))
     }
-}
 
-impl Transfer for Fetched {
-    const PRECISION: Precision = <Gpu as Transfer>::PRECISION;
-
-    fn read(&mut self, buffer: &Tensor, bytes: &mut [u8]) -> Result<()> {
-        match self.answers.pop_front() {
-            Some(values) => bytes.copy_from_slice(bytemuck::cast_slice(&values?)),
-            None => self.wanted.push(buffer.clone()),
-        }
-        Ok(())
+    fn buffer_from(&mut self, _: &[u8]) -> Result<StateBuffer> {
+        self.zeros(0)
     }
 
-    fn buffer_from(&mut self, _: &[u8]) -> Result<Tensor> {
-        self.zeros(0)
+    fn read(&mut self, buffers: &[&Tensor], sink: &mut dyn FnMut(&[u8])) -> Result<()> {
+        sink(&self.answers.pop_front().unwrap_or_else(|| {
+            self.wanted.push(buffers.iter().copied().cloned().collect());
+            vec![0; buffers.iter().map(|buffer| 4 * buffer.len).sum()]
+        }));
+        Ok(())
     }
 }

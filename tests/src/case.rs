@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use optim_core::{
-    Adafactor, Adam, Axes, Beta, Decay, DecayForm, HalfLife, Layout, MomentumForm, Muon, MuonScale,
+    Adafactor, Adam, Axes, Beta, DecayForm, EmaDecay, HalfLife, Layout, Lion, MomentumForm, Muon, MuonScale,
     Optimizer, Sgd, Shape, StateType, Step,
 };
 use serde::Deserialize;
@@ -54,6 +54,7 @@ pub enum Kind {
     Adam,
     Adafactor,
     Muon,
+    Lion,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
@@ -112,13 +113,17 @@ pub struct Config {
     pub t1: Option<f64>,
     pub t2: Option<f64>,
     pub epsilon: Option<f64>,
+    pub amsgrad: Option<bool>,
     pub decay_power: Option<f64>,
     pub min_dim_to_factor: Option<usize>,
     pub update_clipping: Option<bool>,
+    pub clipping_threshold: Option<f64>,
     pub weight_scaling: Option<bool>,
     pub layout: Option<MatrixLayout>,
     pub decay_form: Option<WeightDecay>,
     pub scale: Option<Scale>,
+    pub ns_steps: Option<usize>,
+    pub ns_coefficients: Option<[f64; 3]>,
     pub allow_bf16: Option<bool>,
     pub axes: Option<HigherAxes>,
     pub state: Option<StateKind>,
@@ -130,6 +135,11 @@ impl Config {
         let nesterov = self.nesterov.unwrap_or(false);
         let momentum = || decay("momentum", self.momentum, "t1", self.t1);
         let second_moment = decay("beta2", self.beta2, "t2", self.t2)?;
+        let both = |kind: &str| {
+            let first = decay("beta1", self.beta1, "t1", self.t1)?
+                .with_context(|| format!("{kind} needs `beta1` or `t1`"))?;
+            anyhow::Ok((first, second_moment.with_context(|| format!("{kind} needs `beta2` or `t2`"))?))
+        };
         let optimizer: Optimizer = match self.kind {
             Kind::Sgd => {
                 let form = if self.momentum_form == Some(Form::Average) {
@@ -142,10 +152,10 @@ impl Config {
                     .with_nesterov(nesterov)
                     .into()
             }
+            Kind::Lion => both("lion").map(|(first, second)| Lion::new(first, second))?.into(),
             Kind::Adam => {
-                let first_moment =
-                    decay("beta1", self.beta1, "t1", self.t1)?.context("adam needs `beta1` or `t1`")?;
-                let adam = Adam::new(first_moment, second_moment.context("adam needs `beta2` or `t2`")?);
+                let (first, second) = both("adam")?;
+                let adam = Adam::new(first, second).with_amsgrad(self.amsgrad.unwrap_or(false));
                 self.epsilon.map_or(Ok(adam), |epsilon| adam.with_epsilon(epsilon))?.into()
             }
             Kind::Adafactor => {
@@ -157,6 +167,7 @@ impl Config {
                 let adafactor =
                     self.min_dim_to_factor.map_or(adafactor, |side| adafactor.with_min_dim_to_factor(side));
                 let adafactor = adafactor.with_update_clipping(self.update_clipping.unwrap_or(true));
+                let adafactor = adafactor.with_clipping_threshold(self.clipping_threshold.unwrap_or(1.0))?;
                 adafactor.with_weight_scaling(self.weight_scaling.unwrap_or(true)).into()
             }
             Kind::Muon => {
@@ -169,6 +180,8 @@ impl Config {
                 let scale =
                     if self.scale == Some(Scale::MatchRms) { MuonScale::MatchRms } else { MuonScale::Aspect };
                 let muon = muon.with_scale(scale).allowing_bf16(self.allow_bf16.unwrap_or(false));
+                let muon = self.ns_steps.map_or(Ok(muon), |steps| muon.with_newton_schulz_steps(steps))?;
+                let muon = self.ns_coefficients.map_or(Ok(muon), |given| muon.with_coefficients(given))?;
                 momentum()?.map_or(muon, |decay| muon.with_momentum(decay)).with_nesterov(nesterov).into()
             }
         };
@@ -180,28 +193,32 @@ impl Config {
         let optimizer = optimizer.with_state_type(if self.state == Some(StateKind::Q8) {
             StateType::Q8
         } else {
-            StateType::Wide
+            StateType::FullPrecision
         });
         Ok(optimizer.with_weight_decay(self.weight_decay.unwrap_or(0.0))?.with_decay_form(decay_form))
     }
 
     /// A key that was ignored in silence would make a wrong implementation look right, or a right one wrong.
     fn refuse_stray_keys(&self) -> Result<()> {
-        use Kind::{Adafactor, Adam, Muon, Sgd};
-        let keys: [(&str, bool, &[Kind]); 16] = [
-            ("state", self.state.is_some(), &[Sgd, Adam, Muon]),
+        use Kind::{Adafactor, Adam, Lion, Muon, Sgd};
+        let keys: [(&str, bool, &[Kind]); 20] = [
+            ("state", self.state.is_some(), &[Sgd, Adam, Muon, Lion]),
             ("momentum", self.momentum.is_some(), &[Sgd, Muon]),
             ("momentum_form", self.momentum_form.is_some(), &[Sgd]),
             ("nesterov", self.nesterov.is_some(), &[Sgd, Muon]),
-            ("beta1", self.beta1.is_some(), &[Adam]),
-            ("beta2", self.beta2.is_some(), &[Adam, Adafactor]),
-            ("t1", self.t1.is_some(), &[Sgd, Adam, Muon]),
-            ("t2", self.t2.is_some(), &[Adam, Adafactor]),
+            ("beta1", self.beta1.is_some(), &[Adam, Lion]),
+            ("beta2", self.beta2.is_some(), &[Adam, Adafactor, Lion]),
+            ("t1", self.t1.is_some(), &[Sgd, Adam, Muon, Lion]),
+            ("t2", self.t2.is_some(), &[Adam, Adafactor, Lion]),
             ("epsilon", self.epsilon.is_some(), &[Adam]),
             ("decay_power", self.decay_power.is_some(), &[Adafactor]),
             ("min_dim_to_factor", self.min_dim_to_factor.is_some(), &[Adafactor]),
             ("update_clipping", self.update_clipping.is_some(), &[Adafactor]),
             ("weight_scaling", self.weight_scaling.is_some(), &[Adafactor]),
+            ("amsgrad", self.amsgrad.is_some(), &[Adam]),
+            ("clipping_threshold", self.clipping_threshold.is_some(), &[Adafactor]),
+            ("ns_steps", self.ns_steps.is_some(), &[Muon]),
+            ("ns_coefficients", self.ns_coefficients.is_some(), &[Muon]),
             ("layout", self.layout.is_some(), &[Muon]),
             ("scale", self.scale.is_some(), &[Muon]),
             ("allow_bf16", self.allow_bf16.is_some(), &[Muon]),
@@ -218,7 +235,7 @@ fn decay(
     rate: Option<f64>,
     half_life_key: &str,
     half_life: Option<f64>,
-) -> Result<Option<Decay>> {
+) -> Result<Option<EmaDecay>> {
     Ok(match (rate, half_life) {
         (Some(_), Some(_)) => bail!("give `{rate_key}` or `{half_life_key}`, not both"),
         (Some(rate), None) => Some(Beta::new(rate).with_context(|| format!("`{rate_key}`"))?.into()),

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use anyhow::Result;
 use num_traits::{AsPrimitive, Float, FromPrimitive};
-use optim_core::backend::Kernels;
+use optim_core::backend::{Kernels, Plan, Storage};
 use optim_core::cpu::{AnyGradient, AnyWeights, Element, Gradient, Processor};
-use optim_core::{Cpu, Error, Optimizer, Q8Block, Shape, State, bf16, f16};
+use optim_core::elementwise::Slot;
+use optim_core::{Cpu, Error, Q8Block, Shape, State, bf16, f16};
 
 use crate::trial::{Delivery, Dtype, Outcome, Runner, Trial};
 
@@ -33,16 +34,23 @@ pub fn dequantized(shape: Shape, blocks: &[Q8Block]) -> Result<Vec<f64>, Error> 
     Q8Block::widen(shape, blocks, &mut values).map(|()| widened(&values))
 }
 
-/// The values in two buffers of state.
+/// The values in a buffer of state.
 pub fn decoded<R: Element<Real: Number> + bytemuck::Pod>(
-    optimizer: Optimizer,
-    shape: Shape,
-    buffers: &[Vec<R>; 2],
-) -> [Vec<f64>; 2] {
-    [0, 1].map(|moment| match optimizer.packs_state(shape) {
-        true => crate::naive::unpack(bytemuck::cast_slice(&buffers[moment]), shape.columns(), moment == 0),
-        false => widened(&buffers[moment]),
-    })
+    plan: &Plan,
+    slot: Slot,
+    buffer: &[R],
+) -> (Slot, Vec<f64>) {
+    match plan.is_packed {
+        true => (
+            slot,
+            crate::naive::unpack(
+                bytemuck::cast_slice(buffer),
+                plan.shape.columns(),
+                slot.name() != "exp_avg_sq",
+            ),
+        ),
+        false => (slot, widened(buffer)),
+    }
 }
 
 impl Runner for Processor {
@@ -84,7 +92,7 @@ fn run<G: Element<Real: Number>>(
 where
     for<'a> AnyGradient<'a>: From<Gradient<'a, G>>,
     for<'w, 'g> Cpu<'static, G::Real>: Kernels<AnyWeights<'w>, AnyGradient<'g>, Buffer = [G::Real], Error = Error>
-        + optim_core::backend::Allocate<Owned = Vec<G::Real>>,
+        + Storage<Owned = Vec<G::Real>>,
 {
     let (case, (optimizer, shape)) = (trial.case, trial.optimizer_and_shape()?);
     let mut cpu = Cpu::<G::Real>::new().on(processor);
@@ -111,5 +119,7 @@ where
             .and_then(|step| Ok(optimizer.step(&mut cpu, &mut state, &mut weights, &gradient, step)?));
         trial.note(index, stepped, &mut refused)?;
     }
-    Ok(Outcome { weights: Vec::new(), state: decoded(optimizer, shape, state.buffers()), refused })
+    let plan = optimizer.plan(shape)?;
+    let slots = state.buffers().map(|(slot, buffer)| decoded(&plan, slot, buffer));
+    Ok(Outcome::new(Vec::new(), slots, state.counters(), refused))
 }

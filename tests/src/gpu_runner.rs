@@ -3,8 +3,9 @@
 use std::ops::Range;
 
 use anyhow::Result;
+use optim_core::backend::ledger::settled;
 use optim_core::{State, bf16};
-use optim_wgpu::{CAN_WAIT, Gpu, Gradient, Tensor};
+use optim_wgpu::{CAN_WAIT, Gpu, Gradient, Kernel, Tensor};
 
 use crate::cpu::{decoded, dequantized, narrowed, quantized, widened};
 use crate::trial::{Delivery, Dtype, Outcome, Trial};
@@ -61,15 +62,26 @@ pub async fn run(gpu: &mut Gpu, trial: Trial<'_>) -> Result<Outcome> {
         Dtype::Bf16 => widened(&gpu.download_async::<bf16>(&weights).await?),
         _ => widened(&gpu.download_async::<f32>(&weights).await?),
     };
-    let [first, second] = state.buffers();
-    let buffers = [gpu.download_async::<f32>(first).await?, gpu.download_async(second).await?];
-    Ok(Outcome { weights, state: decoded(optimizer, shape, &buffers), refused })
+    let (plan, mut slots, mut ledger) = (optimizer.plan(shape)?, Vec::new(), Vec::new());
+    for (slot, buffer) in state.buffers() {
+        slots.push(decoded(&plan, slot, &gpu.download_async::<f32>(buffer).await?));
+    }
+    if let Some(buffer) = state.ledger() {
+        ledger = widened(&gpu.download_async::<f32>(buffer).await?);
+    }
+    Ok(Outcome::new(weights, slots, settled(state.counters(), &ledger), refused))
+}
+
+/// optim-wgpu's shaders, with those that it prints for each branch of each elementwise rule.
+pub fn kernels() -> Vec<&'static Kernel> {
+    let printed = crate::formulas::of_every_rule().into_iter().map(|formula| Kernel::of_formula(&formula));
+    optim_wgpu::KERNELS.iter().copied().chain(printed).collect()
 }
 
 /// A shader's WGSL with its tensors aligned or not, and with those that can be so in bf16 or in blocks.
-pub fn variants(kernel: &optim_wgpu::Kernel) -> Vec<String> {
+pub fn variants(kernel: &Kernel) -> Vec<String> {
     use optim_wgpu::Dtype::{F32, Q8};
-    let is_optimizers = optim_wgpu::KERNELS.iter().any(|own| std::ptr::eq(*own, kernel));
+    let is_optimizers = kernels().iter().any(|own| std::ptr::eq(*own, kernel));
     let bf16: &[&str] = if is_optimizers {
         &["weights", "gradient", "values", "left", "right", "other_right"]
     } else {

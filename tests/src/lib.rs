@@ -2,6 +2,8 @@
 
 pub mod case;
 pub mod cpu;
+#[cfg(feature = "gpu-runner")]
+mod formulas;
 #[cfg(feature = "gpu")]
 pub mod gpu;
 #[cfg(feature = "gpu-runner")]

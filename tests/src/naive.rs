@@ -24,6 +24,8 @@ pub fn run(case: &Case) -> Vec<f64> {
         is_matrix: case.shape.len() > 1,
         first: vec![0.0; len],
         second: vec![0.0; len],
+        largest: vec![0.0; len],
+        first_forgotten: None,
         ln_products: [0.0; 2],
         steps: 0.0,
     };
@@ -53,6 +55,10 @@ struct Rule {
     is_matrix: bool,
     first: Vec<f64>,
     second: Vec<f64>,
+    /// AMSGrad's maximum of `second`.
+    largest: Vec<f64>,
+    /// The first step's `1 − β₁`.
+    first_forgotten: Option<f64>,
     /// `ln Πβ` for each moment.
     ln_products: [f64; 2],
     steps: f64,
@@ -65,7 +71,10 @@ impl Rule {
             half_life.map_or(rate.unwrap_or(default).ln(), |t| 0.5_f64.ln() * tokens / t.abs())
         };
         let default = if c.kind == Kind::Muon { 0.95 } else { 0.0 };
-        let ln_betas = [ln_beta(c.beta1.or(c.momentum), c.t1, default), ln_beta(c.beta2, c.t2, 0.0)];
+        let mut ln_betas = [ln_beta(c.beta1.or(c.momentum), c.t1, default), ln_beta(c.beta2, c.t2, 0.0)];
+        if c.kind == Kind::Adam && c.t2.is_some() {
+            ln_betas[1] = ln_betas[1].max(2.0 * ln_betas[0]);
+        }
         self.steps += 1.0;
         self.ln_products = [0, 1].map(|moment| self.ln_products[moment] + ln_betas[moment]);
         // 1 − β and 1 − Πβ.
@@ -75,13 +84,28 @@ impl Rule {
         };
         let (filled1, filled2) = (filled(c.beta1, self.ln_products[0]), filled(c.beta2, self.ln_products[1]));
         match c.kind {
-            Kind::Sgd => self.momentum(g, a1, if c.momentum_form == Some(Form::Average) { a1 } else { 1.0 }),
+            Kind::Sgd if c.momentum_form == Some(Form::Average) => self.momentum(g, a1, a1),
+            Kind::Sgd => {
+                let gain = a1 / *self.first_forgotten.get_or_insert(a1);
+                self.momentum(g, a1, gain)
+            }
+            Kind::Lion => {
+                let direction = self.first.iter_mut().zip(g).map(|(m, g)| {
+                    let blend = (1.0 - a1) * *m + a1 * g;
+                    *m = (1.0 - a2) * *m + a2 * g;
+                    if blend == 0.0 { 0.0 } else { blend.signum() }
+                });
+                direction.collect()
+            }
             Kind::Adam => {
                 let m = self.momentum(g, a1, a1);
-                let direction = m.iter().zip(&mut self.second).zip(g).map(|((m, v), g)| {
-                    *v = (1.0 - a2) * *v + a2 * g * g;
-                    m / filled1 / ((*v / filled2).sqrt() + c.epsilon.unwrap_or(1e-8))
-                });
+                let direction = m.iter().zip(&mut self.second).zip(&mut self.largest).zip(g).map(
+                    |(((m, v), largest), g)| {
+                        *v = (1.0 - a2) * *v + a2 * g * g;
+                        *largest = if c.amsgrad == Some(true) { largest.max(*v) } else { *v };
+                        m / filled1 / ((*largest / filled2).sqrt() + c.epsilon.unwrap_or(1e-8))
+                    },
+                );
                 direction.collect()
             }
             Kind::Adafactor => {
@@ -94,7 +118,7 @@ impl Rule {
                 let growth =
                     if c.layout == Some(MatrixLayout::InOut) { columns / rows } else { rows / columns };
                 let matrices =
-                    m.chunks(self.rows * self.columns).flat_map(|m| orthogonalize(m, self.columns));
+                    m.chunks(self.rows * self.columns).flat_map(|m| orthogonalize(m, self.columns, &c));
                 let scale = match c.scale {
                     Some(Scale::MatchRms) => 0.2 * rows.max(columns).sqrt(),
                     _ => growth.max(1.0).sqrt(),
@@ -137,7 +161,11 @@ impl Rule {
             u.extend(g.iter().zip(&self.second).map(|(g, v)| g / v.sqrt()));
         }
         let rms = |values: &[f64]| mean(values.iter().map(|x| x * x)).sqrt();
-        let clipping = if config.update_clipping == Some(false) { 1.0 } else { rms(&u).max(1.0) };
+        let clipping = if config.update_clipping == Some(false) {
+            1.0
+        } else {
+            (rms(&u) / config.clipping_threshold.unwrap_or(1.0)).max(1.0)
+        };
         let scaling = if config.weight_scaling == Some(false) { 1.0 } else { rms(w).max(1e-3) };
         u.iter().map(|u| u / clipping * scaling).collect()
     }
@@ -148,18 +176,19 @@ fn mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {
     values.sum::<f64>() / count
 }
 
-fn orthogonalize(m: &[f64], columns: usize) -> Vec<f64> {
+fn orthogonalize(m: &[f64], columns: usize, config: &Config) -> Vec<f64> {
     let rows = m.len() / columns;
     if rows > columns {
-        return transpose(&orthogonalize(&transpose(m, columns), rows), rows);
+        return transpose(&orthogonalize(&transpose(m, columns), rows, config), rows);
     }
     let norm = m.iter().map(|m| m * m).sum::<f64>().sqrt();
     let mut x: Vec<f64> = m.iter().map(|m| m / (norm + 1e-8)).collect();
-    for _ in 0..5 {
+    let [linear, cubic, quintic] = config.ns_coefficients.unwrap_or([3.4445, -4.7750, 2.0315]);
+    for _ in 0..config.ns_steps.unwrap_or(5) {
         let a = product(&x, &transpose(&x, columns), columns);
         let b: Vec<f64> =
-            a.iter().zip(product(&a, &a, rows)).map(|(a, square)| -4.7750 * a + 2.0315 * square).collect();
-        x = x.iter().zip(product(&b, &x, rows)).map(|(x, bx)| 3.4445 * x + bx).collect();
+            a.iter().zip(product(&a, &a, rows)).map(|(a, square)| cubic * a + quintic * square).collect();
+        x = x.iter().zip(product(&b, &x, rows)).map(|(x, bx)| linear * x + bx).collect();
     }
     x
 }

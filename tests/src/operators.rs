@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use anyhow::{Result, anyhow};
 use optim_core::State;
+use optim_core::backend::ledger::settled;
 use optim_core::cpu::Real;
 use optim_core::operators::{Composed, Format, Operation, Operators};
 
@@ -38,10 +39,11 @@ impl<O: Operators<Error: Display> + Clone> OnOperators<O> {
             });
             trial.note(index, stepped, &mut refused)?;
         }
-        let [first, second] =
-            state.buffers().each_ref().map(|buffer| buffer.as_ref().map_or(Ok(Vec::new()), download));
+        let slots = state.buffers().map(|(slot, buffer)| download(buffer).map(|values| (slot, values)));
+        let slots = slots.collect::<Result<Vec<_>, _>>().map_err(explain)?;
+        let ledger = state.ledger().map_or(Ok(Vec::new()), download).map_err(explain)?;
         let weights = if shape.is_empty() { Vec::new() } else { download(&weights).map_err(explain)? };
-        Ok(Outcome { weights, state: [first.map_err(explain)?, second.map_err(explain)?], refused })
+        Ok(Outcome::new(weights, slots, settled(state.counters(), &ledger), refused))
     }
 }
 

@@ -1,7 +1,8 @@
 //! A case together with the way to run it, and what comes out.
 
 use anyhow::{Context, Result};
-use optim_core::{Error, Optimizer, Rounding, Shape, Step};
+use optim_core::elementwise::Slot;
+use optim_core::{Counters, Error, Optimizer, Rounding, Shape, Step};
 
 use crate::case::{Case, CaseStep};
 
@@ -32,6 +33,8 @@ pub enum Delivery {
 #[derive(Clone, Copy, Debug)]
 pub struct Trial<'a> {
     pub case: &'a Case,
+    /// In place of the case's optimizer.
+    pub rule: Option<Optimizer>,
     pub dtype: Dtype,
     /// Whether 16-bit weights get a gradient of their own type, or an f32 one.
     pub narrow_gradient: bool,
@@ -46,6 +49,7 @@ impl<'a> Trial<'a> {
     pub fn new(case: &'a Case, dtype: Dtype) -> Self {
         Self {
             case,
+            rule: None,
             dtype,
             narrow_gradient: false,
             delivery: Delivery::Dense,
@@ -61,7 +65,8 @@ impl<'a> Trial<'a> {
 
     /// Checked before any state is made, so that a wrong shape cannot ask for terabytes.
     pub fn optimizer_and_shape(&self) -> Result<(Optimizer, Shape)> {
-        let (optimizer, shape) = (self.case.optimizer.build()?, self.case.shape()?);
+        let (optimizer, shape) =
+            (self.rule.map_or_else(|| self.case.optimizer.build(), Ok)?, self.case.shape()?);
         Error::check_length("weights", shape.len(), self.case.weights.len())?;
         Ok((optimizer, shape))
     }
@@ -100,10 +105,28 @@ impl Delivery {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Outcome {
     pub weights: Vec<f64>,
-    /// Packed state is decoded.
+    /// The first moment or the row means, and then all other slots. Packed state is decoded.
     pub state: [Vec<f64>; 2],
-    /// The steps that were skipped.
+    /// How many steps skipped NaN or infinity.
+    pub skipped: u64,
+    /// The steps that were errors.
     pub refused: Vec<usize>,
+}
+
+impl Outcome {
+    pub fn new(
+        weights: Vec<f64>,
+        slots: impl IntoIterator<Item = (Slot, Vec<f64>)>,
+        counters: Counters,
+        refused: Vec<usize>,
+    ) -> Self {
+        let mut state = [Vec::new(), Vec::new()];
+        for (slot, values) in slots {
+            state[usize::from(!["momentum_buffer", "exp_avg", "row_var"].contains(&slot.name()))]
+                .extend(values);
+        }
+        Self { weights, state, skipped: counters.skipped, refused }
+    }
 }
 
 /// A backend under test.

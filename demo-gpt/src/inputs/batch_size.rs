@@ -61,14 +61,14 @@ pub fn scale_defaults(
         optimizer.lr = at_one.rescale(settings.batch_size.at(0) * settings.machines)?.learning_rate();
     }
     let largest = at_one.rescale(settings.batch_size.largest() * settings.machines)?;
-    let uses_adam = matches!(optimizer.kind, OptimizerKind::Adam | OptimizerKind::Muon);
+    let uses_adam = optimizer.kind.uses_adam();
     let beta1 = optimizer.first_moment.decay()?.beta(largest.tokens_per_step())?.get();
     let floor = if optimizer.kind == OptimizerKind::Muon { 0.9 } else { beta1 };
     if let Some(beta2) = largest.beta2().map(Beta::get).filter(|&beta2| uses_adam && beta2 < floor) {
         if given.beta2.is_none() && given.t2.is_none() {
             optimizer.second_moment =
                 Forgetting::HalfLife(Beta::new(floor)?.half_life(largest.tokens_per_step())?.tokens());
-            notes.push(format!("the default half-life gives β₂ = {beta2:.4} at this batch size, so β₂ is raised to β₁ = {floor:.4}"));
+            notes.push(format!("the default half-life gives a β₂ below β₁ at this batch size, so β₂ is raised to β₁ = {floor:.4}"));
         } else {
             notes.push(format!("β₂ = {beta2:.4} lies below β₁ = {floor:.4}, where Adam can be unstable"));
         }

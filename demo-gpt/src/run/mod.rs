@@ -19,8 +19,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::settings::Settings;
 
-/// The newest version of `settings.json` and of a checkpoint.
-const VERSION: u64 = 2;
+/// The version of `settings.json` and of a checkpoint.
+const VERSION: u64 = 3;
 /// What a shell reports for a process that Ctrl-C ended.
 pub const INTERRUPTED_STATUS: u8 = 130;
 
@@ -53,13 +53,7 @@ pub struct Description {
 
 impl Description {
     pub fn new(settings: &Settings, data: Vec<Fingerprint>, position: Option<Position>) -> Self {
-        Self {
-            version: settings.version(),
-            settings: settings.clone(),
-            data,
-            position,
-            val_loss_before: None,
-        }
+        Self { version: VERSION, settings: settings.clone(), data, position, val_loss_before: None }
     }
 
     /// A `tokenizer.json` is looked for in `folder` first, so that a run can be moved.

@@ -35,11 +35,6 @@ impl Finetuning {
     pub fn answers_problems(&self) -> bool {
         self.chat_time.is_none() && !self.keeps_template
     }
-
-    /// Whether it has none of the keys that version 2 of a run's files added.
-    pub fn fits_version_1(&self) -> bool {
-        self.pick.is_none() && self.chat_time.is_none() && !self.keeps_template
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]

@@ -90,13 +90,13 @@ pub struct OptimizerFlags {
     /// The peak learning rate [default: by model, optimizer and batch size]
     #[arg(long)]
     pub lr: Option<f64>,
-    /// The first moment's or the momentum's rate [default: 0.9 for adam, 0.95 for muon, 0 for sgd]
+    /// The first moment's or the momentum's rate [default: 0.9 for adam and lion, 0.95 for muon, 0 for sgd]
     #[arg(long)]
     pub beta1: Option<f64>,
     /// The same as a half-life
     #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
     pub t1: Option<u64>,
-    /// The second moment's rate
+    /// The second moment's rate, or that of lion's momentum [default: 0.99 for lion]
     #[arg(long)]
     pub beta2: Option<f64>,
     /// The same as a half-life [default: by preset, or 216 examples in fine-tuning]
@@ -108,7 +108,7 @@ pub struct OptimizerFlags {
     /// Decoupled weight decay [default: 0]
     #[arg(long)]
     pub weight_decay: Option<f64>,
-    /// The type of the averages of adam, muon and momentum [default: f32]
+    /// The type of the averages of adam, lion, muon and momentum [default: f32]
     #[arg(long, value_enum)]
     pub state: Option<StateKind>,
 }
@@ -125,13 +125,13 @@ fn forgetting(moment: u8, beta: Option<f64>, half_life: Option<u64>) -> Result<O
 pub struct OptimizerDefaults {
     pub kind: OptimizerKind,
     pub second_half_life: f64,
-    /// Peak rates, in the order of [`OptimizerKind`].
+    /// The peak learning rates of SGD, Adam, Adafactor and Muon.
     pub learning_rates: [f64; 4],
 }
 
 impl OptimizerFlags {
     pub fn settings(&self, defaults: OptimizerDefaults) -> Result<OptimizerSettings> {
-        use OptimizerKind::{Adafactor, Adam, Muon, Sgd};
+        use OptimizerKind::{Adafactor, Adam, Amsgrad, Lion, Muon, Sgd};
         let kind = self.optimizer.unwrap_or(defaults.kind);
         let (first, second) = (forgetting(1, self.beta1, self.t1)?, forgetting(2, self.beta2, self.t2)?);
         ensure!(
@@ -146,22 +146,31 @@ impl OptimizerFlags {
             ensure!(kind == Adafactor, "--decay-power is for adafactor, not {}", flag_value(kind));
             ensure!(second.is_none(), "--decay-power replaces --beta2 and --t2: give one of them");
         }
-        let has_averages = matches!(kind, Adam | Muon) || first.is_some();
+        let has_averages = !matches!(kind, Sgd | Adafactor) || first.is_some();
         ensure!(
             self.state != Some(StateKind::Q8) || has_averages,
             "{} keeps next to no state, so --state q8 would save nothing",
             flag_value(kind)
         );
-        let beta1 = match kind {
-            Adam => 0.9,
-            Muon => 0.95,
-            Sgd | Adafactor => 0.0,
+        ensure!(
+            self.state != Some(StateKind::Q8) || kind != Amsgrad,
+            "amsgrad keeps a running maximum, which the noise of --state q8 would push up"
+        );
+        let ([sgd, adam, adafactor, muon], half_life) =
+            (defaults.learning_rates, Forgetting::HalfLife(defaults.second_half_life));
+        let (lr, beta1, beta2) = match kind {
+            Sgd => (sgd, 0.0, half_life),
+            Adam | Amsgrad => (adam, 0.9, half_life),
+            Adafactor => (adafactor, 0.0, half_life),
+            Muon => (muon, 0.95, half_life),
+            // Lion moves every weight by the whole rate, and Adam most by a fraction of it.
+            Lion => (adam / 10.0, 0.9, Forgetting::Beta(0.99)),
         };
         let settings = OptimizerSettings {
             kind,
-            lr: self.lr.unwrap_or(defaults.learning_rates[kind as usize]),
+            lr: self.lr.unwrap_or(lr),
             first_moment: first.unwrap_or(Forgetting::Beta(beta1)),
-            second_moment: second.unwrap_or(Forgetting::HalfLife(defaults.second_half_life)),
+            second_moment: second.unwrap_or(beta2),
             decay_power: self.decay_power,
             weight_decay: self.weight_decay.unwrap_or(0.0),
             state: self.state.unwrap_or_default(),

@@ -25,8 +25,8 @@ use gpt_formats::data::TextOptions;
 use gpt_formats::families;
 use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
 use optim_core::{
-    Adafactor, Adam, Beta, Decay, HalfLife, Layout, MomentumForm, Muon, Optimizer, Rounding, RoundingKey,
-    Schedule, Sgd, StateType,
+    Adafactor, Adam, Beta, EmaDecay, HalfLife, Layout, Lion, MomentumForm, Muon, Optimizer, Rounding,
+    RoundingKey, Schedule, Sgd, StateType,
 };
 pub use presets::Preset;
 use serde::{Deserialize, Serialize};
@@ -39,6 +39,16 @@ pub enum OptimizerKind {
     Adafactor,
     /// Muon for the hidden matrices, and Adam for the embeddings
     Muon,
+    Lion,
+    /// Adam with the largest second moment so far
+    Amsgrad,
+}
+
+impl OptimizerKind {
+    /// Whether the second moment is Adam's.
+    pub fn uses_adam(self) -> bool {
+        matches!(self, Self::Adam | Self::Amsgrad | Self::Muon)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -119,7 +129,7 @@ pub enum Forgetting {
 }
 
 impl Forgetting {
-    pub fn decay(self) -> Result<Decay> {
+    pub fn decay(self) -> Result<EmaDecay> {
         Ok(match self {
             Self::Beta(beta) => Beta::new(beta)?.into(),
             Self::HalfLife(tokens) => HalfLife::new(tokens)?.into(),
@@ -149,6 +159,8 @@ impl OptimizerSettings {
         let optimizers: [Optimizer; 2] = match self.kind {
             OptimizerKind::Sgd => [Sgd::new().with_momentum(first, MomentumForm::Average).into(); 2],
             OptimizerKind::Adam => [Adam::new(first, second).into(); 2],
+            OptimizerKind::Amsgrad => [Adam::new(first, second).with_amsgrad(true).into(); 2],
+            OptimizerKind::Lion => [Lion::new(first, second).into(); 2],
             OptimizerKind::Adafactor => {
                 [self.decay_power.map_or(Ok(adafactor), |power| adafactor.with_power_decay(power))?.into(); 2]
             }
@@ -157,7 +169,7 @@ impl OptimizerSettings {
                 Adam::new(Beta::new(0.9)?, second).into(),
             ],
         };
-        let state_type = if self.state.is_wide() { StateType::Wide } else { StateType::Q8 };
+        let state_type = if self.state.is_wide() { StateType::FullPrecision } else { StateType::Q8 };
         let [hidden, embeddings] = optimizers
             .map(|optimizer| optimizer.with_state_type(state_type).with_weight_decay(self.weight_decay));
         Ok([hidden?, embeddings?])
@@ -234,17 +246,6 @@ impl Settings {
     pub fn room(&self) -> Room {
         let windows = Room::from(self.sequences_at_once() as usize * self.model.context);
         self.finetune.as_ref().map_or(windows, |finetune| finetune.room)
-    }
-
-    /// The oldest version of a run's files that can hold these settings.
-    pub fn version(&self) -> u64 {
-        let is_plain = self.finetune.as_ref().is_none_or(Finetuning::fits_version_1);
-        let is_wide = self.weights != WeightType::Q8 && self.optimizer.state.is_wide();
-        if is_plain && is_wide && self.warmup.is_none() && families::stored::fits_version_1(&self.model) {
-            1
-        } else {
-            2
-        }
     }
 
     pub fn finetuning(&self) -> Result<&Finetuning> {

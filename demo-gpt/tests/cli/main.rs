@@ -7,7 +7,6 @@ mod export;
 mod families;
 mod finetune;
 mod hub;
-mod layers;
 #[cfg(feature = "mpi")]
 mod mpi;
 mod plan;

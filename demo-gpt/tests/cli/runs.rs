@@ -104,7 +104,7 @@ fn a_damaged_checkpoint_is_named() {
         (whole[..whole.len() - 1].into(), "truncated"),
         (text().into(), "not a safetensors file"),
         (include_bytes!("../../../tests/vectors/gpt.safetensors").into(), "demo-gpt did not write it"),
-        (replaced(r#"version\":1"#, r#"version\":3"#), "newer than this release"),
+        (replaced(r#"version\":1"#, r#"version\":4"#), "newer than this release"),
         (replaced("0.down", "0.dawn"), "no tensor `0.down`"),
         (replaced(r#"layers\":1"#, r#"layers\":0"#), "--layers"),
     ];

@@ -62,7 +62,8 @@ pub async fn replay(line: String, on_gpu: bool) -> String {
 /// The name and the WGSL of each variant of each shader.
 #[wasm_bindgen]
 pub fn shaders() -> String {
-    let kernels = optim_wgpu::KERNELS.iter().chain(gpt_engine::gpu::KERNELS);
+    let kernels =
+        conformance::gpu_runner::kernels().into_iter().chain(gpt_engine::gpu::KERNELS.iter().copied());
     let variants = kernels.flat_map(|kernel| {
         conformance::gpu_runner::variants(kernel)
             .into_iter()

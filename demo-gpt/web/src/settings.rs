@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use gpt_engine::device::Training;
-use optim_core::{Adafactor, Adam, Beta, Decay, HalfLife, Layout, Muon, Optimizer, Rounding, Sgd};
+use optim_core::{Adafactor, Adam, Beta, EmaDecay, HalfLife, Layout, Muon, Optimizer, Rounding, Sgd};
 use serde::Deserialize;
 
 #[derive(Clone, Copy, Deserialize)]
@@ -34,7 +34,7 @@ pub struct Settings {
 
 impl Settings {
     pub fn training(&self) -> Result<Training> {
-        let second: Decay = match self.memory {
+        let second: EmaDecay = match self.memory {
             Memory::Beta2(rate) => Beta::new(rate).context("β₂")?.into(),
             Memory::T2(tokens) => HalfLife::new(tokens).context("the half-life")?.into(),
         };

@@ -244,3 +244,17 @@ fn clipping_is_by_the_global_norm() {
     gradients.register(ids[0], Tensor::<1>::from_floats([f32::NAN, 1.0], &device));
     assert!(clip_by_global_norm(&network, &mut gradients, 1.0).is_err());
 }
+
+#[test]
+fn a_record_without_the_models_is_an_error() {
+    let adam = BurnOptimizer::new(Adam::default(), 1);
+    let mut optimizer = adam.init();
+    let trained = Network::new().train(&mut optimizer, 0..2);
+    trained.train(&mut adam.init().load_record(optimizer.to_record()), 2..3);
+    assert_eq!(adam.check(), Ok(()));
+    for steps in [2..3, 2..5] {
+        let mut resumed = adam.init().load_record(optimizer.to_record());
+        Network::new().train(&mut resumed, steps);
+        assert_eq!(adam.check(), Err(optim_burn::Error::UnusedRecord));
+    }
+}

@@ -42,8 +42,11 @@ fn variables_join_freeze_regroup_and_reset() {
 fn state_comes_from_pytorch_and_from_a_part_of_a_file() {
     let weight = variable(scalar(0.0));
     let mut source = one(&weight, Config::new(adam(), 0.1, 1));
-    let moments =
-        Moments::new(1, vec![0.1_f32], vec![0.001], [0.9, 0.999].map(|beta| Beta::new(beta).unwrap()));
+    let moments = Moments::new(
+        1,
+        [0.9, 0.999].map(|beta| Beta::new(beta).unwrap()),
+        [("exp_avg", vec![0.1_f32]), ("exp_avg_sq", vec![0.001])],
+    );
     source.set_moments("w", &moments).unwrap();
     assert_eq!(source.moments("w").unwrap(), moments);
 

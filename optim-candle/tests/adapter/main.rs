@@ -6,7 +6,9 @@ use candle_core::backprop::GradStore;
 use candle_core::{DType, Device, Module, Storage, Tensor, Var};
 use candle_nn::{AdamW, Optimizer as _, ParamsAdamW, VarBuilder, VarMap};
 use optim_candle::optim_core::model::Group;
-use optim_candle::optim_core::{Adafactor, Adam, Beta, Cpu, HalfLife, Optimizer, Sgd, Shape, State, Step};
+use optim_candle::optim_core::{
+    Adafactor, Adam, Axes, Beta, Cpu, HalfLife, Optimizer, Sgd, Shape, State, Step,
+};
 use optim_candle::{CandleOptimizer, Config, MUON};
 
 fn wave(axes: &[usize], phase: f32) -> Tensor {
@@ -74,32 +76,29 @@ fn adamw_follows_candles_for_100_steps() {
 }
 
 #[test]
-fn a_convolution_kernel_with_a_strided_gradient_gets_the_cores_bits_on_both_routes() {
+fn a_convolution_kernel_with_a_strided_gradient_gets_the_cores_bits() {
     for optimizer in all_four() {
-        for copies in [false, true] {
-            let (kernel, config) = (variable(wave(&[6, 2, 3, 3], 0.0)), Config::new(optimizer, 0.1, 1));
-            let mut adapter =
-                one(&kernel, if copies { config.with_forced_copies().guarded() } else { config.guarded() });
-            let (mut cpu, mut expected) = (Cpu::new(), values(&kernel));
-            let mut state = State::new(&mut cpu, optimizer, Shape::matrix(6, 18).unwrap()).unwrap();
-            let strided = wave(&[3, 3, 2, 6], 1.0).permute((3, 2, 1, 0)).unwrap();
-            let at_an_offset = wave(&[9, 2, 3, 3], 2.0).narrow(0, 3, 6).unwrap();
-            let broadcast = wave(&[3], 3.0).broadcast_as((6, 2, 3, 3)).unwrap();
-            for (tokens, gradient) in [(3, strided), (11, at_an_offset), (5, broadcast)] {
-                optimizer
-                    .step(
-                        &mut cpu,
-                        &mut state,
-                        &mut expected,
-                        &values(&gradient),
-                        Step::new(0.1, tokens).unwrap(),
-                    )
-                    .unwrap();
-                adapter.set_tokens_per_step(tokens);
-                adapter.step(&store(&[(&kernel, gradient)])).unwrap();
-            }
-            assert_eq!((values(&kernel), adapter.tokens_seen()), (expected, 19));
+        let (kernel, config) = (variable(wave(&[6, 2, 3, 3], 0.0)), Config::new(optimizer, 0.1, 1));
+        let mut adapter = one(&kernel, config.with_axes(|_| Axes::Convolution).guarded());
+        let (mut cpu, mut expected) = (Cpu::new(), values(&kernel));
+        let mut state = State::new(&mut cpu, optimizer, Shape::matrix(6, 18).unwrap()).unwrap();
+        let strided = wave(&[3, 3, 2, 6], 1.0).permute((3, 2, 1, 0)).unwrap();
+        let at_an_offset = wave(&[9, 2, 3, 3], 2.0).narrow(0, 3, 6).unwrap();
+        let broadcast = wave(&[3], 3.0).broadcast_as((6, 2, 3, 3)).unwrap();
+        for (tokens, gradient) in [(3, strided), (11, at_an_offset), (5, broadcast)] {
+            optimizer
+                .step(
+                    &mut cpu,
+                    &mut state,
+                    &mut expected,
+                    &values(&gradient),
+                    Step::new(0.1, tokens).unwrap(),
+                )
+                .unwrap();
+            adapter.set_tokens_per_step(tokens);
+            adapter.step(&store(&[(&kernel, gradient)])).unwrap();
         }
+        assert_eq!((values(&kernel), adapter.tokens_seen()), (expected, 19));
     }
 }
 
@@ -137,15 +136,11 @@ fn muon_doubles_the_step_of_a_layer_with_2_inputs_and_8_outputs() {
 #[test]
 fn every_float_type_steps_and_bf16_rounds_stochastically() {
     for dtype in [DType::BF16, DType::F16, DType::F32, DType::F64] {
-        for config in [
-            Config::new(Sgd::new(), 1.0 / 1024.0, 1),
-            Config::new(Sgd::new(), 1.0 / 1024.0, 1).with_forced_copies(),
-        ] {
-            let weights = Var::ones(100_000, dtype, &Device::Cpu).unwrap();
-            one(&weights, config).step(&store(&[(&weights, weights.ones_like().unwrap())])).unwrap();
-            let moved = values(&weights).iter().map(|&weight| 1.0 - f64::from(weight)).sum::<f64>() / 1e5;
-            assert!(approx::abs_diff_eq!(moved * 1024.0, 1.0, epsilon = 0.022), "{dtype:?}");
-        }
+        let config = Config::new(Sgd::new(), 1.0 / 1024.0, 1);
+        let weights = Var::ones(100_000, dtype, &Device::Cpu).unwrap();
+        one(&weights, config).step(&store(&[(&weights, weights.ones_like().unwrap())])).unwrap();
+        let moved = values(&weights).iter().map(|&weight| 1.0 - f64::from(weight)).sum::<f64>() / 1e5;
+        assert!(approx::abs_diff_eq!(moved * 1024.0, 1.0, epsilon = 0.022), "{dtype:?}");
     }
 }
 
@@ -213,4 +208,22 @@ fn variables_that_a_fused_operator_cuts_off_are_named() {
     let cut = candle_nn::ops::softmax_last_dim(&before.forward(&wave(&[1, 4], 0.0)).unwrap()).unwrap();
     optimizer.backward_step(&after.forward(&cut).unwrap().sum_all().unwrap()).unwrap();
     assert_eq!(optimizer.without_gradient(), ["before.weight"]);
+}
+
+#[test]
+fn a_variable_may_be_its_own_gradient() {
+    let weights = Var::ones(4, DType::F32, &Device::Cpu).unwrap();
+    one(&weights, Config::new(Sgd::new(), 0.25, 1))
+        .step(&store(&[(&weights, weights.as_tensor().clone())]))
+        .unwrap();
+    assert_eq!(values(&weights), [0.75; 4]);
+}
+
+#[test]
+fn muon_refuses_three_axes_until_it_is_told_what_they_are() {
+    let experts = [("experts", variable(wave(&[8, 12, 6], 0.0)))];
+    let refusal =
+        CandleOptimizer::named(experts.clone(), Config::new(MUON, 0.1, 1)).err().unwrap().to_string();
+    assert!(refusal.contains("experts") && refusal.contains("stack"), "{refusal}");
+    assert!(CandleOptimizer::named(experts, Config::new(MUON, 0.1, 1).with_axes(|_| Axes::Stack)).is_ok());
 }

@@ -1,9 +1,13 @@
 //! Tensors whose element type is known only at run time, as in a framework or another language.
 
-use super::tensors::for_each_kernel;
-use super::{Cpu, Gradient, Q8Block};
-use crate::backend::{self, Gradients, Operands, Weights};
-use crate::{Error, Optimizer, Shape, bf16, f16};
+use half::{bf16, f16};
+
+use super::gradient::Gradient;
+use super::scratch::Cpu;
+use crate::backend::{AdafactorScalars, Gradients, Job, Kernels, MuonScalars, Operands, Outcome, Plan};
+use crate::error::Error;
+use crate::shape::Shape;
+use crate::simd::Q8Block;
 
 /// Weights of any type. f64 goes with `Cpu<f64>`, and the others with `Cpu<f32>`.
 #[derive(Debug)]
@@ -58,34 +62,33 @@ macro_rules! typed {
     };
 }
 
+/// Evaluates `$body` for whichever of the listed pairs the weights and the gradient are.
+macro_rules! paired {
+    ($weights:ident, $gradient:ident, [$($of_weights:ident + $of_gradient:ident),*] => $body:expr) => {
+        match ($weights, $gradient) {
+            $((AnyWeights::$of_weights($weights), AnyGradient::$of_gradient($gradient)) => $body,)*
+            _ => Err(MISMATCH),
+        }
+    };
+}
+
 macro_rules! kernel {
-    ($kernel_trait:ident :: $kernel:ident ($scalars:ident) => $method:ident, $real:ty, [$($weights:ident + $gradient:ident),*]) => {
-        impl backend::$kernel_trait<AnyWeights<'_>, AnyGradient<'_>> for Cpu<'_, $real> {
-            #[inline(never)]
-            fn $kernel(
-                &mut self,
-                Operands { shape, weights, gradient, state }: Operands<'_, AnyWeights<'_>, AnyGradient<'_>, [$real]>,
-                scalars: &backend::$scalars,
-            ) -> Result<(), Error> {
-                match (weights, gradient) {
-                    $((AnyWeights::$weights(weights), AnyGradient::$gradient(gradient)) => {
-                        self.$kernel(Operands { shape, weights: &mut **weights, gradient, state }, scalars)
-                    })*
-                    _ => Err(MISMATCH),
-                }
-            }
+    ($kernel:ident($scalars:ty), $real:ty, $pairs:tt) => {
+        #[inline(never)]
+        fn $kernel(
+            &mut self,
+            weights: &mut AnyWeights<'_>,
+            gradient: &AnyGradient<'_>,
+            operands: Operands<'_, [$real]>,
+            scalars: &$scalars,
+        ) -> Result<Outcome, Error> {
+            paired!(weights, gradient, $pairs => self.$kernel(&mut **weights, gradient, operands, scalars))
         }
     };
 }
 
 macro_rules! dynamic {
     ($real:ty, $weights:tt, $gradients:tt, $pairs:tt) => {
-        impl Weights<AnyWeights<'_>> for Cpu<'_, $real> {
-            fn check_weights(&self, shape: Shape, weights: &AnyWeights<'_>) -> Result<(), Error> {
-                typed!(AnyWeights, weights, $weights => self.check_weights(shape, &**weights))
-            }
-        }
-
         impl Gradients<AnyGradient<'_>> for Cpu<'_, $real> {
             fn check_gradient(&self, shape: Shape, gradient: &AnyGradient<'_>) -> Result<(), Error> {
                 typed!(AnyGradient, gradient, $gradients => self.check_gradient(shape, gradient))
@@ -96,12 +99,24 @@ macro_rules! dynamic {
                 typed!(AnyGradient, gradient, $gradients => self.gradient_norm(shape, gradient))
             }
 
-            fn prepare(&mut self, optimizer: &Optimizer, shape: Shape, gradient: &AnyGradient<'_>) -> Result<(), Error> {
-                typed!(AnyGradient, gradient, $gradients => self.prepare(optimizer, shape, gradient))
+            fn accumulate(&mut self, shape: Shape, sum: &mut [$real], gradient: &AnyGradient<'_>, scale: f64, overwrite: bool) -> Result<(), Error> {
+                typed!(AnyGradient, gradient, $gradients => self.accumulate(shape, sum, gradient, scale, overwrite))
             }
         }
 
-        for_each_kernel!(kernel, $real, $pairs);
+        impl Kernels<AnyWeights<'_>, AnyGradient<'_>> for Cpu<'_, $real> {
+            fn check_weights(&self, shape: Shape, weights: &AnyWeights<'_>) -> Result<(), Error> {
+                typed!(AnyWeights, weights, $weights => super::tensors::CpuWeights::check(&**weights, shape))
+            }
+
+            fn prepare(&mut self, plan: &Plan, weights: &AnyWeights<'_>, gradient: &AnyGradient<'_>) -> Result<(), Error> {
+                paired!(weights, gradient, $pairs => self.prepare(plan, &**weights, gradient))
+            }
+
+            kernel!(elementwise(Job<'_, $real>), $real, $pairs);
+            kernel!(adafactor(AdafactorScalars), $real, $pairs);
+            kernel!(muon(MuonScalars), $real, $pairs);
+        }
     };
 }
 

@@ -3,9 +3,12 @@
 use core::any::TypeId;
 use core::ops::Range;
 
-use super::gradient::entries_within;
-use super::{Matrix, MatrixMut, Processor, Product, Real, Unit};
-use crate::{Error, Shape};
+use super::sparse::Indices;
+use super::stored::Unit;
+use crate::error::Error;
+use crate::matmul::{Matmul, Matrix, MatrixMut};
+use crate::shape::Shape;
+use crate::simd::{Processor, Real};
 
 /// `leftᵀ·right` for k tokens: `left` is `[k, rows]` and `right` is `[k, columns]`. For a weight that is stored
 /// `[outputs, inputs]` they are the output's gradient and the input.
@@ -17,7 +20,8 @@ use crate::{Error, Shape};
 ///
 /// ```
 /// # #[cfg(feature = "alloc")] {
-/// use optim_core::cpu::{Factors, Gradient, Matrix};
+/// use optim_core::cpu::{Factors, Gradient};
+/// use optim_core::matmul::Matrix;
 /// use optim_core::{Cpu, Sgd, Shape, State, Step};
 ///
 /// let (d_output, input) = ([1.0_f32, 2.0], [1.0_f32, 0.0, -1.0]);
@@ -49,7 +53,7 @@ enum Left<'a, R, W> {
 #[derive(Clone, Copy)]
 pub(super) struct Parts<'a, R> {
     pub right: Matrix<'a, R>,
-    pub indices: &'a [u32],
+    pub indices: Indices<'a>,
     pub values: &'a [R],
     pub allows_bf16: bool,
 }
@@ -69,10 +73,11 @@ impl<'a, R: Real> Factors<'a, R> {
 
 impl<'a, R: Real, W: Unit> Factors<'a, R, W> {
     fn of(left: Left<'a, R, W>, right: Matrix<'a, R>) -> Self {
-        Self { left, parts: Parts { right, indices: &[], values: &[], allows_bf16: false } }
+        Self { left, parts: Parts { right, indices: Indices::new(&[]), values: &[], allows_bf16: false } }
     }
 
-    /// As [`made`](Factors::made), where `fill` also gets those rows of the weights, from before the step. So an
+    /// For a left factor that is made from the weights: `fill(rows, weights, block)` is that of
+    /// [`made`](Factors::made), and also gets those rows of the weights from before the step. So an
     /// output embedding can make its logits again, and nothing of the vocabulary's size is kept.
     ///
     /// Only a step has the weights. A guard, a norm and an accumulator refuse this form.
@@ -83,10 +88,10 @@ impl<'a, R: Real, W: Unit> Factors<'a, R, W> {
     /// Adds a few rows, as in [`Gradient::rows`](super::Gradient::rows): a tied embedding's part as an input.
     #[must_use]
     pub fn plus_rows(self, indices: &'a [u32], values: &'a [R]) -> Self {
-        Self { parts: Parts { indices, values, ..self.parts }, ..self }
+        Self { parts: Parts { indices: Indices::new(indices), values, ..self.parts }, ..self }
     }
 
-    /// As for a [`Product`].
+    /// Lets both factors be rounded to bf16, as [`Matmul::allowing_bf16`] does.
     #[must_use]
     pub fn allowing_bf16(self, allows_bf16: bool) -> Self {
         Self { parts: Parts { allows_bf16, ..self.parts }, ..self }
@@ -102,7 +107,7 @@ pub(super) trait AnyFactors<R>: Sync {
     /// Writes the left factor's columns for `rows`, whose weights these bytes start with.
     fn left(&self, rows: Range<usize>, weights: &[u8], block: &mut [R]);
     /// Writes these rows of the gradient, from their part of the left factor.
-    fn multiply(&self, processor: Processor, rows: Range<usize>, left: Matrix<'_, R>, block: &mut [R]);
+    fn matmul(&self, processor: Processor, rows: Range<usize>, left: Matrix<'_, R>, block: &mut [R]);
 }
 
 impl<R: Real, W: Unit> AnyFactors<R> for Factors<'_, R, W> {
@@ -117,7 +122,7 @@ impl<R: Real, W: Unit> AnyFactors<R> for Factors<'_, R, W> {
             Error::check_length("left factor's columns", shape.total_rows(), left.columns())?;
         }
         Error::check_length("right factor's columns", shape.columns(), right.columns())?;
-        super::Gradient::rows(indices, values).check(shape)
+        indices.check(values.len(), shape)
     }
 
     fn weight_type(&self) -> Option<TypeId> {
@@ -133,12 +138,12 @@ impl<R: Real, W: Unit> AnyFactors<R> for Factors<'_, R, W> {
         }
     }
 
-    fn multiply(&self, processor: Processor, rows: Range<usize>, left: Matrix<'_, R>, block: &mut [R]) {
+    fn matmul(&self, processor: Processor, rows: Range<usize>, left: Matrix<'_, R>, block: &mut [R]) {
         let (Parts { right, indices, values, allows_bf16 }, columns) =
             (self.parts, self.parts.right.columns());
-        let product = Product::new(left.transposed(), right).allowing_bf16(allows_bf16);
-        processor.with_threads(1).multiply_fitting(product, MatrixMut::whole(block, columns));
-        for (entry, row) in entries_within(indices, false, rows) {
+        let product = Matmul::new(left.transposed(), right).allowing_bf16(allows_bf16);
+        processor.with_threads(1).matmul_fitting(product, MatrixMut::whole(block, columns));
+        for (entry, row) in indices.within(rows) {
             block[row * columns..][..columns]
                 .iter_mut()
                 .zip(&values[entry * columns..])

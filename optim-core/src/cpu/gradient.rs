@@ -3,11 +3,14 @@
 use core::fmt;
 use core::ops::Range;
 
-use super::element::{Element, Real};
 use super::factors::{AnyFactors, Factors};
-use super::stored::{Unit, View};
-use super::{Matrix, Processor};
-use crate::{Error, Shape};
+use super::sparse::Indices;
+use super::stored::Unit;
+use super::view::View;
+use crate::error::Error;
+use crate::matmul::Matrix;
+use crate::shape::Shape;
+use crate::simd::{Element, Processor, Real, split};
 
 /// Sums are taken over granules: the fewest whole rows with at least this many elements. No run of
 /// rows splits a granule, which is why every form and every block size gives the same bits.
@@ -24,7 +27,7 @@ pub struct Gradient<'a, G>(Source<'a, G>);
 #[derive(Clone, Copy)]
 enum Source<'a, G> {
     Dense(&'a [G]),
-    Rows { indices: &'a [u32], values: RowValues<'a, G>, sorted: bool },
+    Rows { indices: Indices<'a>, values: RowValues<'a, G> },
     Blocks { rows: usize, fill: &'a (dyn Fn(Range<usize>, &mut [G]) + Sync) },
     Factors(&'a dyn AnyFactors<G>),
 }
@@ -76,7 +79,7 @@ pub enum GradientForm {
 }
 
 impl<'a, R: Real> Gradient<'a, R> {
-    /// A product of two thin matrices, as a linear map's gradient is.
+    /// The matmul of two thin matrices, as a linear map's gradient is.
     pub fn factors<W: Unit>(factors: &'a Factors<'a, R, W>) -> Self {
         Self(Source::Factors(factors))
     }
@@ -116,7 +119,7 @@ impl<'a, G: Element> Gradient<'a, G> {
     /// as they are. This is not a lazy update: the other rows still decay and move as a zero gradient
     /// makes them.
     pub fn rows(indices: &'a [u32], values: &'a [G]) -> Self {
-        Self(Source::Rows { indices, values: RowValues::of(values), sorted: indices.is_sorted() })
+        Self(Source::Rows { indices: Indices::new(indices), values: RowValues::of(values) })
     }
 
     /// Made on demand, and consumed while still in cache: `fill(rows, block)` must write every
@@ -161,12 +164,17 @@ impl<'a, G: Element> Gradient<'a, G> {
     #[inline]
     pub(super) fn widened(&self) -> Option<Gradient<'a, G::Real>> {
         match self.0 {
-            Source::Rows { indices, values, sorted } if size_of::<G>() < size_of::<G::Real>() => {
+            Source::Rows { indices, values } if size_of::<G>() < size_of::<G::Real>() => {
                 let values = RowValues::of::<G>(bytemuck::cast_slice(values.bytes));
-                Some(Gradient(Source::Rows { indices, values, sorted }))
+                Some(Gradient(Source::Rows { indices, values }))
             }
             _ => None,
         }
+    }
+
+    #[cfg(feature = "alloc")]
+    pub(super) fn indices_mut(&mut self) -> Option<&mut Indices<'a>> {
+        if let Source::Rows { indices, .. } = &mut self.0 { Some(indices) } else { None }
     }
 
     pub(super) fn as_dense(&self) -> Option<&'a [G]> {
@@ -191,13 +199,7 @@ impl<'a, G: Element> Gradient<'a, G> {
     pub(super) fn check(&self, shape: Shape) -> Result<(), Error> {
         match self.0 {
             Source::Dense(values) => Error::check_length("gradient", shape.len(), values.len()),
-            Source::Rows { indices, values, .. } => {
-                let expected = indices.len().saturating_mul(shape.columns());
-                Error::check_length("sparse gradient's values", expected, values.len)?;
-                let rows = shape.total_rows();
-                let stray = indices.iter().map(|&row| row as usize).find(|&row| row >= rows);
-                stray.map_or(Ok(()), |row| Err(Error::RowOutOfRange { row, rows }))
-            }
+            Source::Rows { indices, values } => indices.check(values.len, shape),
             Source::Blocks { .. } => Ok(()),
             Source::Factors(factors) => factors.check(shape),
         }
@@ -231,13 +233,13 @@ impl<'a, G: Element> Gradient<'a, G> {
                     visit(block.start, make_block(factors, processor, block, weights, scratch));
                 }
             }
-            Source::Rows { indices, values, sorted } => {
+            Source::Rows { indices, values } => {
                 let dense = &mut scratch[..block_rows.min(rows.len()) * columns];
                 dense.fill(G::default());
                 for block in blocks {
                     let dense = &mut dense[..block.len() * columns];
                     let mut touched = false;
-                    for (entry, row) in entries_within(indices, sorted, block.clone()) {
+                    for (entry, row) in indices.within(block.clone()) {
                         touched = true;
                         (values.add_row)(values.bytes, entry, &mut dense[row * columns..][..columns]);
                     }
@@ -265,22 +267,8 @@ pub(super) fn make_block<'s, G: Element>(
     let (block, rest) = scratch.split_at_mut(rows.len() * right.columns());
     let left = &mut rest[..right.rows() * rows.len()];
     factors.left(rows.clone(), weights, left);
-    factors.multiply(processor, rows.clone(), Matrix::whole(left, rows.len()), block);
+    factors.matmul(processor, rows.clone(), Matrix::whole(left, rows.len()), block);
     block
-}
-
-/// Each entry that falls in `block`, and its row there.
-pub(super) fn entries_within(
-    indices: &[u32],
-    sorted: bool,
-    block: Range<usize>,
-) -> impl Iterator<Item = (usize, usize)> {
-    let first_from = |row| indices.partition_point(|&index| (index as usize) < row);
-    let candidates = if sorted { first_from(block.start)..first_from(block.end) } else { 0..indices.len() };
-    candidates.filter_map(move |entry| {
-        let row = (indices[entry] as usize).wrapping_sub(block.start);
-        (row < block.len()).then_some((entry, row))
-    })
 }
 
 impl GradientForm {
@@ -318,11 +306,6 @@ impl GradientForm {
 
 pub(super) fn granule_rows(shape: Shape) -> usize {
     GRANULE.div_ceil(shape.columns())
-}
-
-/// Cuts `range` into pieces of `len`, and a shorter last one.
-pub(super) fn split(range: Range<usize>, len: usize) -> impl Iterator<Item = Range<usize>> + Clone {
-    range.clone().step_by(len).map(move |start| start..range.end.min(start + len))
 }
 
 impl<G: Element> fmt::Debug for Gradient<'_, G> {

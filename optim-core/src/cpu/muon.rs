@@ -1,19 +1,29 @@
 //! Muon's step: momentum, normalisation, orthogonalisation and the write, one matrix at a time.
 
+use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
-use super::blend::Blend;
-use super::gradient::{Reading, split};
+use super::gradient::{Gradient, GradientForm, Reading};
+use super::newton_schulz;
 use super::norm::{Norm, SUM_CHUNK};
 use super::q8::Staging;
-use super::runs::{Run, Runs, state_row_len, take};
-use super::stored::{Stored, View};
-use super::values::for_lanes;
-use super::writer::Writer;
-use super::{Cpu, Element, Gradient, GradientForm, Processor, Real, newton_schulz};
-use crate::backend::MuonScalars;
-use crate::{Error, Shape};
+use super::runs::{Runs, state_row_len};
+use super::scratch::Cpu;
+use super::stored::Stored;
+use super::view::{View, seen};
+use crate::backend::{MuonScalars, Outcome};
+use crate::elementwise::blend::Blend;
+use crate::elementwise::kernel::Run;
+use crate::elementwise::writer::Writer;
+use crate::error::Error;
+use crate::shape::Shape;
+use crate::simd::lanes::zero;
+use crate::simd::values::for_lanes;
+use crate::simd::{Element, Processor, Real, share, split, take};
+use crate::update::Update;
 
 /// The multiply-adds in one `X·Xᵀ` of every matrix below which a stack stays on one thread.
 const LEAST_SHARED_WORK: usize = 1 << 18;
@@ -28,11 +38,20 @@ fn stack_workers(processor: Processor, shape: Shape) -> usize {
     }
 }
 
+/// Whether the whole gradient is read into scratch memory first. All of it must be seen to be finite before
+/// anything is written, and only a dense one can be read twice for nothing.
+fn is_kept_whole(shape: Shape, form: GradientForm) -> bool {
+    shape.matrices() == 1 || form != GradientForm::Dense
+}
+
 pub(super) fn scratch_len(processor: Processor, shape: Shape, form: GradientForm) -> usize {
-    let iterating = newton_schulz::scratch_len(shape.rows(), shape.columns());
-    let reading = processor.reading_len(shape, form);
-    // The gradient has been read into X before the iteration starts, so the two share their scratch.
-    (shape.rows() * shape.columns() + iterating.max(reading)).saturating_mul(stack_workers(processor, shape))
+    let (iterating, workers) =
+        (newton_schulz::scratch_len(shape.rows(), shape.columns()), stack_workers(processor, shape));
+    if !is_kept_whole(shape, form) {
+        return (shape.rows() * shape.columns() + iterating).saturating_mul(workers);
+    }
+    // The gradient has been read before the iteration starts, so the two share their scratch.
+    shape.len().saturating_add(iterating.saturating_mul(workers).max(processor.reading_len(shape, form)))
 }
 
 impl<R: Real> Cpu<'_, R> {
@@ -40,22 +59,95 @@ impl<R: Real> Cpu<'_, R> {
         &mut self,
         runs: Runs<'_, W, G, R>,
         scalars: &MuonScalars,
-    ) -> Result<(), Error> {
-        let Runs { shape, weights, gradient, state: [momentum, _], .. } = runs;
-        let workers = stack_workers(self.processor, shape);
-        let processor = if workers > 1 { self.processor.with_threads(1) } else { self.processor };
-        let matrix_len = shape.rows() * shape.columns();
+    ) -> Result<Outcome, Error> {
+        let Runs { shape, weights, gradient, state: [momentum, ..], update, .. } = runs;
+        let (shared, columns, is_whole) =
+            (self.processor, shape.columns(), is_kept_whole(shape, gradient.form()));
+        if !is_whole {
+            let (norm, scale) = (self.norm(shape, gradient)?, update.gradient_scale);
+            if !norm.is_finite() || (scale > 1.0 && norm * scale > R::GREATEST.get()) {
+                return Ok(Outcome::SkippedTensor);
+            }
+        }
+        let mut scratch = self.scratch(scratch_len(shared, shape, gradient.form()))?;
+        let mut whole = take(&mut scratch, if is_whole { shape.len() } else { 0 });
+        let reader = GradientReader { processor: shared, update, shape, gradient };
+        if is_whole && !reader.read(0..shape.total_rows(), W::view(weights, columns), whole, scratch) {
+            return Ok(Outcome::SkippedTensor);
+        }
+
+        let (workers, matrix_len) = (stack_workers(shared, shape), shape.rows() * columns);
+        let processor = if workers > 1 { shared.with_threads(1) } else { shared };
         let [units, words] = [weights.len(), momentum.len()].map(|len| len / shape.matrices());
         let matrices = weights.chunks_mut(units).zip(momentum.chunks_mut(words)).enumerate();
-        let scratch = self.scratch(scratch_len(self.processor, shape, gradient.form()))?;
-        Processor::share(workers, scratch, matrices, |(index, (weights, momentum)), scratch| {
-            let (x, scratch) = scratch.split_at_mut(matrix_len);
+        let tasks = matrices.map(|matrix| (matrix, take(&mut whole, matrix_len)));
+        share(workers, scratch, tasks, |((index, (weights, momentum)), mut x), mut scratch| {
+            if !is_whole {
+                let rows = index * shape.rows()..(index + 1) * shape.rows();
+                x = take(&mut scratch, matrix_len);
+                GradientReader { processor, ..reader }.read(rows, W::view(weights, columns), x, &mut []);
+            }
             let matrix = OneMatrix { processor, scalars, shape, index };
-            matrix.read_gradient(gradient, W::view(weights, shape.columns()), momentum, x, scratch);
+            matrix.blend_momentum(momentum, x);
             matrix.write(weights, orthogonalize(processor, scalars, shape, x, scratch));
         });
-        Ok(())
+        Ok(Outcome::Stepped)
     }
+}
+
+#[derive(Clone, Copy)]
+struct GradientReader<'a, G> {
+    processor: Processor,
+    update: &'a Update,
+    shape: Shape,
+    gradient: Gradient<'a, G>,
+}
+
+impl<G: Element> GradientReader<'_, G> {
+    /// Writes these rows to `x` as the rule sees them, and returns whether they are finite. `weights` start with them.
+    fn read<'w>(
+        self,
+        rows: Range<usize>,
+        weights: impl View<'w, G::Real>,
+        mut x: &mut [G::Real],
+        scratch: &mut [G::Real],
+    ) -> bool {
+        let Self { processor, update, shape, gradient } = self;
+        let (form, columns, first_row) = (gradient.form(), shape.columns(), rows.start);
+        let (workers, writer, is_finite) =
+            (processor.workers(shape, form), Writer::new(update), AtomicBool::new(true));
+        let task_rows = form.block_rows(shape).min(rows.len().div_ceil(workers));
+        let tasks = split(rows, task_rows).map(|rows| (take(&mut x, rows.len() * columns), rows));
+        let weights_from = |row: usize| weights.from((row - first_row) * columns);
+        share(workers, &mut scratch[..workers * form.block_len(shape)], tasks, |(mut x, rows), scratch| {
+            let reading = Reading::of(processor, shape, rows.clone()).with_weights(weights_from(rows.start));
+            gradient.visit(reading, scratch, &mut |row, gradient| {
+                let (x, weights) = (take(&mut x, gradient.len()), weights_from(row).part(0, gradient.len()));
+                if !dispatch!(processor.level, simd => copy_seen(simd, writer, gradient, weights, x)) {
+                    is_finite.store(false, Relaxed);
+                }
+            });
+        });
+        is_finite.into_inner()
+    }
+}
+
+/// Returns whether all that it wrote is finite.
+#[inline(always)]
+fn copy_seen<'w, S: Simd, R: Real, G: Element<Real = R>>(
+    simd: S,
+    writer: Writer<R>,
+    gradient: &[G],
+    weights: impl View<'w, R>,
+    x: &mut [R],
+) -> bool {
+    let mut zeros = zero::<R, S>(simd);
+    for_lanes!(simd, R, gradient.len(), [writer], lanes => {
+        let g = seen(writer, lanes, lanes.stream(gradient), weights);
+        lanes.add_to::<R>(&mut zeros, g * R::default());
+        lanes.store(g, x);
+    });
+    zeros.reduce_sum() == R::default()
 }
 
 fn orthogonalize<'a, R: Real>(
@@ -89,39 +181,24 @@ struct OneMatrix<'a> {
 }
 
 impl OneMatrix<'_> {
-    /// Updates the momentum, and leaves what is to be orthogonalised in `x`.
-    fn read_gradient<'w, R: Real, G: Element<Real = R>>(
-        &self,
-        gradient: Gradient<'_, G>,
-        weights: impl View<'w, R>,
-        mut momentum: &mut [R],
-        mut x: &mut [R],
-        scratch: &mut [R],
-    ) {
+    /// Takes the gradient in `x` into the momentum, and leaves there what is to be orthogonalised.
+    fn blend_momentum<R: Real>(&self, mut momentum: &mut [R], mut x: &mut [R]) {
         let Self { processor, scalars, shape, index } = *self;
-        let (form, workers) = (gradient.form(), processor.workers(shape, gradient.form()));
-        let task_rows = form.block_rows(shape).min(shape.rows().div_ceil(workers));
-        let (level, columns) = (processor.level, shape.columns());
-        let (staging, words) = (
-            Staging { level, columns, first: 0, update: &scalars.update },
-            state_row_len(&scalars.update, columns),
-        );
-        let tasks = split(index * shape.rows()..(index + 1) * shape.rows(), task_rows).map(|rows| {
-            let count = rows.len();
-            (rows, take(&mut momentum, count * words), take(&mut x, count * columns))
-        });
-        let reading = &mut scratch[..workers * form.block_len(shape)];
-        let weights_from = |row: usize| weights.from(row % shape.rows() * columns);
-        Processor::share(workers, reading, tasks, |(rows, mut momentum, mut x), reading| {
-            let own_weights = weights_from(rows.start);
-            gradient.visit(Reading::of(processor, shape, rows).with_weights(own_weights), reading, &mut |row, gradient| {
-                let (offset, len) = (row * columns, gradient.len());
-                let (state, x) = ([take(&mut momentum, len / columns * words), &mut []], take(&mut x, len));
-                staging.with_wide_state(offset, len, state, &mut |own, [momentum, _]| {
-                    let (offset, weights) = (offset + own.start, weights_from(row).part(own.start, own.len()));
-                    let (gradient, x) = (&gradient[own.clone()], &mut x[own]);
-                    dispatch!(level, simd => blend_momentum(simd, scalars, offset, gradient, weights, momentum, x));
-                });
+        let (level, columns, update) = (processor.level, shape.columns(), &scalars.update);
+        let (staging, words) = (Staging { level, columns, first: 0, update }, state_row_len(update, columns));
+        let workers = processor.workers(shape.one_matrix(), GradientForm::Dense);
+        let tasks = split(index * shape.rows()..(index + 1) * shape.rows(), shape.rows().div_ceil(workers))
+            .map(|rows| {
+                (
+                    rows.start * columns,
+                    take(&mut momentum, rows.len() * words),
+                    take(&mut x, rows.len() * columns),
+                )
+            });
+        share(workers, &mut [(); 0], tasks, |(offset, momentum, x), _| {
+            staging.with_wide_state(offset, x.len(), [momentum, &mut []], &mut |own, [momentum, _]| {
+                let (offset, x) = (offset + own.start, &mut x[own]);
+                dispatch!(level, simd => blend_momentum(simd, scalars, offset, momentum, x));
             });
         });
     }
@@ -134,7 +211,7 @@ impl OneMatrix<'_> {
             first: self.index * orthogonal.len(),
             weights,
             gradient: Gradient::dense(orthogonal),
-            state: [&mut [], &mut []],
+            state: Default::default(),
             update,
             skip_zeros: false,
         };
@@ -152,21 +229,19 @@ fn run_apply<R: Real, W: Element<Real = R>>(
 }
 
 #[inline(always)]
-fn blend_momentum<'w, S: Simd, R: Real, G: Element<Real = R>>(
+fn blend_momentum<S: Simd, R: Real>(
     simd: S,
     scalars: &MuonScalars,
     offset: usize,
-    gradient: &[G],
-    weights: impl View<'w, R>,
     momentum: &mut [R],
     x: &mut [R],
 ) {
-    let (blend, writer) = (Blend::<R>::new(scalars.momentum, &scalars.update), Writer::new(&scalars.update));
-    for_lanes!(simd, R, gradient.len(), [writer, blend], lanes => {
-        let g = writer.gradient(lanes, lanes.stream(gradient), weights);
+    let (blend, nesterov) = (Blend::<R>::new(&scalars.momentum, true), scalars.nesterov);
+    for_lanes!(simd, R, x.len(), lanes => {
+        let g = lanes.load(x);
         let m = blend.blend::<S>(lanes.stream(momentum), g, offset + lanes.start);
         lanes.store(m, momentum);
-        lanes.store(if scalars.nesterov { blend.look_ahead::<S>(m, g) } else { m }, x);
+        lanes.store(if nesterov { blend.look_ahead::<S>(m, g) } else { m }, x);
     });
 }
 
@@ -174,10 +249,12 @@ fn blend_momentum<'w, S: Simd, R: Real, G: Element<Real = R>>(
 fn apply<S: Simd, R: Real, W: Element<Real = R>>(
     simd: S,
     run: Run<'_, W, R, R>,
-    writer: Writer<R>,
+    mut writer: Writer<R>,
     scale: R,
 ) {
-    for_lanes!(simd, R, run.gradient.len(), [writer], lanes => {
+    // Beside the matmuls, holding every weight finite costs nothing.
+    writer.saturates = true;
+    for_lanes!(simd, R, run.gradient.len(), lanes => {
         writer.apply(lanes, run.weights, run.offset, lanes.load(run.gradient) * scale);
     });
 }

@@ -13,9 +13,9 @@
 
 use core::mem::swap;
 
-use super::matrix::{Matrix, MatrixMut, Product};
-use super::{Processor, Real};
 use crate::backend::MuonScalars;
+use crate::matmul::{Matmul, Matrix, MatrixMut};
+use crate::simd::{Processor, Real};
 
 const LONGEST_STAGE: usize = 3;
 /// With three, an ill-conditioned matrix can leave the range in which the iteration converges.
@@ -45,7 +45,7 @@ pub(super) fn iterate<'a, R: Real>(
     let mut squares = scratch.chunks_exact_mut(side * side);
     let [mut gram, mut total, mut factor, mut spare] =
         core::array::from_fn(|_| Square { values: squares.next().unwrap_or_default(), shift: R::of(0.0) });
-    let in_bf16 = scalars.allows_bf16 && processor.has_bf16_products::<R>();
+    let in_bf16 = scalars.allows_bf16 && processor.has_bf16_matmul::<R>();
     let small = Squares { processor, side, coefficients: scalars.coefficients, in_bf16 };
 
     let longest = match uses_stages(rows, columns) {
@@ -53,7 +53,7 @@ pub(super) fn iterate<'a, R: Real>(
         true if in_bf16 => LONGEST_STAGE_IN_BF16,
         true => LONGEST_STAGE,
     };
-    let mut left = scalars.iterations;
+    let mut left = scalars.steps;
     while left > 0 {
         // The short stage goes first, while the matrix is at its worst conditioned.
         let stage = (left - 1) % longest + 1;
@@ -61,8 +61,7 @@ pub(super) fn iterate<'a, R: Real>(
 
         let view = Matrix::whole(x, columns);
         let wide = if is_wide { view } else { view.transposed() };
-        processor
-            .multiply_symmetric(Product::new(wide, wide.transposed()).allowing_bf16(in_bf16), gram.values);
+        processor.matmul_symmetric(Matmul::new(wide, wide.transposed()).allowing_bf16(in_bf16), gram.values);
         small.centre(&mut gram, R::of(0.0));
         small.polynomial(&gram, &mut total);
         for iteration in 1..stage {
@@ -79,9 +78,9 @@ pub(super) fn iterate<'a, R: Real>(
             });
         }
         let total = Matrix::whole(total.values, side);
-        let product = if is_wide { Product::new(total, view) } else { Product::new(view, total) };
+        let product = if is_wide { Matmul::new(total, view) } else { Matmul::new(view, total) };
         let product = product.allowing_bf16(in_bf16).added(in_bf16);
-        processor.multiply_fitting(product, MatrixMut::whole(next_x, columns));
+        processor.matmul_fitting(product, MatrixMut::whole(next_x, columns));
         swap(&mut x, &mut next_x);
     }
     x
@@ -102,8 +101,8 @@ struct Squares {
 }
 
 impl Squares {
-    fn product<'a, R: Real>(&self, left: &'a [R], right: &'a [R]) -> Product<'a, R> {
-        Product::new(Matrix::whole(left, self.side), Matrix::whole(right, self.side))
+    fn product<'a, R: Real>(&self, left: &'a [R], right: &'a [R]) -> Matmul<'a, R> {
+        Matmul::new(Matrix::whole(left, self.side), Matrix::whole(right, self.side))
             .allowing_bf16(self.in_bf16)
     }
 
@@ -116,7 +115,7 @@ impl Squares {
     }
 
     fn multiply<R: Real>(&self, left: &Square<'_, R>, right: &Square<'_, R>, out: &mut Square<'_, R>) {
-        self.processor.multiply_symmetric(self.product(left.values, right.values), out.values);
+        self.processor.matmul_symmetric(self.product(left.values, right.values), out.values);
         if self.in_bf16 {
             let (left_shift, right_shift) = (left.shift, right.shift);
             self.processor.for_parts(out.values, |at, part| {
@@ -132,7 +131,7 @@ impl Squares {
     /// `out ← a·I + b·gram + c·gram²`.
     fn polynomial<R: Real>(&self, gram: &Square<'_, R>, out: &mut Square<'_, R>) {
         let ([a, b, c], shift) = (self.coefficients.map(R::of), gram.shift);
-        self.processor.multiply_symmetric(self.product(gram.values, gram.values).scaled(c), out.values);
+        self.processor.matmul_symmetric(self.product(gram.values, gram.values).scaled(c), out.values);
         let slope = b + (c + c) * shift;
         self.processor.for_parts(out.values, |at, part| {
             part.iter_mut().zip(&gram.values[at..]).for_each(|(out, gram)| *out += slope * *gram)

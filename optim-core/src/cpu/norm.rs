@@ -3,44 +3,13 @@
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
-use super::element::sealed::Arithmetic;
-use super::gradient::{Reading, granule_rows, split};
-use super::lanes::zero;
-use super::runs::{MOST_BANDS, band_rows};
-use super::values::for_lanes;
-use super::{Cpu, Element, Gradient, Processor, Real};
-use crate::{Error, Shape};
+use crate::simd::Element;
+use crate::simd::element::sealed::Arithmetic;
+use crate::simd::lanes::zero;
+use crate::simd::values::for_lanes;
 
 /// The elements summed in the state's precision before the sum moves to f64.
 pub(super) const SUM_CHUNK: usize = 4096;
-
-impl<R: Real> Cpu<'_, R> {
-    pub(super) fn norm<G: Element<Real = R>>(
-        &mut self,
-        shape: Shape,
-        gradient: Gradient<'_, G>,
-    ) -> Result<f64, Error> {
-        gradient.check_weight_type(None)?;
-        if shape.is_empty() {
-            return Ok(0.0);
-        }
-        let (processor, form, rows) = (self.processor, gradient.form(), shape.total_rows());
-        let granule = granule_rows(shape) * shape.columns();
-        let mut band_norms = [Norm::default(); MOST_BANDS];
-        let bands = split(0..rows, band_rows(shape, rows, MOST_BANDS)).zip(&mut band_norms);
-        let scratch = self.scratch(processor.reading_len(shape, form))?;
-        Processor::share(processor.workers(shape, form), scratch, bands, |(rows, total), scratch| {
-            let mut norm = Norm::default();
-            gradient.visit(
-                Reading { skip_zeros: true, ..Reading::of(processor, shape, rows) },
-                scratch,
-                &mut |_, values| norm.add(processor.level, values, granule),
-            );
-            *total = norm;
-        });
-        Ok(band_norms.iter().fold(0.0, |total, band| libm::hypot(total, band.get())))
-    }
-}
 
 /// A Euclidean norm in the making.
 #[derive(Clone, Copy, Default)]

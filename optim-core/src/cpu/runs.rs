@@ -2,12 +2,15 @@
 
 use core::ops::Range;
 
-use super::gradient::{Reading, granule_rows, make_block, split};
+use super::gradient::{Gradient, GradientForm, Reading, granule_rows, make_block};
 use super::q8::Staging;
-use super::stored::{Stored, View};
-use super::{Element, Gradient, GradientForm, Processor, Real};
-use crate::backend::Update;
-use crate::{Shape, StateType};
+use super::stored::Stored;
+use super::view::View;
+use crate::elementwise::kernel::Run;
+use crate::shape::Shape;
+use crate::simd::{Element, Processor, Real, share, split, take};
+use crate::state_type::StateType;
+use crate::update::{MOST_SLOTS, Update};
 
 /// Below this many elements, waking a second thread costs more than it saves.
 const LEAST_SHARED: usize = 128 * 1024;
@@ -32,7 +35,7 @@ impl Processor {
     pub(super) fn for_parts<R: Real>(self, values: &mut [R], work: impl Fn(usize, &mut [R]) + Sync) {
         let workers = if values.len() >= LEAST_SHARED { self.threads() } else { 1 };
         let len = values.len().div_ceil(workers).max(1);
-        Self::share(
+        share(
             workers,
             &mut [(); 0],
             values.chunks_mut(len).enumerate(),
@@ -62,28 +65,10 @@ pub(super) fn band_rows(shape: Shape, rows: usize, most: usize) -> usize {
     rows.div_ceil(bands).next_multiple_of(granule_rows(shape))
 }
 
-/// Takes `len` elements off the front of `rest`, or all of them if there are fewer.
-#[inline]
-pub(super) fn take<'a, T>(rest: &mut &'a mut [T], len: usize) -> &'a mut [T] {
-    let whole = core::mem::take(rest);
-    let front;
-    (front, *rest) = whole.split_at_mut(len.min(whole.len()));
-    front
-}
-
 /// `buffer[range]`, where an unused buffer stays empty.
 #[inline]
 fn part<T>(buffer: &mut [T], range: Range<usize>) -> &mut [T] {
     if buffer.is_empty() { buffer } else { &mut buffer[range] }
-}
-
-/// The same stretch of each of a kernel's tensors.
-pub(super) struct Run<'a, W, G, R> {
-    /// The index of the first element in the whole tensor.
-    pub offset: usize,
-    pub weights: &'a mut [W],
-    pub gradient: &'a [G],
-    pub state: [&'a mut [R]; 2],
 }
 
 /// The elements of a state buffer that one row takes.
@@ -101,7 +86,7 @@ pub(super) struct Runs<'a, W, G, R> {
     pub first: usize,
     pub weights: &'a mut [W],
     pub gradient: Gradient<'a, G>,
-    pub state: [&'a mut [R]; 2],
+    pub state: [&'a mut [R]; MOST_SLOTS],
     pub update: &'a Update,
     /// Whether the kernel changes nothing where the gradient is zero.
     pub skip_zeros: bool,
@@ -111,21 +96,13 @@ impl<W: Stored<R>, G: Element, R: Real> Runs<'_, W, G, R> {
     /// `scratch` holds [`Processor::reading_len`] elements.
     #[inline]
     pub fn for_each(self, processor: Processor, scratch: &mut [R], kernel: &Kernel<'_, W::Staged, G, R>) {
-        let Self {
-            shape,
-            first: first_element,
-            mut weights,
-            gradient,
-            state: [mut first, mut second],
-            update,
-            skip_zeros,
-        } = self;
+        let Self { shape, first, mut weights, gradient, mut state, update, skip_zeros } = self;
         let (form, columns) = (gradient.form(), shape.columns());
-        let staging = Staging { level: processor.level, columns, first: first_element, update };
-        let kernel = |run: Run<'_, W, G, R>| run.widened(staging, kernel);
+        let staging = Staging { level: processor.level, columns, first, update };
+        let kernel = |run: Run<'_, W, G, R>| widened(run, staging, kernel);
         let workers = processor.workers(shape, form);
         if let (1, Some(gradient)) = (workers, gradient.as_dense()) {
-            return kernel(Run { offset: 0, weights, gradient, state: [first, second] });
+            return kernel(Run { offset: 0, weights, gradient, state });
         }
         let task_rows = match form {
             GradientForm::Dense => TASK.div_ceil(columns),
@@ -138,67 +115,61 @@ impl<W: Stored<R>, G: Element, R: Real> Runs<'_, W, G, R> {
             (
                 rows,
                 take(&mut weights, count * units),
-                take(&mut first, count * words),
-                take(&mut second, count * words),
+                state.each_mut().map(|buffer| take(buffer, count * words)),
             )
         });
-        Processor::share(workers, scratch, tasks, |(rows, weights, first, second), scratch| {
+        share(workers, scratch, tasks, |(rows, weights, mut state), scratch| {
             if let Some(factors) = gradient.as_factors() {
                 let (offset, (bytes, _)) =
                     (rows.start * columns, W::view(weights, columns).rows_as_bytes(columns));
                 let gradient = make_block(factors, processor, rows, bytes, bytemuck::cast_slice_mut(scratch));
-                return kernel(Run { offset, weights, gradient, state: [first, second] });
+                return kernel(Run { offset, weights, gradient, state });
             }
-            gradient.visit(
-                Reading { skip_zeros, ..Reading::of(processor, shape, rows.clone()) },
-                scratch,
-                &mut |row, gradient| {
-                    let (start, count) = (row - rows.start, gradient.len() / columns);
-                    let own = |len: usize| start * len..(start + count) * len;
-                    let state = [part(first, own(words)), part(second, own(words))];
-                    kernel(Run {
-                        offset: row * columns,
-                        weights: part(weights, own(units)),
-                        gradient,
-                        state,
-                    });
-                },
-            );
+            let reading = Reading { skip_zeros, ..Reading::of(processor, shape, rows.clone()) };
+            gradient.visit(reading, scratch, &mut |row, gradient| {
+                let (start, count) = (row - rows.start, gradient.len() / columns);
+                let own = |len: usize| start * len..(start + count) * len;
+                let state = state.each_mut().map(|buffer| part(buffer, own(words)));
+                kernel(Run { offset: row * columns, weights: part(weights, own(units)), gradient, state });
+            });
         });
     }
 }
 
-impl<W: Stored<R>, G: Element, R: Real> Run<'_, W, G, R> {
-    /// Gives `kernel` these whole rows, or pieces of them if the weights or the state have to be widened.
-    #[inline]
-    fn widened(self, staging: Staging<'_>, kernel: &Kernel<'_, W::Staged, G, R>) {
-        let Self { offset, weights, gradient, state: [first, second] } = self;
-        let (is_packed, words) = (staging.update.packed().is_some(), StateType::BLOCK_WORDS);
-        W::stage(weights, staging, offset, gradient.len(), |piece, weights| {
-            let (offset, gradient, state) = match piece {
-                None => (offset, gradient, [&mut *first, &mut *second]),
-                Some([elements, blocks]) => {
-                    let own =
-                        if is_packed { blocks.start * words..blocks.end * words } else { elements.clone() };
-                    (
-                        offset + elements.start,
-                        &gradient[elements],
-                        [part(first, own.clone()), part(second, own)],
-                    )
-                }
-            };
-            if !is_packed {
-                return kernel(Run { offset: staging.first + offset, weights, gradient, state });
+/// Gives `kernel` these whole rows, or pieces of them if the weights or the state have to be widened.
+#[inline]
+fn widened<W: Stored<R>, G: Element, R: Real>(
+    run: Run<'_, W, G, R>,
+    staging: Staging<'_>,
+    kernel: &Kernel<'_, W::Staged, G, R>,
+) {
+    let Run { offset, weights, gradient, mut state } = run;
+    let (is_packed, words) = (staging.update.packed().is_some(), StateType::BLOCK_WORDS);
+    W::stage(weights, staging, offset, gradient.len(), |piece, weights| {
+        let (offset, gradient, state) = match piece {
+            None => (offset, gradient, state.each_mut().map(|buffer| &mut **buffer)),
+            Some([elements, blocks]) => {
+                let own = if is_packed { blocks.start * words..blocks.end * words } else { elements.clone() };
+                (
+                    offset + elements.start,
+                    &gradient[elements],
+                    state.each_mut().map(|buffer| part(buffer, own.clone())),
+                )
             }
-            staging.with_wide_state(offset, gradient.len(), state, &mut |elements, state| {
-                let offset = staging.first + offset + elements.start;
-                kernel(Run {
-                    offset,
-                    weights: &mut weights[elements.clone()],
-                    gradient: &gradient[elements],
-                    state,
-                })
-            });
+        };
+        if !is_packed {
+            return kernel(Run { offset: staging.first + offset, weights, gradient, state });
+        }
+        let [first, second, ..] = state;
+        staging.with_wide_state(offset, gradient.len(), [first, second], &mut |elements, [first, second]| {
+            let (offset, state) =
+                (staging.first + offset + elements.start, [first, second, &mut [], &mut []]);
+            kernel(Run {
+                offset,
+                weights: &mut weights[elements.clone()],
+                gradient: &gradient[elements],
+                state,
+            })
         });
-    }
+    });
 }

@@ -3,12 +3,15 @@
 use alloc::vec::Vec;
 use core::borrow::BorrowMut;
 
-use super::{AnyTensor, Key, ModelError, ModelOptimizer};
-use crate::backend::{Accumulate, Allocate, Kernels};
-use crate::error::at_least_one;
-use crate::{Error, Step};
+use super::error::ModelError;
+use super::optimizer::ModelOptimizer;
+use super::parameter::Key;
+use super::stepping::AnyTensor;
+use crate::backend::{Gradients, Kernels, Storage};
+use crate::error::{Error, at_least_one};
+use crate::step::Step;
 
-/// The mean gradient of several micro-batches, each weighted by its tokens.
+/// Gradient accumulation: the mean gradient of several micro-batches, each weighted by its tokens.
 ///
 /// This is the baseline that the paper argues against. It keeps a whole copy of the model in the
 /// state's precision, four bytes a parameter, which triples the memory of bf16 weights under Adafactor.
@@ -35,22 +38,26 @@ use crate::{Error, Step};
 #[derive(Clone, Debug)]
 pub struct Accumulator<S = Vec<f32>> {
     /// By parameter: `Σ tokens·gradient`, and whether anything has been added since the last step.
-    sums: Vec<(S, bool)>,
+    sums: Vec<(Option<S>, bool)>,
     micro_batch_tokens: u64,
     tokens: u64,
 }
 
 impl<S> Accumulator<S> {
-    /// Room for the gradient of each of `optimizer`'s trainable parameters.
-    ///
-    /// Make a new one after adding a parameter, or moving one out of [`Group::FROZEN`](super::Group::FROZEN).
-    pub fn new<B: Allocate<Owned = S>>(
+    /// Room for the gradient of each of `optimizer`'s trainable parameters. One that joins later gets its room then.
+    pub fn new<B: Storage<Owned = S>>(
         backend: &mut B,
         optimizer: &ModelOptimizer<S>,
     ) -> Result<Self, ModelError<B::Error>> {
         let sums = optimizer.entries.iter().map(|entry| {
             let len = if entry.training.is_some() { entry.parameter.shape.len() } else { 0 };
-            Ok((backend.zeros(len).map_err(|cause| entry.parameter.error(cause))?, false))
+            Ok((
+                (len > 0)
+                    .then(|| backend.zeros(len))
+                    .transpose()
+                    .map_err(|cause| entry.parameter.error(cause))?,
+                false,
+            ))
         });
         Ok(Self { sums: sums.collect::<Result<_, ModelError<_>>>()?, micro_batch_tokens: 0, tokens: 0 })
     }
@@ -63,7 +70,7 @@ impl<S> Accumulator<S> {
     }
 
     /// Adds a gradient of the current micro-batch. A tied weight may be given one for each of its uses.
-    pub fn add<B: Accumulate<G>, G: ?Sized>(
+    pub fn add<B: Gradients<G> + Storage<Owned = S>, G: ?Sized>(
         &mut self,
         backend: &mut B,
         optimizer: &ModelOptimizer<S>,
@@ -74,11 +81,15 @@ impl<S> Accumulator<S> {
         S: BorrowMut<B::Buffer>,
     {
         if self.micro_batch_tokens == 0 {
-            return Err(ModelError::NotBegun);
+            return Err(ModelError::NoMicroBatch);
         }
-        let index = self.index_of(optimizer, &key)?;
+        let index = optimizer.index_of(&key)?;
+        self.sums.resize_with(self.sums.len().max(index + 1), || (None, false));
         let (entry, (sum, started)) = (&optimizer.entries[index], &mut self.sums[index]);
-        if entry.active().is_some() {
+        if entry.active().is_some() && !entry.parameter.shape.is_empty() {
+            let mut zeros =
+                || backend.zeros(entry.parameter.shape.len()).map_err(|cause| entry.parameter.error(cause));
+            let sum = if let Some(sum) = sum { sum } else { sum.insert(zeros()?) };
             let added = backend.accumulate(
                 entry.parameter.shape,
                 sum.borrow_mut(),
@@ -100,7 +111,7 @@ impl<S> Accumulator<S> {
     /// Each parameter's `Σ tokens·gradient`, for averaging over machines before the step. Parameters that
     /// have had no gradient are left out.
     pub fn sums_mut(&mut self) -> impl Iterator<Item = &mut S> {
-        self.sums.iter_mut().filter_map(|(sum, started)| started.then_some(sum))
+        self.sums.iter_mut().filter_map(|(sum, started)| sum.as_mut().filter(|_| *started))
     }
 
     /// Takes one [step](ModelOptimizer::step) on the mean gradient, and starts afresh.
@@ -114,7 +125,7 @@ impl<S> Accumulator<S> {
         step: Step,
     ) -> Result<Option<f64>, ModelError<B::Error>>
     where
-        B: Kernels<W, <B as crate::backend::Backend>::Buffer> + Allocate<Owned = S>,
+        B: Kernels<W, <B as crate::backend::Backend>::Buffer> + Storage<Owned = S>,
         S: BorrowMut<B::Buffer>,
     {
         self.step_mixed(
@@ -137,16 +148,16 @@ impl<S> Accumulator<S> {
         step: Step,
     ) -> Result<Option<f64>, ModelError<B::Error>>
     where
-        B: Allocate<Owned = S>,
+        B: Storage<Owned = S>,
         S: BorrowMut<B::Buffer>,
     {
         if self.tokens == 0 {
-            return Err(ModelError::NotBegun);
+            return Err(ModelError::NoMicroBatch);
         }
         let mut tensors = Vec::with_capacity(self.sums.len());
         for (key, weights) in weights {
-            let index = self.index_of(optimizer, &key)?;
-            if let (sum, true) = &self.sums[index] {
+            let index = optimizer.index_of(&key)?;
+            if let Some((Some(sum), true)) = self.sums.get(index) {
                 tensors.push(pair(index, weights, sum.borrow()));
             }
         }
@@ -160,10 +171,5 @@ impl<S> Accumulator<S> {
     pub fn clear(&mut self) {
         self.sums.iter_mut().for_each(|(_, started)| *started = false);
         (self.micro_batch_tokens, self.tokens) = (0, 0);
-    }
-
-    fn index_of<E>(&self, optimizer: &ModelOptimizer<S>, key: &impl Key) -> Result<usize, ModelError<E>> {
-        Error::check_length("accumulator's list of parameters", optimizer.entries.len(), self.sums.len())?;
-        optimizer.index_of(key)
     }
 }

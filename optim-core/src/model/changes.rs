@@ -2,21 +2,27 @@
 
 use alloc::vec::Vec;
 
-use super::entry::Training;
-use super::{Entry, Group, Key, ModelError, ModelOptimizer, Parameter};
-use crate::backend::Allocate;
-use crate::error::{non_negative, require};
-use crate::{Error, Optimizer, State};
+use super::entry::{Entry, Training};
+use super::error::ModelError;
+use super::optimizer::ModelOptimizer;
+use super::parameter::{Group, Key, Parameter};
+use crate::backend::{Kernel, MOST_SLOTS, Plan, Storage};
+use crate::error::Error;
+use crate::optimizer::Optimizer;
+use crate::state::State;
+use crate::step::check_max_norm;
 
 /// What a parameter's next group needs, allocated before anything is changed.
+#[allow(clippy::large_enum_variant, reason = "nearly every change is one of the large ones")]
 enum Change<S> {
     DropState,
     Fresh(Training<S>),
-    /// The state stays, with a new first buffer if momentum is switched on or off.
+    /// The state stays, with new buffers for the slots that are switched on.
     Keep {
         optimizer: Optimizer,
+        plan: Plan,
         learning_rate_factor: f64,
-        first: Option<S>,
+        joining: [Option<S>; MOST_SLOTS],
     },
 }
 
@@ -32,7 +38,7 @@ impl<S> ModelOptimizer<S> {
     /// assert_eq!(optimizer.state(place).unwrap().steps(), 0);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn add<B: Allocate<Owned = S>>(
+    pub fn add<B: Storage<Owned = S>>(
         &mut self,
         backend: &mut B,
         parameter: Parameter,
@@ -41,7 +47,7 @@ impl<S> ModelOptimizer<S> {
         if self.by_name.contains_key(&parameter.name) {
             return Err(ModelError::DuplicateName(parameter.name));
         }
-        let mut entry = Entry { parameter, training: None, is_frozen: false, round: 0, measured: (0, 0.0) };
+        let mut entry = Entry::new(parameter);
         self.change_for(backend, &entry, group.into())?.apply_to(&mut entry);
         self.by_name.insert(entry.parameter.name.clone(), self.entries.len());
         self.entries.push(entry);
@@ -54,7 +60,7 @@ impl<S> ModelOptimizer<S> {
     }
 
     /// Moves one parameter to `group`. [`regroup`](Self::regroup) says what becomes of its state.
-    pub fn set_group<B: Allocate<Owned = S>>(
+    pub fn set_group<B: Storage<Owned = S>>(
         &mut self,
         backend: &mut B,
         key: impl Key,
@@ -68,9 +74,9 @@ impl<S> ModelOptimizer<S> {
     /// Moves each parameter to the group that `group_of` makes of its present one, or returns an error and
     /// changes nothing.
     ///
-    /// A new rate, decay, β or ε keeps the state. Momentum that is switched on starts at zero, with its own
+    /// A new learning rate, weight decay, β or ε keeps the state. Momentum that is switched on starts at zero, with its own
     /// bias correction. Another kind of optimizer or type of state starts afresh, as does Adafactor when its factoring
-    /// changes, and [`Group::FROZEN`] frees the state.
+    /// changes, and [`Group::FROZEN`] frees the state. The other form of SGD's momentum is refused.
     ///
     /// ```
     /// # use optim_core::model::{ModelOptimizer, Parameter};
@@ -85,7 +91,7 @@ impl<S> ModelOptimizer<S> {
     /// assert_eq!(optimizer.group("body.0").unwrap().learning_rate_factor(), 0.1);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn regroup<B: Allocate<Owned = S>>(
+    pub fn regroup<B: Storage<Owned = S>>(
         &mut self,
         backend: &mut B,
         mut group_of: impl FnMut(&Parameter, Group) -> Result<Group, Error>,
@@ -146,7 +152,7 @@ impl<S> ModelOptimizer<S> {
     /// assert_eq!((optimizer.steps(), optimizer.state("head").unwrap().steps()), (1, 0));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn reset<B: Allocate<Owned = S>>(
+    pub fn reset<B: Storage<Owned = S>>(
         &mut self,
         backend: &mut B,
         key: impl Key,
@@ -155,72 +161,86 @@ impl<S> ModelOptimizer<S> {
         let Entry { parameter, training: Some(training), .. } = &mut self.entries[index] else {
             return Ok(());
         };
-        let fresh = State::new(backend, training.optimizer, parameter.shape)
-            .map_err(|cause| parameter.error(cause))?;
-        training.state = fresh.with_rounding(training.state.rounding.restarted_after(steps));
+        let fresh = State::planned(backend, &training.plan).map_err(|cause| parameter.error(cause))?;
+        training.replace_state(fresh.with_rounding(training.state.rounding.restarted_after(steps)));
         Ok(())
     }
 
     /// Sets the joint norm to clip at, or with `None` switches clipping off.
     pub fn set_clipping(&mut self, max_norm: Option<f64>) -> Result<(), Error> {
-        let name = "the norm to clip at";
-        let checked = |max_norm| non_negative(name, require(max_norm > 0.0, name, max_norm, "above zero")?);
-        self.clip = max_norm.map(checked).transpose()?;
+        self.max_norm = max_norm.map(check_max_norm).transpose()?;
         Ok(())
     }
 
     /// The joint norm that gradients are clipped at, if any.
     pub fn clipping(&self) -> Option<f64> {
-        self.clip
+        self.max_norm
     }
 
-    /// Sets [`steps`](Self::steps) and [`tokens_seen`](Self::tokens_seen), for a run that moves here.
+    /// Sets [`steps`](Self::steps) and [`tokens_seen`](Self::tokens_seen), for a run that moves here. A parameter
+    /// that has taken no step here gets rounding noise that its weights have not had.
     pub fn set_progress(&mut self, steps: u64, tokens_seen: u64) {
         (self.steps, self.tokens_seen) = (steps, tokens_seen);
+        let trainings = self.entries.iter_mut().filter_map(|entry| entry.training.as_mut());
+        for training in trainings.filter(|training| training.state.steps() == 0) {
+            match training.plan.state_len() {
+                // With no state, the step count is all that a resume needs.
+                0 => training.state.counters.steps = steps,
+                _ => training.steps_elsewhere = steps,
+            }
+        }
     }
 
-    fn change_for<B: Allocate<Owned = S>>(
+    fn change_for<B: Storage<Owned = S>>(
         &self,
         backend: &mut B,
         Entry { parameter, training, .. }: &Entry<S>,
         Group { optimizer, learning_rate_factor }: Group,
     ) -> Result<Change<S>, ModelError<B::Error>> {
         let Some(optimizer) = optimizer else { return Ok(Change::DropState) };
-        let is_same_kind = |old: &&Training<S>| {
-            let has_state = old.optimizer.state_len(parameter.shape) != Ok(0)
-                && optimizer.state_len(parameter.shape) != Ok(0);
-            old.optimizer.name() == optimizer.name()
-                && (!has_state || old.is_packed() == optimizer.packs_state(parameter.shape))
-        };
         let mut change = || {
-            let lens = optimizer.buffer_lens(parameter.shape)?;
-            if let Some(old) = training.as_ref().filter(is_same_kind) {
-                let is_same = old.optimizer.buffer_lens(parameter.shape)? == lens;
-                if is_same || !matches!(optimizer, Optimizer::Adafactor(_)) {
-                    let first = (!is_same).then(|| backend.zeros(lens[0])).transpose()?;
-                    return Ok(Change::Keep { optimizer, learning_rate_factor, first });
+            let plan = optimizer.plan(parameter.shape)?;
+            if let Some(old) = training.as_ref().filter(|old| can_keep_state(&old.plan, &plan)) {
+                plan.check_momentum_form(&old.state.counters)?;
+                let mut joining = [const { None }; MOST_SLOTS];
+                for (slot, buffer) in joining.iter_mut().enumerate() {
+                    let len = plan.buffer_lens[slot];
+                    *buffer = (len > old.plan.buffer_lens[slot]).then(|| backend.zeros(len)).transpose()?;
                 }
+                return Ok(Change::Keep { optimizer, plan, learning_rate_factor, joining });
             }
-            let rounding =
-                training.as_ref().map_or(self.rounding.for_tensor(&parameter.name), |old| old.state.rounding);
-            let state = State::new(backend, optimizer, parameter.shape)?
-                .with_rounding(rounding.restarted_after(self.steps));
-            Ok(Change::Fresh(Training { optimizer, learning_rate_factor, state }))
+            let rounding = training
+                .as_ref()
+                .map_or(self.rounding.0.for_tensor(&parameter.name), |old| old.state.rounding);
+            let state = State::planned(backend, &plan)?
+                .with_rounding(rounding.restarted_after(self.steps))
+                .with_zero_init_floor();
+            Ok(Change::Fresh(Training { optimizer, plan, learning_rate_factor, state, steps_elsewhere: 0 }))
         };
         change().map_err(|cause: B::Error| parameter.error(cause))
     }
+}
+
+fn can_keep_state(old: &Plan, new: &Plan) -> bool {
+    let kind = |plan: &Plan| (plan.outline.name, plan.slots(), plan.kernel);
+    let has_none = |plan: &Plan| plan.kernel == Kernel::Elementwise && plan.state_len() == 0;
+    kind(old) == kind(new) && (old.is_packed == new.is_packed || has_none(old) || has_none(new))
 }
 
 impl<S> Change<S> {
     fn apply_to(self, entry: &mut Entry<S>) {
         match (self, &mut entry.training) {
             (Self::Fresh(fresh), training) => *training = Some(fresh),
-            (Self::Keep { optimizer, learning_rate_factor, first }, Some(training)) => {
-                (training.optimizer, training.learning_rate_factor) = (optimizer, learning_rate_factor);
-                if let Some(first) = first {
-                    (training.state.buffers[0], training.state.counters.filled[0]) = (first, 0.0);
-                    training.state.counters.bound = 0.0;
+            (Self::Keep { optimizer, plan, learning_rate_factor, joining }, Some(training)) => {
+                let State { buffers, counters, .. } = &mut training.state;
+                for (slot, buffer) in joining.into_iter().enumerate() {
+                    if plan.buffer_lens[slot] != training.plan.buffer_lens[slot] {
+                        (buffers[slot], counters.bias_correction[slot]) = (buffer, 0.0);
+                        (counters.bound, counters.momentum_scale) = (0.0, 0.0);
+                    }
                 }
+                (training.optimizer, training.plan, training.learning_rate_factor) =
+                    (optimizer, plan, learning_rate_factor);
             }
             _ => (entry.training, entry.is_frozen) = (None, false),
         }

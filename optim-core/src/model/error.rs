@@ -1,7 +1,11 @@
 use alloc::string::String;
+use alloc::vec::Vec;
 use core::fmt;
 
-use crate::Error;
+use crate::error::Error;
+
+/// The version of the state files that this release writes.
+pub(super) const VERSION: u64 = 3;
 
 /// Why a [`ModelOptimizer`](super::ModelOptimizer) refused a call. `E` is the backend's error.
 #[derive(Clone, Debug, PartialEq)]
@@ -21,22 +25,41 @@ pub enum ModelError<E = Error> {
     Backend(E),
     /// No parameter has this name or place.
     UnknownParameter(String),
+    /// The rule of this parameter stores no slot of this name.
+    #[non_exhaustive]
+    UnknownSlot {
+        /// The parameter's name.
+        name: String,
+        /// The slot's name.
+        slot: String,
+    },
     /// Two parameters have this name.
     DuplicateName(String),
     /// This parameter was given two gradients in one step.
     DuplicateGradient(String),
     /// A tensor was to be stepped alone, but clipping needs the norm of all gradients.
     ClippingNeedsAllGradients,
-    /// `update` or `measure` came before its step was begun, or `add` before `begin_micro_batch`.
-    NotBegun,
-    /// The device is still clipping for a measured step that has had no `end_step`.
-    NotEnded,
+    /// An [`Accumulator`](super::Accumulator) was used before its `begin_micro_batch`.
+    NoMicroBatch,
+    /// The backend failed in the middle of a whole-model step. The next one finishes that step: it passes over
+    /// all that has been stepped, so give it the same gradients.
+    #[non_exhaustive]
+    Interrupted {
+        /// The parameter at which it failed.
+        name: String,
+        /// Why it failed.
+        cause: E,
+        /// The parameters that have taken the step.
+        stepped: Vec<String>,
+    },
     /// This parameter was to be stepped under a joint norm that its gradient is not a part of.
     NotMeasured(String),
     /// This parameter is in [`Group::FROZEN`](super::Group::FROZEN), and so has no optimizer and no state.
     NoOptimizer(String),
     /// Saved state could not be loaded.
     File(FileError),
+    /// The writer that state was saved to failed, with this message.
+    Write(String),
 }
 
 /// Why saved state could not be loaded.
@@ -90,6 +113,7 @@ impl<E: fmt::Display> fmt::Display for ModelError<E> {
             Self::General(error) => error.fmt(f),
             Self::Backend(error) => error.fmt(f),
             Self::UnknownParameter(key) => write!(f, "there is no parameter `{key}`"),
+            Self::UnknownSlot { name, slot } => write!(f, "the optimizer of `{name}` stores no `{slot}`"),
             Self::DuplicateName(name) => write!(f, "two parameters are named `{name}`"),
             Self::DuplicateGradient(name) => {
                 write!(
@@ -103,8 +127,18 @@ impl<E: fmt::Display> fmt::Display for ModelError<E> {
                     "clipping by global norm needs all gradients at once: use `step` or `begin_measuring`, not `begin_step`"
                 )
             }
-            Self::NotBegun => write!(f, "no step or micro-batch has been begun"),
-            Self::NotEnded => write!(f, "the last step is still open: call `end_step`"),
+            Self::NoMicroBatch => write!(f, "the accumulator has no micro-batch: call `begin_micro_batch`"),
+            Self::Interrupted { name, cause, stepped } => {
+                write!(f, "parameter `{name}`: {cause}; ")?;
+                match stepped.is_empty() {
+                    true => write!(f, "no other parameter has moved"),
+                    false => write!(
+                        f,
+                        "`{}` moved before that, and a retry passes over them",
+                        stepped.join("`, `")
+                    ),
+                }
+            }
             Self::NotMeasured(name) => {
                 write!(f, "the gradient of `{name}` was not measured in the first pass")
             }
@@ -112,6 +146,7 @@ impl<E: fmt::Display> fmt::Display for ModelError<E> {
                 write!(f, "`{name}` is in `Group::FROZEN`: give it an optimizer with `set_group`")
             }
             Self::File(error) => error.fmt(f),
+            Self::Write(cause) => write!(f, "the state could not be written: {cause}"),
         }
     }
 }
@@ -125,7 +160,7 @@ impl fmt::Display for FileError {
             Self::Foreign(reason) => write!(f, "this is not saved optimizer state: {reason}"),
             Self::Damaged(reason) => write!(f, "the saved state is damaged: {reason}"),
             Self::Newer { version } => {
-                let ours = super::file::VERSION;
+                let ours = VERSION;
                 write!(
                     f,
                     "the saved state has format version {version}, newer than this release's {ours}: upgrade optim-core"

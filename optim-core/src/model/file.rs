@@ -1,181 +1,168 @@
-//! Optimizer state as a safetensors file. `docs/formats.md` in the repository describes it.
+//! The layout of a state file, in every version. `docs/formats.md` in the repository describes it.
 
-use alloc::borrow::Cow;
 use alloc::format;
-use alloc::string::ToString;
+use alloc::string::{String, ToString};
 use alloc::vec::Vec;
-use core::borrow::BorrowMut;
-use core::cell::RefCell;
 use core::cmp::Ordering;
 
-use safetensors::tensor::Metadata;
-use safetensors::{Dtype, SafeTensors, View};
+use safetensors::tensor::{Metadata, TensorView};
+use safetensors::{Dtype, SafeTensors};
 
-use super::packing::PACKED_NEEDS_F32;
-use super::{Entry, FileError, ModelError, ModelOptimizer};
-use crate::backend::{Precision, Transfer};
-use crate::state::Counters;
-use crate::{Rounding, RoundingKey, Shape, State};
+use super::error::{FileError, VERSION};
+use crate::counters::Counters;
+use crate::elementwise::Slot;
+use crate::rounding::{Rounding, RoundingKey};
+use crate::shape::Shape;
 
-/// The newest version. A file without packed state is written as version 1.
-pub(super) const VERSION: u64 = 2;
 /// The one metadata key. With a second, the order of a hash map would decide the file's bytes.
-const VERSION_KEY: &str = "optim-core.state.version";
-/// The model's steps and tokens. No parameter's tensors can have this name, as it has no colon.
+pub(super) const VERSION_KEY: &str = "optim-core.state.version";
+/// No parameter's tensors can have this name, as it has no colon.
 pub(super) const PROGRESS: &str = "progress";
-/// A record's first word is a place in this list, which may only grow.
-const OPTIMIZERS: [&str; 4] = ["sgd", "adam", "adafactor", "muon"];
-pub(super) const BUFFERS: [&str; 2] = ["first", "second"];
-pub(super) const RECORD: &str = "record";
-/// [`Counters::bound`], beside packed state.
-pub(super) const BOUND: &str = "bound";
-/// The type of a packed buffer.
-pub(super) const PACKED: Dtype = Dtype::U32;
+pub(super) const RECORD: &str = ":record";
+pub(super) const RULE: &str = ":rule";
+/// Before version 3, a record's first word was a place in this list.
+const OLD_RULES: [&str; 4] = ["sgd", "adam", "adafactor", "muon"];
 
-/// All that a [`State`] holds beside its buffers.
+pub(super) fn slot_key(name: &str, slot: Slot) -> String {
+    format!("{name}:state.{}", slot.name())
+}
+
+pub(super) fn dtype_of<R>(is_packed: bool) -> Dtype {
+    match size_of::<R>() {
+        _ if is_packed => Dtype::U32,
+        4 => Dtype::F32,
+        _ => Dtype::F64,
+    }
+}
+
+fn rounding_words(rounding: Rounding) -> [u64; 2] {
+    match rounding {
+        Rounding::Nearest => [0; 2],
+        Rounding::Stochastic(RoundingKey(key)) => [1, key],
+    }
+}
+
+fn rounding_of(is_stochastic: u64, key: u64) -> Option<Rounding> {
+    [Rounding::Nearest, Rounding::Stochastic(RoundingKey(key))]
+        .get(usize::try_from(is_stochastic).ok()?)
+        .copied()
+}
+
+/// What a file holds of the model as a whole.
+pub(super) struct Progress {
+    pub steps: u64,
+    pub tokens_seen: u64,
+    /// What new state derives its rounding from. Old files lack it.
+    pub rounding: Option<Rounding>,
+    pub skips: [u64; 2],
+}
+
+impl Progress {
+    pub fn words(&self) -> Vec<u64> {
+        [[self.steps, self.tokens_seen], rounding_words(self.rounding.unwrap_or_default()), self.skips]
+            .concat()
+    }
+}
+
+/// All that a state holds beside its buffers and its rule's name.
 pub(super) struct Record {
-    pub optimizer: &'static str,
     pub shape: Shape,
     pub counters: Counters,
     pub rounding: Rounding,
+    pub is_packed: bool,
 }
 
 impl Record {
-    fn words<S>(state: &State<S>) -> [u64; 10] {
-        let optimizer = OPTIMIZERS.iter().take_while(|name| **name != state.optimizer).count();
-        let shape = state.shape;
+    pub fn words(&self) -> Vec<u64> {
+        let Self { shape, counters, rounding, is_packed } = *self;
         let sizes =
-            [optimizer, usize::from(shape.is_vector()), shape.matrices(), shape.rows(), shape.columns()];
-        let [optimizer, is_vector, matrices, rows, columns] = sizes.map(|size| size as u64);
-        let [first, second] = state.counters.filled.map(f64::to_bits);
-        let (is_stochastic, key) = match state.rounding {
-            Rounding::Nearest => (0, 0),
-            Rounding::Stochastic(RoundingKey(key)) => (1, key),
-        };
+            [is_packed.into(), shape.is_vector().into(), shape.matrices(), shape.rows(), shape.columns()];
+        let [a, b, c, d] = counters.bias_correction.map(f64::to_bits);
         [
-            optimizer,
-            is_vector,
-            matrices,
-            rows,
-            columns,
-            state.counters.steps,
-            first,
-            second,
-            is_stochastic,
-            key,
+            &sizes.map(|size| size as u64)[..],
+            &[counters.steps, a, b],
+            &rounding_words(rounding),
+            &[counters.bound, counters.momentum_scale, counters.rms_floor].map(f64::to_bits),
+            &[c, d, counters.skipped, counters.skipped_in_a_row],
         ]
+        .concat()
     }
 
-    pub fn from_words(words: [u64; 10]) -> Option<Self> {
-        let [optimizer, is_vector, matrices, rows, columns, steps, first, second, is_stochastic, key] = words;
+    fn from_words(words: [u64; 17]) -> Option<Self> {
+        let [is_packed, is_vector, matrices, rows, columns, steps, a, b, is_stochastic, key, later @ ..] =
+            words;
+        let [bound, momentum_scale, rms_floor, c, d, skipped, skipped_in_a_row] = later;
         let size = |word: u64| usize::try_from(word).ok();
         let shape = match (is_vector, matrices, columns) {
             (1, 1, 1) => Shape::vector(size(rows)?),
             (0, ..) => Shape::new(&[size(matrices)?, size(rows)?, size(columns)?]),
             _ => return None,
         };
-        let filled = [first, second].map(f64::from_bits);
-        let rounding = [Rounding::Nearest, Rounding::Stochastic(RoundingKey(key))];
-        filled.iter().all(|share| (0.0..=1.0).contains(share)).then_some(Self {
-            optimizer: OPTIMIZERS.get(size(optimizer)?)?,
-            shape: shape.ok()?,
-            counters: Counters { steps, filled, bound: 0.0 },
-            rounding: *rounding.get(size(is_stochastic)?)?,
-        })
+        let [bound, momentum_scale, rms_floor] = [bound, momentum_scale, rms_floor].map(f64::from_bits);
+        let bias_correction = [a, b, c, d].map(f64::from_bits);
+        let counters =
+            Counters { steps, bias_correction, bound, momentum_scale, rms_floor, skipped, skipped_in_a_row };
+        let (rounding, is_packed) = (rounding_of(is_stochastic, key)?, *[false, true].get(size(is_packed)?)?);
+        Some(Self { shape: shape.ok()?, counters: counters.check().ok()?, rounding, is_packed })
     }
 }
 
-type Fill<'a> = dyn Fn(&mut [u8]) + 'a;
-
-/// A flat tensor whose bytes are fetched when their turn comes, so that only one is copied at a time.
-struct Lazy<'a> {
-    dtype: Dtype,
-    len: [usize; 1],
-    fill: alloc::boxed::Box<Fill<'a>>,
+/// An open file of any version.
+pub(super) struct File<'a> {
+    tensors: SafeTensors<'a>,
+    version: u64,
 }
 
-impl Lazy<'_> {
-    fn of_words<const N: usize>(words: [u64; N]) -> Self {
-        let fill = move |bytes: &mut [u8]| bytes.copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
-        Self { dtype: Dtype::U64, len: [N], fill: alloc::boxed::Box::new(fill) }
-    }
-}
-
-impl View for Lazy<'_> {
-    fn dtype(&self) -> Dtype {
-        self.dtype
+impl<'a> File<'a> {
+    /// The parameters that it has.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.tensors.names().into_iter().filter_map(|key| key.strip_suffix(RECORD))
     }
 
-    fn shape(&self) -> &[usize] {
-        &self.len
-    }
-
-    fn data(&self) -> Cow<'_, [u8]> {
-        let mut bytes = alloc::vec![0; self.data_len()];
-        (self.fill)(&mut bytes);
-        bytes.into()
-    }
-
-    fn data_len(&self) -> usize {
-        self.len[0] * (self.dtype.bitsize() / 8)
-    }
-}
-
-pub(super) fn dtype_of(precision: Precision) -> Dtype {
-    match precision {
-        Precision::F32 => Dtype::F32,
-        Precision::F64 => Dtype::F64,
-    }
-}
-
-impl<S> ModelOptimizer<S> {
-    /// The state as a versioned safetensors file: buffers, counters, decay products and rounding keys.
-    ///
-    /// Hyperparameters are not state, and neither is an [`Accumulator`](super::Accumulator): save
-    /// between steps. The same state always gives the same bytes.
-    pub fn save<B: Transfer<Owned = S>>(&self, backend: &mut B) -> Result<Vec<u8>, ModelError<B::Error>>
-    where
-        S: BorrowMut<B::Buffer>,
-    {
-        let (backend, failure) = (&RefCell::new(backend), &RefCell::new(None));
-        let mut tensors = alloc::vec![(PROGRESS.to_string(), Lazy::of_words([self.steps, self.tokens_seen]))];
-        let mut version = 1;
-        for Entry { parameter, training, .. } in &self.entries {
-            let Some(training) = training else { continue };
-            tensors.push((
-                format!("{}:{RECORD}", parameter.name),
-                Lazy::of_words(Record::words(&training.state)),
-            ));
-            let mut dtype = dtype_of(B::PRECISION);
-            if training.optimizer.packs_state(parameter.shape) {
-                if dtype != Dtype::F32 {
-                    return Err(parameter.error(PACKED_NEEDS_F32));
-                }
-                let bound = Lazy::of_words([training.state.counters.bound.to_bits()]);
-                tensors.push((format!("{}:{BOUND}", parameter.name), bound));
-                (version, dtype) = (2, PACKED);
-            }
-            for (buffer, suffix) in training.state.buffers.iter().zip(BUFFERS) {
-                let buffer: &B::Buffer = buffer.borrow();
-                let len = RefCell::borrow(backend).buffer_len(buffer);
-                let fill = alloc::boxed::Box::new(move |bytes: &mut [u8]| {
-                    if let Err(cause) = RefCell::borrow_mut(backend).read(buffer, bytes) {
-                        failure.replace(Some(parameter.error(cause)));
-                    }
-                });
-                if len > 0 {
-                    tensors.push((format!("{}:{suffix}", parameter.name), Lazy { dtype, len: [len], fill }));
-                }
-            }
+    pub fn progress(&self) -> Option<Progress> {
+        if self.version < 3 {
+            let [steps, tokens_seen] = self.words(PROGRESS)?;
+            return Some(Progress { steps, tokens_seen, rounding: None, skips: [0; 2] });
         }
-        let metadata = [(VERSION_KEY.to_string(), version.to_string())].into_iter().collect();
-        let file = safetensors::serialize(tensors, Some(metadata))
-            .map_err(|error| FileError::Damaged(error.to_string()))?;
-        failure.take().map_or(Ok(file), Err)
+        let [steps, tokens_seen, is_stochastic, key, skips @ ..]: [u64; 6] = self.words(PROGRESS)?;
+        Some(Progress { steps, tokens_seen, rounding: Some(rounding_of(is_stochastic, key)?), skips })
+    }
+
+    /// A parameter's rule and record, unless they are damaged.
+    pub fn record(&self, name: &str) -> Option<(&'a str, Record)> {
+        let key = format!("{name}{RECORD}");
+        if self.version >= 3 {
+            let rule = str::from_utf8(self.tensors.tensor(&format!("{name}{RULE}")).ok()?.data()).ok()?;
+            return Some((rule, Record::from_words(self.words(&key)?)?));
+        }
+        let (old, bound, mut words) = (self.words::<10>(&key)?, format!("{name}:bound"), [0; 17]);
+        words[1..10].copy_from_slice(&old[1..]);
+        if self.tensors.tensor(&bound).is_ok() {
+            (words[0], [words[10]]) = (1, self.words(&bound)?);
+        }
+        Some((OLD_RULES.get(usize::try_from(old[0]).ok()?)?, Record::from_words(words)?))
+    }
+
+    pub fn buffer(&self, name: &str, slot: Slot) -> Option<TensorView<'a>> {
+        let old = |buffer: &str| self.tensors.tensor(&format!("{name}:{buffer}")).ok();
+        match slot.name() {
+            _ if self.version >= 3 => self.tensors.tensor(&slot_key(name, slot)).ok(),
+            "momentum_buffer" | "exp_avg" | "row_var" => old("first"),
+            "exp_avg_sq" => old("second"),
+            "col_var" => old("first").and(old("second")),
+            "variance" => old("second").filter(|_| old("first").is_none()),
+            _ => None,
+        }
+    }
+
+    fn words<const N: usize>(&self, key: &str) -> Option<[u64; N]> {
+        let tensor = self.tensors.tensor(key).ok().filter(|tensor| tensor.dtype() == Dtype::U64)?;
+        let words: [[u8; 8]; N] = tensor.data().as_chunks().0.try_into().ok()?;
+        Some(words.map(u64::from_le_bytes))
     }
 }
 
-pub(super) fn open(bytes: &[u8]) -> Result<SafeTensors<'_>, FileError> {
+pub(super) fn open(bytes: &[u8]) -> Result<File<'_>, FileError> {
     if bytes.get(8).is_some_and(|&byte| byte != b'{') {
         return Err(FileError::Foreign("it is not a safetensors file".into()));
     }
@@ -195,16 +182,12 @@ pub(super) fn open(bytes: &[u8]) -> Result<SafeTensors<'_>, FileError> {
         (Ok(1..=VERSION), Ordering::Greater) => {
             Err(FileError::Damaged("it goes on after its last tensor".into()))
         }
-        (Ok(1..=VERSION), Ordering::Equal) => {
-            SafeTensors::deserialize(bytes).map_err(|error| FileError::Damaged(error.to_string()))
+        (Ok(version @ 1..=VERSION), Ordering::Equal) => {
+            let tensors =
+                SafeTensors::deserialize(bytes).map_err(|error| FileError::Damaged(error.to_string()))?;
+            Ok(File { tensors, version })
         }
         (Ok(version), _) if version > VERSION => Err(FileError::Newer { version }),
         _ => Err(FileError::Damaged(format!("its version is `{version}`"))),
     }
-}
-
-pub(super) fn words<const N: usize>(file: &SafeTensors<'_>, name: &str) -> Option<[u64; N]> {
-    let tensor = file.tensor(name).ok().filter(|tensor| tensor.dtype() == Dtype::U64)?;
-    let words: [[u8; 8]; N] = tensor.data().as_chunks().0.try_into().ok()?;
-    Some(words.map(u64::from_le_bytes))
 }

@@ -4,15 +4,19 @@ use alloc::collections::BTreeSet;
 use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
+use core::borrow::BorrowMut;
 use core::fmt;
+use core::mem::discriminant;
 
-use safetensors::{Dtype, SafeTensors};
+use safetensors::Dtype;
 
-use super::entry::Training;
-use super::file::{BOUND, BUFFERS, PACKED, PROGRESS, RECORD, Record, dtype_of, open, words};
-use super::{Entry, FileError, ModelError, ModelOptimizer};
-use crate::backend::Transfer;
-use crate::{State, StateType};
+use super::entry::Entry;
+use super::error::{FileError, ModelError};
+use super::file::{File, Record, dtype_of, open};
+use super::optimizer::ModelOptimizer;
+use crate::backend::{MOST_SLOTS, Plan, Storage};
+use crate::rounding::Rounding;
+use crate::state_type::StateType;
 
 /// What [`ModelOptimizer::load_matching`] did with each name. `Display` gives it in one line.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -48,27 +52,21 @@ impl fmt::Display for LoadReport {
     }
 }
 
-/// A parameter's place here, and its state in the file.
-type Match<'a> = (usize, Saved<'a>);
-
-struct Saved<'a> {
-    record: Record,
-    buffers: [&'a [u8]; 2],
-    is_packed: bool,
-}
-
 impl<S> ModelOptimizer<S> {
     /// Replaces the state by what [`save`](Self::save) wrote, or returns an error and changes nothing.
     ///
-    /// Parameters are matched by name, in any order. The file must hold exactly those that have state,
-    /// with the same shapes and kinds of optimizer. Rounding continues as it was saved, whatever
-    /// [`with_rounding`](Self::with_rounding) said before. Hyperparameters stay this optimizer's own, so
+    /// State that holds NaN or infinity is refused. Parameters are matched by name, in any order. The file must hold exactly those that have state,
+    /// with the same shapes and kinds of optimizer. Rounding continues as it was saved, unless
+    /// [`with_rounding`](Self::with_rounding) has asked for the other kind. Hyperparameters stay this optimizer's own, so
     /// half-lives carry over to another batch size as they are, and state is narrowed or widened to its [`StateType`].
-    pub fn load<B: Transfer<Owned = S>>(
+    pub fn load<B: Storage<Owned = S>>(
         &mut self,
         backend: &mut B,
         file: &[u8],
-    ) -> Result<(), ModelError<B::Error>> {
+    ) -> Result<(), ModelError<B::Error>>
+    where
+        S: BorrowMut<B::Buffer>,
+    {
         self.load_file(backend, file, false).map(drop)
     }
 
@@ -88,133 +86,109 @@ impl<S> ModelOptimizer<S> {
     /// assert_eq!(report.to_string(), "1 loaded; missing: `labels`; unexpected: `words`");
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn load_matching<B: Transfer<Owned = S>>(
+    pub fn load_matching<B: Storage<Owned = S>>(
         &mut self,
         backend: &mut B,
         file: &[u8],
-    ) -> Result<LoadReport, ModelError<B::Error>> {
+    ) -> Result<LoadReport, ModelError<B::Error>>
+    where
+        S: BorrowMut<B::Buffer>,
+    {
         self.load_file(backend, file, true)
     }
 
-    fn load_file<B: Transfer<Owned = S>>(
+    /// Without `allows_part`, the first difference is an error.
+    fn load_file<B: Storage<Owned = S>>(
         &mut self,
         backend: &mut B,
         file: &[u8],
         allows_part: bool,
-    ) -> Result<LoadReport, ModelError<B::Error>> {
+    ) -> Result<LoadReport, ModelError<B::Error>>
+    where
+        S: BorrowMut<B::Buffer>,
+    {
         let file = open(file)?;
-        let [steps, tokens_seen] =
-            words(&file, PROGRESS).ok_or(FileError::Damaged("it has no step count".into()))?;
-        let (matches, report) = self.compare(&file, dtype_of(B::PRECISION), allows_part)?;
-        let mut states = Vec::new();
-        for (index, Saved { record: Record { optimizer, counters, rounding, .. }, buffers, is_packed }) in
-            matches
-        {
-            let Entry { parameter, training: Some(training), .. } = &self.entries[index] else { continue };
-            let mut read = |moment: usize| {
-                training
-                    .buffer_from(backend, moment, buffers[moment], is_packed)
-                    .map_err(|cause| parameter.error(cause))
-            };
-            let buffers = [read(0)?, read(1)?];
-            states.push((index, State { optimizer, shape: parameter.shape, counters, rounding, buffers }));
-        }
-        self.end_step(backend)?;
-        for (index, state) in states {
-            if let Some(training) = &mut self.entries[index].training {
-                training.state = state;
-            }
-        }
-        self.set_progress(steps, tokens_seen);
-        Ok(report)
-    }
-
-    /// Without `allows_part`, the first difference is an error.
-    fn compare<'a>(
-        &self,
-        file: &SafeTensors<'a>,
-        dtype: Dtype,
-        allows_part: bool,
-    ) -> Result<(Vec<Match<'a>>, LoadReport), FileError> {
-        let saved: BTreeSet<&str> =
-            file.names().into_iter().filter_map(|name| Some(name.rsplit_once(':')?.0)).collect();
+        let progress = file.progress().ok_or(FileError::Damaged("it has no step count".into()))?;
+        let saved: BTreeSet<&str> = file.names().collect();
         let unexpected = saved.iter().filter(|&name| self.state(name).is_none()).map(|&name| name.into());
         let (mut matches, mut report) =
             (Vec::new(), LoadReport { unexpected: unexpected.collect(), ..LoadReport::default() });
         if let (Some(name), false) = (report.unexpected.first(), allows_part) {
-            return Err(mismatch(name, "state", "no trainable parameter of that name"));
+            return Err(mismatch(name, "state", "no trainable parameter of that name").into());
         }
         for (index, Entry { parameter, training, .. }) in self.entries.iter().enumerate() {
             let (Some(training), name) = (training, parameter.name()) else { continue };
-            match matching_state(file, name, training, dtype) {
-                Ok(saved) => {
-                    matches.push((index, saved));
+            match saved.contains(name).then(|| matching_state::<B::Real>(&file, name, &training.plan)) {
+                Some(Ok(found)) => {
+                    matches.push((index, parameter, training, found));
                     report.loaded.push(name.into());
                 }
-                Err(_) if allows_part && !saved.contains(name) => report.missing.push(name.into()),
-                Err(mismatch @ FileError::Mismatch { .. }) if allows_part => report.mismatched.push(mismatch),
-                Err(error) => return Err(error),
+                None if allows_part => report.missing.push(name.into()),
+                None => return Err(mismatch(name, "nothing", describe(&training.plan)).into()),
+                Some(Err(mismatch @ FileError::Mismatch { .. })) if allows_part => {
+                    report.mismatched.push(mismatch)
+                }
+                Some(Err(error)) => return Err(error.into()),
             }
         }
-        Ok((matches, report))
-    }
-}
 
-fn matching_state<'a, S>(
-    file: &SafeTensors<'a>,
-    name: &str,
-    training: &Training<S>,
-    dtype: Dtype,
-) -> Result<Saved<'a>, FileError> {
-    let (mut record, key) = (matching_record(file, name, &training.state)?, format!("{name}:{BOUND}"));
-    let is_packed = file.tensor(&key).is_ok();
-    if is_packed {
-        let bound = words(file, &key).map(|[bits]| f64::from_bits(bits)).filter(|bound| *bound >= 0.0);
-        let fits = training.optimizer.with_state_type(StateType::Q8).packs_state(record.shape);
-        record.counters.bound = bound.ok_or_else(|| FileError::Damaged(format!("`{key}` is not valid")))?;
-        if !fits {
-            return Err(mismatch(name, "8-bit state", "none that could be"));
+        let (asked, was_asked) = self.rounding;
+        let overrides = |saved: Rounding| was_asked && discriminant(&asked) != discriminant(&saved);
+        let mut states = Vec::new();
+        for (index, parameter, training, (record, buffers)) in matches {
+            let state = training
+                .state_from(backend, buffers, record.is_packed, record.counters)
+                .map_err(|cause| parameter.error(cause))?;
+            let rounding =
+                if overrides(record.rounding) { asked.for_tensor(parameter.name()) } else { record.rounding };
+            states.push((index, state.with_rounding(rounding)));
         }
+        for (index, state) in states {
+            if let Some(training) = &mut self.entries[index].training {
+                training.replace_state(state);
+            }
+        }
+        self.rounding.0 = progress.rounding.filter(|&saved| !overrides(saved)).unwrap_or(asked);
+        (self.steps, self.tokens_seen, self.skips) = (progress.steps, progress.tokens_seen, progress.skips);
+        (self.counted, self.unfinished) = (0, None);
+        Ok(report)
     }
-    let ([first, second], dtype) =
-        (training.buffer_lens_if(is_packed), if is_packed { PACKED } else { dtype });
-    let buffers =
-        [matching_buffer(file, name, 0, dtype, first)?, matching_buffer(file, name, 1, dtype, second)?];
-    Ok(Saved { record, buffers, is_packed })
 }
 
 fn mismatch(name: &str, saved: impl Into<String>, expected: impl Into<String>) -> FileError {
     FileError::Mismatch { name: name.into(), saved: saved.into(), expected: expected.into() }
 }
 
-fn matching_record<S>(file: &SafeTensors<'_>, name: &str, state: &State<S>) -> Result<Record, FileError> {
-    let (key, expected) = (format!("{name}:{RECORD}"), || format!("{} on {}", state.optimizer, state.shape));
-    if file.tensor(&key).is_err() {
-        return Err(mismatch(name, "nothing", expected()));
-    }
-    let record = words(file, &key)
-        .and_then(Record::from_words)
-        .ok_or_else(|| FileError::Damaged(format!("`{key}` is not valid")))?;
-    if (record.optimizer, record.shape) != (state.optimizer, state.shape.as_saved()) {
-        return Err(mismatch(name, format!("{} on {}", record.optimizer, record.shape), expected()));
-    }
-    Ok(record)
+fn describe(plan: &Plan) -> String {
+    format!("{} on {}", plan.outline.name, plan.shape)
 }
 
-fn matching_buffer<'a>(
-    file: &SafeTensors<'a>,
+/// A parameter's record and the bytes of each slot, if they fit `plan` with state of type `R`.
+fn matching_state<'a, R>(
+    file: &File<'a>,
     name: &str,
-    slot: usize,
-    dtype: Dtype,
-    len: usize,
-) -> Result<&'a [u8], FileError> {
-    let tensor = file.tensor(&format!("{name}:{}", BUFFERS[slot])).ok();
-    let saved =
-        tensor.as_ref().map_or((0, dtype), |tensor| (tensor.shape().iter().product(), tensor.dtype()));
-    if saved != (len, dtype) {
-        let describe =
-            |(len, dtype): (usize, Dtype)| format!("a {} buffer of {len} {dtype:?}", BUFFERS[slot]);
-        return Err(mismatch(name, describe(saved), describe((len, dtype))));
+    plan: &Plan,
+) -> Result<(Record, [&'a [u8]; MOST_SLOTS]), FileError> {
+    let (rule, record) = file
+        .record(name)
+        .ok_or_else(|| FileError::Damaged(format!("the record of `{name}` is not valid")))?;
+    if (rule, record.shape) != (plan.outline.name, plan.shape.as_saved()) {
+        return Err(mismatch(name, format!("{rule} on {}", record.shape), describe(plan)));
     }
-    Ok(tensor.map_or(&[], |tensor| tensor.data()))
+    let as_saved =
+        plan.stored_as(if record.is_packed { StateType::Q8 } else { StateType::FullPrecision }).ok();
+    let as_saved = as_saved.filter(|as_saved| as_saved.is_packed == record.is_packed);
+    let lens = as_saved.ok_or_else(|| mismatch(name, "8-bit state", "none that could be"))?.buffer_lens;
+    let (dtype, mut buffers) = (dtype_of::<R>(record.is_packed), [&[][..]; MOST_SLOTS]);
+    for ((&slot, len), bytes) in plan.slots().iter().zip(lens).zip(&mut buffers) {
+        let tensor = file.buffer(name, slot);
+        let found =
+            tensor.as_ref().map_or((0, dtype), |tensor| (tensor.shape().iter().product(), tensor.dtype()));
+        if found != (len, dtype) {
+            let describe = |(len, dtype): (usize, Dtype)| format!("`{}` of {len} {dtype:?}", slot.name());
+            return Err(mismatch(name, describe(found), describe((len, dtype))));
+        }
+        *bytes = tensor.map_or(&[], |tensor| tensor.data());
+    }
+    Ok((record, buffers))
 }

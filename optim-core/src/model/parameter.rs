@@ -2,9 +2,10 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use core::fmt::Display;
 
-use super::ModelError;
-use crate::error::non_negative;
-use crate::{Error, Optimizer, Shape};
+use super::error::ModelError;
+use crate::error::{Error, non_negative};
+use crate::optimizer::Optimizer;
+use crate::shape::Shape;
 
 /// A tensor's name and shape. Saved state is found by the name.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,7 +21,17 @@ impl Parameter {
         Self { name: name.into(), shape, is_embedding: false }
     }
 
-    /// An input embedding or an output layer: a matrix that Muon should leave to Adam.
+    /// A hidden matrix `[rows, columns]`.
+    pub fn matrix(name: impl Into<String>, rows: usize, columns: usize) -> Result<Self, Error> {
+        Ok(Self::new(name, Shape::matrix(rows, columns)?))
+    }
+
+    /// A vector of `len` elements, such as a bias. The gains `[layers, C]` of all layers together are one too.
+    pub fn vector(name: impl Into<String>, len: usize) -> Result<Self, Error> {
+        Ok(Self::new(name, Shape::vector(len)?))
+    }
+
+    /// An input embedding or an LM head: a matrix that Muon should leave to Adam.
     pub fn embedding(name: impl Into<String>, shape: Shape) -> Self {
         Self { is_embedding: true, ..Self::new(name, shape) }
     }

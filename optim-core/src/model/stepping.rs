@@ -7,41 +7,75 @@ use alloc::vec::Vec;
 use core::borrow::BorrowMut;
 use core::fmt;
 
-use super::{Entry, Key, ModelError, ModelOptimizer, Phase};
-use crate::backend::{Backend, Clipping, Kernels};
-use crate::{Error, Step};
+use super::entry::{Entry, Round};
+use super::error::ModelError;
+use super::optimizer::ModelOptimizer;
+use super::parameter::Key;
+use crate::backend::{Backend, Kernels, Storage};
+use crate::step::Step;
 
-/// What a step does with each listed tensor, in this order.
-#[derive(Clone, Copy)]
-enum Task {
-    Check { round: u64, step: Step },
-    Measure { round: u64, on_device: bool },
-    Step(Step),
+/// What a whole-model step does with each tensor, in this order.
+pub(super) enum Task<'a, S> {
+    Check,
+    Measure,
+    /// With the device's clip, and unless the tensor has been stepped since this round.
+    Step(Option<&'a S>, u64),
 }
+
+impl<S> Task<'_, S> {
+    #[inline]
+    pub fn run<B: Kernels<W, G> + Storage<Owned = S>, W: ?Sized, G: ?Sized>(
+        &self,
+        backend: &mut B,
+        (entry, round): (&mut Entry<S>, &mut Round),
+        weights: &mut W,
+        gradient: &G,
+    ) -> Result<(), ModelError<B::Error>>
+    where
+        S: BorrowMut<B::Buffer>,
+    {
+        match *self {
+            Self::Check => {
+                round.is_diverging |= entry.active().is_some_and(|training| training.state.is_diverging());
+                entry.check(backend, round, weights, gradient).map(|()| entry.given = round.number)
+            }
+            Self::Measure => entry.measure(backend, round, gradient),
+            Self::Step(_, since) if entry.stepped >= since => Ok(()),
+            Self::Step(clip, _) => entry
+                .step(backend, (round, clip), weights, gradient)
+                .map_err(|cause| entry.parameter.error(cause)),
+        }
+    }
+}
+
+/// The entries of a step, and their places by name.
+pub(super) type Entries<'a, S> = (&'a mut [Entry<S>], &'a BTreeMap<String, usize>);
 
 /// A parameter's key with its weights and gradient.
 trait Listed<B: Backend, S> {
-    fn find(&self, by_name: &BTreeMap<String, usize>) -> Result<usize, ModelError<B::Error>>;
-    fn run(&mut self, task: Task, entry: &mut Entry<S>, backend: &mut B) -> Result<(), ModelError<B::Error>>;
+    fn run(
+        &mut self,
+        task: &Task<'_, S>,
+        backend: &mut B,
+        entries: Entries<'_, S>,
+        round: &mut Round,
+    ) -> Result<(), ModelError<B::Error>>;
 }
 
-impl<B: Kernels<W, G>, S: BorrowMut<B::Buffer>, K: Key, W: ?Sized, G: ?Sized> Listed<B, S>
-    for (K, &mut W, &G)
+impl<B: Kernels<W, G> + Storage<Owned = S>, S: BorrowMut<B::Buffer>, K: Key, W: ?Sized, G: ?Sized>
+    Listed<B, S> for (K, &mut W, &G)
 {
-    fn find(&self, by_name: &BTreeMap<String, usize>) -> Result<usize, ModelError<B::Error>> {
-        self.0.find_in(by_name).ok_or_else(|| ModelError::UnknownParameter(self.0.to_string()))
-    }
-
     #[inline]
-    fn run(&mut self, task: Task, entry: &mut Entry<S>, backend: &mut B) -> Result<(), ModelError<B::Error>> {
-        let (weights, gradient) = (&mut *self.1, self.2);
-        match task {
-            Task::Check { round, step } => {
-                entry.check(backend, round, weights, gradient, step).map(|()| entry.round = round)
-            }
-            Task::Measure { round, on_device } => entry.measure(backend, round, gradient, on_device),
-            Task::Step(step) => entry.step(backend, weights, gradient, step),
-        }
+    fn run(
+        &mut self,
+        task: &Task<'_, S>,
+        backend: &mut B,
+        (entries, by_name): Entries<'_, S>,
+        round: &mut Round,
+    ) -> Result<(), ModelError<B::Error>> {
+        let index =
+            self.0.find_in(by_name).ok_or_else(|| ModelError::UnknownParameter(self.0.to_string()))?;
+        task.run(backend, (&mut entries[index], round), self.1, self.2)
     }
 }
 
@@ -49,22 +83,24 @@ impl<B: Kernels<W, G>, S: BorrowMut<B::Buffer>, K: Key, W: ?Sized, G: ?Sized> Li
 pub struct AnyTensor<'a, B: Backend, S = Vec<f32>>(Box<dyn Listed<B, S> + 'a>);
 
 impl<'a, B: Backend, S: BorrowMut<B::Buffer>> AnyTensor<'a, B, S> {
-    /// What `(key, weights, gradient)` is to [`ModelOptimizer::step`].
+    /// One entry of the list, as `(key, weights, gradient)` is for [`ModelOptimizer::step`].
     pub fn new<W: ?Sized, G: ?Sized>(key: impl Key + 'a, weights: &'a mut W, gradient: &'a G) -> Self
     where
-        B: Kernels<W, G>,
+        B: Kernels<W, G> + Storage<Owned = S>,
     {
         Self(Box::new((key, weights, gradient)))
     }
 }
 
 impl<B: Backend, S> Listed<B, S> for AnyTensor<'_, B, S> {
-    fn find(&self, by_name: &BTreeMap<String, usize>) -> Result<usize, ModelError<B::Error>> {
-        self.0.find(by_name)
-    }
-
-    fn run(&mut self, task: Task, entry: &mut Entry<S>, backend: &mut B) -> Result<(), ModelError<B::Error>> {
-        self.0.run(task, entry, backend)
+    fn run(
+        &mut self,
+        task: &Task<'_, S>,
+        backend: &mut B,
+        entries: Entries<'_, S>,
+        round: &mut Round,
+    ) -> Result<(), ModelError<B::Error>> {
+        self.0.run(task, backend, entries, round)
     }
 }
 
@@ -80,6 +116,9 @@ impl<S> ModelOptimizer<S> {
     /// All of them are checked before any is written. With clipping or a [guarded](Step::guarded) step,
     /// a gradient that is not finite is refused, and the joint norm before clipping is returned. The
     /// exception is an unguarded step on a GPU, which clips or skips by itself and returns no norm.
+    ///
+    /// With neither, NaN and infinity are skipped and [counted](Self::skipped_steps): an elementwise rule leaves that
+    /// element alone, and Adafactor and Muon that tensor. After 100 such steps in a row, the next is refused.
     pub fn step<B, W: ?Sized, G: ?Sized>(
         &mut self,
         backend: &mut B,
@@ -87,7 +126,7 @@ impl<S> ModelOptimizer<S> {
         step: Step,
     ) -> Result<Option<f64>, ModelError<B::Error>>
     where
-        B: Kernels<W, G>,
+        B: Kernels<W, G> + Storage<Owned = S>,
         S: BorrowMut<B::Buffer>,
     {
         self.step_listed(backend, tensors, step)
@@ -112,96 +151,68 @@ impl<S> ModelOptimizer<S> {
     /// assert_eq!((norm, matrix[0].to_f32(), gain[0]), (Some(5.0), -1.5, -2.0));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn step_mixed<'a, B: Backend + 'a>(
+    pub fn step_mixed<'a, B: Storage<Owned = S> + 'a>(
         &mut self,
         backend: &mut B,
         tensors: impl IntoIterator<Item = AnyTensor<'a, B, S>>,
         step: Step,
-    ) -> Result<Option<f64>, ModelError<B::Error>> {
+    ) -> Result<Option<f64>, ModelError<B::Error>>
+    where
+        S: BorrowMut<B::Buffer>,
+    {
         self.step_listed(backend, &mut tensors.into_iter().collect::<Vec<_>>(), step)
     }
 
-    fn step_listed<B: Backend>(
+    fn step_listed<B: Storage<Owned = S>>(
         &mut self,
         backend: &mut B,
         tensors: &mut [impl Listed<B, S>],
         step: Step,
-    ) -> Result<Option<f64>, ModelError<B::Error>> {
-        self.end_step(backend)?;
-        self.round += 1;
-        let round = self.round;
-        self.for_each(backend, tensors, Task::Check { round, step })?;
-        if self.clip.is_none() && !step.guarded {
-            self.for_each(backend, tensors, Task::Step(step))?;
-            self.count(step);
-            return Ok(None);
-        }
-        let on_device = self.start_measuring(backend, step)?;
-        self.for_each(backend, tensors, Task::Measure { round, on_device })?;
-        let (clipped, norm) = self.finish_measuring(backend, step, on_device)?;
-        self.phase = Phase::Stepping { step: clipped, was_measured: true, on_device };
-        let stepped = self.for_each(backend, tensors, Task::Step(clipped));
-        stepped.and(self.end_step(backend))?;
-        self.count(step);
-        Ok(norm)
-    }
-
-    #[inline]
-    fn for_each<B: Backend>(
-        &mut self,
-        backend: &mut B,
-        tensors: &mut [impl Listed<B, S>],
-        task: Task,
-    ) -> Result<(), ModelError<B::Error>> {
-        tensors.iter_mut().try_for_each(|tensor| {
-            let index = tensor.find(&self.by_name)?;
-            tensor.run(task, &mut self.entries[index], backend)
+    ) -> Result<Option<f64>, ModelError<B::Error>>
+    where
+        S: BorrowMut<B::Buffer>,
+    {
+        self.step_all(backend, step, |task, backend, (entries, by_name), round| {
+            tensors.iter_mut().try_for_each(|tensor| tensor.run(task, backend, (entries, by_name), round))
         })
     }
 
-    /// Returns whether the norms stay on the device.
-    pub(super) fn start_measuring<B: Backend>(
-        &self,
+    /// Every whole-model step. `for_each` runs a task on each tensor.
+    #[inline]
+    pub(super) fn step_all<B: Storage<Owned = S>>(
+        &mut self,
         backend: &mut B,
         step: Step,
-    ) -> Result<bool, ModelError<B::Error>> {
-        let on_device = B::CLIPS_ON_DEVICE && self.clip.is_some() && !step.guarded;
-        if on_device {
-            backend.clip(Clipping::Measure).map_err(ModelError::Backend)?;
+        mut for_each: impl FnMut(
+            &Task<'_, S>,
+            &mut B,
+            Entries<'_, S>,
+            &mut Round,
+        ) -> Result<(), ModelError<B::Error>>,
+    ) -> Result<Option<f64>, ModelError<B::Error>>
+    where
+        S: BorrowMut<B::Buffer>,
+    {
+        let (mut round, mut norm, clips) = (self.open_round(step), None, self.max_norm.is_some());
+        for_each(&Task::Check, backend, (&mut self.entries, &self.by_name), &mut round)?;
+        if clips || step.guarded || round.is_diverging {
+            round = round.measured_by::<B>(clips);
+            for_each(&Task::Measure, backend, (&mut self.entries, &self.by_name), &mut round)?;
+            norm = self.finish_measuring(backend, &mut round)?;
         }
-        Ok(on_device)
-    }
-
-    /// The step to take on this round's measured gradients, and their joint norm if the host knows it.
-    pub(super) fn finish_measuring<B: Backend>(
-        &self,
-        backend: &mut B,
-        step: Step,
-        on_device: bool,
-    ) -> Result<(Step, Option<f64>), ModelError<B::Error>> {
-        let limit = self.clip.unwrap_or(f64::INFINITY);
-        if on_device {
-            backend.clip(Clipping::Apply(limit / step.gradient_scale)).map_err(ModelError::Backend)?;
-            return Ok((step, None));
+        let since = self.unfinished.unwrap_or(round.number);
+        let task = Task::Step(self.clip.as_ref().filter(|_| round.clips_on_device), since);
+        if let Err(error) = for_each(&task, backend, (&mut self.entries, &self.by_name), &mut round) {
+            self.unfinished = Some(since);
+            let ModelError::Parameter { name, cause } = error else { return Err(error) };
+            let stepped = self.entries.iter().filter(|entry| entry.stepped >= since);
+            return Err(ModelError::Interrupted {
+                name,
+                cause,
+                stepped: stepped.map(|entry| entry.parameter.name.clone()).collect(),
+            });
         }
-        // In the parameters' order, so that the order of the gradients changes no bit.
-        let mut joint = 0.0;
-        for entry in &self.entries {
-            joint = libm::hypot(joint, entry.norm(self.round) * step.gradient_scale);
-            if !joint.is_finite() {
-                return Err(entry.parameter.error(Error::NonFiniteGradient));
-            }
-        }
-        let clipped =
-            Step { gradient_scale: step.gradient_scale * (limit / joint).min(1.0), guarded: false, ..step };
-        if step.guarded {
-            self.entries.iter().try_for_each(|entry| entry.guard::<B>(self.round, clipped))?;
-        }
-        Ok((clipped, Some(joint)))
-    }
-
-    pub(super) fn count(&mut self, step: Step) {
-        self.steps = self.steps.saturating_add(1);
-        self.tokens_seen = self.tokens_seen.saturating_add(step.tokens);
+        self.count(&round);
+        Ok(norm)
     }
 }

@@ -1,9 +1,15 @@
 //! Norms that neither overflow nor vanish, and clipping by their joint one on the device.
 
+use alloc::vec::Vec;
+
+use super::composed::Composed;
 use super::graph::{Graph, Value, sizes_of};
-use super::{Composed, Operators};
-use crate::Shape;
-use crate::cpu::Real;
+use super::library::Operators;
+use crate::shape::Shape;
+use crate::simd::Real;
+
+/// A tensor to write, and its new value.
+type Assignment<'t, 'g, O, R> = (Option<&'t mut <O as Operators>::Tensor>, Option<Value<'g, O, R>>);
 
 /// A sum of squares is `sum·scale²`.
 #[derive(Clone)]
@@ -23,7 +29,7 @@ impl<'g, O: Operators, R: Real> Value<'g, O, R> {
         (scaled, Squares { scale, sum })
     }
 
-    /// Those of the whole stack.
+    /// The squares of the whole stack.
     pub(super) fn squares(&self) -> Squares<Self> {
         self.reshaped([1, self.sizes[0] * self.sizes[1], self.sizes[2]]).normalized().1
     }
@@ -34,98 +40,106 @@ impl<'g, O: Operators, R: Real> Value<'g, O, R> {
     }
 }
 
+/// The clip of one step: two factors on each gradient, since their product may be too small for the type, and the
+/// joint squares. Its buffer holds these four, and then zeros.
+pub(super) struct Clip<'g, O: Operators, R> {
+    pub factors: [Value<'g, O, R>; 2],
+    pub joint: Squares<Value<'g, O, R>>,
+}
+
 impl<'g, O: Operators, R: Real> Graph<'g, O, R> {
-    fn joint(&'g self) -> Option<Squares<Value<'g, O, R>>> {
-        let Squares { scale, sum } = self.backend.joint.as_ref()?;
-        Some(Squares { scale: self.read(scale, [1; 3]), sum: self.read(sum, [1; 3]) })
+    pub(super) fn clip(&'g self, buffer: &O::Tensor) -> Clip<'g, O, R> {
+        let all = self.read(buffer, [1, 1, 8]);
+        Clip { factors: [all.at(0), all.at(1)], joint: Squares { scale: all.at(2), sum: all.at(3) } }
     }
 
-    fn finish_squares(
-        &self,
-        Squares { scale, sum }: Squares<Value<'_, O, R>>,
-    ) -> Result<Option<Squares<O::Tensor>>, O::Error> {
-        let [scale, sum] = self.finish([Some(scale), Some(sum)])?;
-        Ok(scale.zip(sum).map(|(scale, sum)| Squares { scale, sum }))
-    }
-
-    /// `gradient`, times what clipping asks for.
-    pub(super) fn through_gate(&'g self, gradient: Value<'g, O, R>) -> Value<'g, O, R> {
-        self.backend
-            .gate
-            .iter()
-            .flatten()
-            .fold(gradient, |gradient, factor| gradient * self.read(factor, [1; 3]))
-    }
-
-    /// `new`, or `old` if clipping has met a norm that is not finite.
-    pub(super) fn unless_skipped(&'g self, new: Value<'g, O, R>, old: &Value<'g, O, R>) -> Value<'g, O, R> {
-        match self.backend.gate.as_ref().and_then(|_| self.joint()) {
-            Some(Squares { sum, .. }) => sum.where_less(R::GREATEST.get(), new, old),
-            None => new,
-        }
+    /// The scale and the sum of a gradient's squares, twice over, as a buffer of four.
+    fn squares_of(&'g self, shape: Shape, gradient: &O::Tensor) -> Value<'g, O, R> {
+        let Squares { scale, sum } = match shape.is_empty() {
+            true => Squares { scale: self.number(R::LEAST_NORMAL.get() * 1e8), sum: self.zeros(1) },
+            false => self.read(gradient, sizes_of(shape)).squares(),
+        };
+        self.concatenated(&[scale.clone(), sum.clone(), scale, sum])
     }
 }
 
 impl<O: Operators, R: Real> Composed<O, R> {
-    /// The joint norm of the latest clipped step's gradients, before their scale. This waits for the device.
-    ///
-    /// If it is not finite, that step changed no weight and no moment, though the host has counted it.
-    pub fn joint_norm(&self) -> Result<Option<f64>, O::Error> {
-        self.joint.as_ref().map(|joint| self.norm_on_host(joint)).transpose()
-    }
-
-    /// A gradient as the kernels see it while a step is being clipped, in its own type.
-    pub fn clipped(&self, shape: Shape, gradient: &mut O::Tensor) -> Result<(), O::Error> {
+    /// Scales a gradient, in its own type, by what [`write_clip`](crate::backend::Backend::write_clip) wrote.
+    pub fn apply_clip(
+        &self,
+        clip: &O::Tensor,
+        shape: Shape,
+        gradient: &mut O::Tensor,
+    ) -> Result<(), O::Error> {
         let (graph, format) = (Graph::on(self), self.operators.describe(gradient).1.unwrap_or(Self::FORMAT));
+        let [first, second] = graph.clip(clip).factors;
         let clipped = (!shape.is_empty())
-            .then(|| graph.through_gate(graph.read(gradient, sizes_of(shape))).cast(format));
-        let [clipped] = graph.finish([clipped])?;
-        clipped.map_or(Ok(()), |clipped| self.operators.assign(gradient, clipped))
+            .then(|| (graph.read(gradient, sizes_of(shape)) * first * second).cast(format));
+        self.assign_all(&graph, [(Some(gradient), clipped)])
     }
 
-    fn norm_on_host(&self, Squares { scale, sum }: &Squares<O::Tensor>) -> Result<f64, O::Error> {
-        let [scale, sum] =
-            [self.download(scale)?, self.download(sum)?].map(|values| values.iter().sum::<f64>());
+    /// Waits for the norm of the squares that stand at places 2 and 3 of `buffer`.
+    pub(super) fn norm_on_host(&self, buffer: &O::Tensor) -> Result<f64, O::Error> {
+        let [_, _, scale, sum, ..] = self.download(buffer)?[..] else {
+            return Err(crate::error::Error::Unreadable.into());
+        };
         let norm = scale * libm::sqrt(sum);
         Ok(if sum.is_finite() { norm.min(f64::MAX) } else { norm })
     }
 
     pub(super) fn norm(&self, shape: Shape, gradient: &O::Tensor) -> Result<f64, O::Error> {
-        if shape.is_empty() {
-            return Ok(0.0);
-        }
         let graph = Graph::on(self);
-        let squares = graph.finish_squares(graph.read(gradient, sizes_of(shape)).squares())?;
+        let [squares] = graph.finish([(!shape.is_empty()).then(|| graph.squares_of(shape, gradient))])?;
         squares.map_or(Ok(0.0), |squares| self.norm_on_host(&squares))
     }
 
-    /// The joint squares with one more gradient's.
-    pub(super) fn joined(
+    pub(super) fn write_squares(
         &self,
         shape: Shape,
         gradient: &O::Tensor,
-    ) -> Result<Option<Squares<O::Tensor>>, O::Error> {
-        if shape.is_empty() {
-            return Ok(self.joint.clone());
-        }
+        squares: &mut O::Tensor,
+    ) -> Result<(), O::Error> {
         let graph = Graph::on(self);
-        let own = graph.read(gradient, sizes_of(shape)).squares();
-        let Some(earlier) = graph.joint() else { return graph.finish_squares(own) };
-        let scale = own.scale.at_least(&earlier.scale);
-        let [one, other] = [own, earlier].map(|part| part.sum * (part.scale / &scale).squared());
-        graph.finish_squares(Squares { scale, sum: one + other })
+        self.assign_all(&graph, [(Some(squares), Some(graph.squares_of(shape, gradient)))])
     }
 
-    /// Two factors, since their product may be too small for the type.
-    pub(super) fn gate_for(&self, limit: f64) -> Result<Option<[O::Tensor; 2]>, O::Error> {
+    pub(super) fn join_squares(
+        &self,
+        clip: &mut O::Tensor,
+        squares: &[&O::Tensor],
+        max_norm: f64,
+    ) -> Result<(), O::Error> {
         let graph = Graph::on(self);
-        let Some(Squares { scale, sum }) = graph.joint() else { return Ok(None) };
-        let (one, root) = (graph.zeros(1) + 1.0, sum.sqrt());
-        let (inverse, limit) = (&one / scale, &one * limit.min(R::GREATEST.get()));
+        let one = graph.number(1.0);
+        let mut parts: Vec<_> = squares.iter().map(|squares| graph.read(squares, [1, 1, 4])).collect();
+        if parts.is_empty() {
+            parts.push(graph.zeros(4) + R::LEAST_NORMAL.get() * 1e8);
+        }
+        let all = graph.concatenated(&parts).reshaped([1, parts.len(), 4]);
+        let scale = all.at(0).max(1);
+        let sum = (all.at(1) * (all.at(0) / &scale).squared()).sum(1);
+        let (root, inverse, limit) = (sum.sqrt(), &one / &scale, &one * max_norm.min(R::GREATEST.get()));
         let allowed = &limit * &inverse;
-        let [first, second] = graph.finish(
-            [inverse, limit / &root].map(|factor| Some(root.where_greater(&allowed, factor, &one))),
-        )?;
-        Ok(first.zip(second).map(Into::into))
+        let [first, second] =
+            [inverse, limit / &root].map(|factor| root.where_greater(&allowed, factor, &one));
+        self.assign_all(
+            &graph,
+            [(Some(clip), Some(graph.concatenated(&[first, second, scale, sum, graph.zeros(4)])))],
+        )
+    }
+
+    /// Gives each target its value, once all have been computed.
+    pub(super) fn assign_all<const N: usize>(
+        &self,
+        graph: &Graph<'_, O, R>,
+        pairs: [Assignment<'_, '_, O, R>; N],
+    ) -> Result<(), O::Error> {
+        let mut targets = Vec::new();
+        let values = graph.finish(pairs.map(|(target, value)| {
+            targets.push(target);
+            value
+        }))?;
+        let mut pairs = targets.into_iter().zip(values).filter_map(|(target, value)| target.zip(value));
+        pairs.try_for_each(|(target, value)| self.operators.assign(target, value))
     }
 }

@@ -1,11 +1,13 @@
 //! Tensors with arithmetic operators, so that a rule reads as its formula. The first error waits for the end.
 
+use alloc::vec::Vec;
 use core::cell::RefCell;
 use core::ops::{Add, Div, Mul, Range, Sub};
 
-use super::{Composed, Format, Operand, Operation, Operators};
-use crate::Shape;
-use crate::cpu::Real;
+use super::composed::Composed;
+use super::library::{Format, Operand, Operation, Operators};
+use crate::shape::Shape;
+use crate::simd::Real;
 
 /// One kernel's use of the library.
 pub(super) struct Graph<'b, O: Operators, R> {
@@ -51,6 +53,19 @@ impl<'g, O: Operators, R: Real> Graph<'g, O, R> {
 
     pub fn zeros(&'g self, len: usize) -> Value<'g, O, R> {
         self.apply(Some(Operation::Zeros(len, Composed::<O, R>::FORMAT)), [1, 1, len])
+    }
+
+    pub fn number(&'g self, number: f64) -> Value<'g, O, R> {
+        if number == 0.0 { self.zeros(1) } else { self.zeros(1) + number }
+    }
+
+    /// Values `[1, 1, n]`, end to end.
+    pub fn concatenated(&'g self, parts: &[Value<'g, O, R>]) -> Value<'g, O, R> {
+        let tensors: Option<Vec<_>> = parts.iter().map(|part| part.tensor.clone()).collect();
+        self.apply(
+            tensors.as_deref().map(Operation::Concatenated),
+            [1, 1, parts.iter().map(Value::len).sum()],
+        )
     }
 
     /// A tensor from outside, in the type of the state.
@@ -140,6 +155,11 @@ impl<'g, O: Operators, R: Real> Value<'g, O, R> {
         self.then(self.resized(2, range.len()), |a| Some(Operation::Part(a, range)))
     }
 
+    /// One element of a `[1, 1, n]`.
+    pub fn at(&self, place: usize) -> Self {
+        self.part(place..place + 1)
+    }
+
     pub fn transposed(&self) -> Self {
         self.then([0, 2, 1].map(|axis| self.sizes[axis]), |a| Some(Operation::Transposed(a)))
     }
@@ -164,6 +184,10 @@ impl<'g, O: Operators, R: Real> Value<'g, O, R> {
         self * self
     }
 
+    pub fn scaled(self, factor: f64) -> Self {
+        if factor == 1.0 { self } else { self * factor }
+    }
+
     pub fn sum(&self, axis: usize) -> Self {
         if self.sizes[axis] == 1 {
             self.clone()
@@ -184,8 +208,8 @@ impl<'g, O: Operators, R: Real> Value<'g, O, R> {
         }
     }
 
-    pub fn times(&self, right: &Self) -> Self {
-        self.then(self.resized(2, right.sizes[2]), |a| Some(Operation::Product(a, right.tensor.as_ref()?)))
+    pub fn matmul(&self, right: &Self) -> Self {
+        self.then(self.resized(2, right.sizes[2]), |a| Some(Operation::Matmul(a, right.tensor.as_ref()?)))
     }
 
     fn choose<'a>(
@@ -208,7 +232,7 @@ impl<'g, O: Operators, R: Real> Value<'g, O, R> {
         self.choose(Operation::WhereGreater, [&than, &then], otherwise)
     }
 
-    /// NaN stays NaN, which libraries do not promise of their own `max`. So it does in the next two.
+    /// The larger of the two. NaN stays NaN here and in `at_most`, which libraries do not promise of their own `max`.
     pub fn at_least(&self, least: impl Other<O> + Copy) -> Self {
         self.where_less(least, least, self)
     }

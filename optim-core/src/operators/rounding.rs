@@ -3,10 +3,10 @@
 use alloc::vec::Vec;
 
 use super::graph::{Graph, Value};
-use super::{Format, Operators};
-use crate::Error;
-use crate::backend::Noise;
-use crate::cpu::Real;
+use super::library::{Format, Operators};
+use crate::error::Error;
+use crate::noise::Noise;
+use crate::simd::Real;
 
 /// The most of the table that is taken in a row. The table is twice as long.
 const WINDOW: usize = 1 << 15;

@@ -1,6 +1,9 @@
-use crate::backend::{Average, Gradients, Operands, Update, Weights};
-use crate::state::RuleInputs;
-use crate::{Beta, Decay, DecayForm, Shape, StateType};
+use crate::beta::{Beta, EmaDecay};
+use crate::counters::Counters;
+use crate::elementwise::rule::{Descent, OptionsMut};
+use crate::elementwise::{Clock, Elementwise, Ema, Math, Slot};
+use crate::state_type::StateType;
+use crate::update::DecayForm;
 
 /// Stochastic gradient descent. Without momentum it has no state at all.
 ///
@@ -25,20 +28,29 @@ use crate::{Beta, Decay, DecayForm, Shape, StateType};
 /// # Ok::<(), optim_core::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(
+    feature = "serde",
+    derive(serde::Serialize, serde::Deserialize),
+    serde(default, deny_unknown_fields)
+)]
 pub struct Sgd {
-    pub(crate) momentum: Decay,
-    form: MomentumForm,
+    momentum: EmaDecay,
+    momentum_form: MomentumForm,
     nesterov: bool,
-    pub(crate) weight_decay: f64,
-    pub(crate) decay_form: DecayForm,
-    pub(crate) state_type: StateType,
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "crate::error::deserialize_non_negative"))]
+    weight_decay: f64,
+    decay_form: DecayForm,
+    state_type: StateType,
 }
 
-/// How a gradient enters [`Sgd`]'s momentum.
+/// How a gradient enters [`Sgd`]'s momentum. State of one form is refused by the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize), serde(rename_all = "snake_case"))]
 #[non_exhaustive]
 pub enum MomentumForm {
     /// `m ← β·m + g`, so a steady gradient moves the weights `1/(1 − β)` times as far.
+    ///
+    /// Under a half-life, β is that of the state's first step. A step of other length scales g to keep that size.
     Sum,
     /// `m ← β·m + (1 − β)·g`, so β leaves the size of a steady step alone.
     Average,
@@ -48,19 +60,19 @@ impl Sgd {
     /// Plain SGD.
     pub const fn new() -> Self {
         Self {
-            momentum: Decay::Beta(Beta::ZERO),
-            form: MomentumForm::Sum,
+            momentum: EmaDecay::Beta(Beta::ZERO),
+            momentum_form: MomentumForm::Sum,
             nesterov: false,
             weight_decay: 0.0,
             decay_form: DecayForm::Decoupled,
-            state_type: StateType::Wide,
+            state_type: StateType::FullPrecision,
         }
     }
 
     /// Adds momentum. At β = 0 none is stored.
     #[must_use]
-    pub fn with_momentum(self, decay: impl Into<Decay>, form: MomentumForm) -> Self {
-        Self { momentum: decay.into(), form, ..self }
+    pub fn with_momentum(self, decay: impl Into<EmaDecay>, form: MomentumForm) -> Self {
+        Self { momentum: decay.into(), momentum_form: form, ..self }
     }
 
     /// Switches Nesterov's look-ahead on or off. It does nothing without momentum.
@@ -69,20 +81,28 @@ impl Sgd {
         Self { nesterov, ..self }
     }
 
-    shared_methods!(SgdKernel::sgd);
-    state_type_method!();
-
-    #[inline]
-    pub(crate) fn buffer_lens(&self, shape: Shape) -> [usize; 2] {
-        [if self.momentum.is_instant() { 0 } else { self.state_type.buffer_len(shape) }, 0]
+    getters! {
+        /// The momentum's β, or its half-life.
+        momentum: EmaDecay,
+        /// How a gradient enters the momentum.
+        momentum_form: MomentumForm,
+        /// Whether the momentum is Nesterov's.
+        nesterov: bool,
     }
 
-    fn scalars(&self, _: Shape, RuleInputs { update, tokens, dice, .. }: RuleInputs<'_>) -> SgdScalars {
-        let momentum = (!self.momentum.is_instant()).then(|| {
-            let average = Average::of_moment(0, self.momentum.complement(tokens), dice);
-            if self.form == MomentumForm::Sum { Average { gain: 1.0, ..average } } else { average }
-        });
-        SgdScalars { update, momentum, nesterov: self.nesterov }
+    shared_methods!(state_type);
+
+    fn momentum_ema(&self, clock: &mut Clock) -> Ema {
+        let ema = clock.uncorrected(0, self.momentum.complement(clock.tokens));
+        let (scale, own_scale) = (&mut clock.counters.momentum_scale, 1.0 / ema.one_minus_beta);
+        if self.momentum_form == MomentumForm::Average {
+            *scale = Counters::AVERAGE_FORM;
+            return ema;
+        }
+        if *scale == 0.0 || matches!(self.momentum, EmaDecay::Beta(_)) {
+            *scale = own_scale;
+        }
+        Ema { gain: if *scale == own_scale { 1.0 } else { ema.one_minus_beta * *scale }, ..ema }
     }
 }
 
@@ -92,24 +112,42 @@ impl Default for Sgd {
     }
 }
 
-/// The scalars of one [`Sgd`] step.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct SgdScalars {
-    /// How the direction `u` is applied.
-    pub update: Update,
-    /// How g enters m, or `None` for `u = g`.
-    pub momentum: Option<Average>,
-    /// Whether u is the new m blended with g once more, or the new m itself.
-    pub nesterov: bool,
-}
+impl Elementwise for Sgd {
+    const NAME: &'static str = "sgd";
+    const SLOTS: &'static [Slot] = &[Slot::signed("momentum_buffer")];
+    /// The momentum, if there is any, and whether it is Nesterov's.
+    type Scalars = Option<(Ema, bool)>;
 
-/// The kernel behind [`Sgd`]. The first state buffer is m.
-pub trait SgdKernel<W: ?Sized, G: ?Sized>: Weights<W> + Gradients<G> {
-    /// Takes one step.
-    fn sgd(
-        &mut self,
-        operands: Operands<'_, W, G, Self::Buffer>,
-        scalars: &SgdScalars,
-    ) -> Result<(), Self::Error>;
+    #[inline]
+    fn scalars(&self, clock: &mut Clock) -> Self::Scalars {
+        self.stores(0).then(|| (self.momentum_ema(clock), self.nesterov))
+    }
+
+    #[inline(always)]
+    fn direction<V: Math>(scalars: &Self::Scalars, _: V, gradient: V, state: &mut [V]) -> V {
+        let Some((momentum, nesterov)) = scalars else { return gradient };
+        state[0] = momentum.update(state[0], gradient);
+        if *nesterov { momentum.look_ahead(state[0], gradient) } else { state[0] }
+    }
+
+    #[inline]
+    fn stores(&self, _: usize) -> bool {
+        !self.momentum.is_instant()
+    }
+
+    fn decays(&mut self) -> [Option<&mut EmaDecay>; 2] {
+        [Some(&mut self.momentum), None]
+    }
+
+    fn options(&mut self) -> Option<OptionsMut<'_>> {
+        Some(OptionsMut(&mut self.weight_decay, &mut self.decay_form, Some(&mut self.state_type)))
+    }
+
+    fn descent(&self) -> Option<Descent> {
+        Some(match self.momentum_form {
+            _ if !self.stores(0) => Descent::Plain,
+            MomentumForm::Sum => Descent::Sum,
+            MomentumForm::Average => Descent::Average,
+        })
+    }
 }

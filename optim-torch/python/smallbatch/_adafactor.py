@@ -9,7 +9,7 @@ from torch.optim.optimizer import ParamsT
 from ._arguments import DEFAULT_HALF_LIFE, Group, give_way, number, one_of, require_one, whole
 from ._native import Decay, Rule
 from ._optimizer import Optimizer, Options, Settings
-from ._state import Buffer, State
+from ._state import Buffer, Buffers, State
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -22,11 +22,12 @@ class Adafactor(Optimizer):
     with no cap. If neither is given, that is -0.8, or with `tokens_per_step` a half-life of 10M tokens.
 
     - `min_dim_to_factor`: a matrix with a shorter side keeps a whole second moment. Optax and the paper use 128.
-    - `scale_by_weights`: False makes `lr` absolute, for a tensor that starts at zero, such as LoRA's second matrix.
+    - `scale_by_weights`: False makes `lr` absolute.
     - `axes`: whether a tensor of three or more axes is a "stack" of matrices, as in PyTorch, or a "convolution".
 
-    Unlike PyTorch, `eps` and `d` must keep their defaults, and 1e-30 is added to each squared gradient, as in Optax.
+    Unlike PyTorch, `eps` must keep its default, and 1e-30 is added to each squared gradient, as in Optax.
     PyTorch puts a floor under the average at the precision of the weights' type, which slows small gradients.
+    With a half-life, a tensor that starts at zero, such as LoRA's B, gets a higher floor than `eps[1]`.
     """
 
     _MARK = "beta2_decay"
@@ -56,7 +57,6 @@ class Adafactor(Optimizer):
 
     def _rule(self, group: Group) -> Rule:
         one_of(group, "eps", (None, 1e-3), (1e-30, 1e-3))
-        one_of(group, "d", 1.0)
         one_of(group, "axes", "stack", "convolution")
         require_one(("beta2_decay", "half_life"), group["beta2_decay"], group["half_life"])
         if group["half_life"] is None:
@@ -64,13 +64,13 @@ class Adafactor(Optimizer):
         else:
             second, power = Decay.half_life(number("half_life", group["half_life"], most=1e24)), 0.0
         least = whole("min_dim_to_factor", group["min_dim_to_factor"], least=0)
-        rule = Rule.adafactor(second, power, least, bool(group["scale_by_weights"]))
+        rule = Rule.adafactor(second, power, least, bool(group["scale_by_weights"]), number("d", group["d"], least=1.0))
         return rule.with_weight_decay(number("weight_decay", group["weight_decay"]), False)
 
-    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> tuple[Buffer | None, Buffer]:
+    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> Buffers:
         matrices = (sizes[0], math.prod(sizes[1:])) if len(sizes) > 2 and group["axes"] == "convolution" else sizes
         if len(sizes) < 2 or min(matrices[-2:]) < group["min_dim_to_factor"]:
-            return None, Buffer("variance", sizes)
+            return None, None, Buffer("variance", sizes)
         return Buffer("row_var", (*matrices[:-1], 1)), Buffer("col_var", (*matrices[:-2], 1, matrices[-1]))
 
     def _for_parameter(self, settings: Settings, group: Group, state: State, steps: int) -> Settings:
@@ -83,5 +83,5 @@ class Adafactor(Optimizer):
     def _fill_decays(self, group: Group) -> None:
         give_way(group, "beta2_decay", "half_life")
 
-    def _rescale_decays(self, group: Group, rule: Rule, ratio: float) -> None:
+    def _rescale_decays(self, group: Group, old: int, new: int) -> None:
         """A half-life holds at any batch size, and the power rule has none."""

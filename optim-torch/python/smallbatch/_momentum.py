@@ -1,14 +1,16 @@
 """The two optimizers whose one average is a momentum."""
 
+import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ._arguments import Group, decay, give_way, number, one_of
+from ._arguments import Group, decay, give_way, number, one_of, whole
 from ._native import Decay, Rule
 from ._optimizer import Optimizer, Options, Settings
-from ._state import Buffer, State
+from ._state import Buffer, Buffers, State
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -18,15 +20,15 @@ class _WithMomentum(Optimizer):
     def _momentum(self, group: Group) -> Decay:
         return decay(("momentum", "half_life"), group["momentum"], group["half_life"])
 
-    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> tuple[Buffer, None]:
-        return Buffer("momentum_buffer", sizes, may_join=True), None
+    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> Buffers:
+        return (Buffer("momentum_buffer", sizes, may_join=True),)
 
     def _fill_decays(self, group: Group) -> None:
         give_way(group, "momentum", "half_life")
 
-    def _rescale_decays(self, group: Group, rule: Rule, ratio: float) -> None:
+    def _rescale_decays(self, group: Group, old: int, new: int) -> None:
         if group["half_life"] is not None:
-            group["half_life"] = group["half_life"] * ratio
+            group["half_life"] = group["half_life"] * (new / old)
 
 
 class SGD(_WithMomentum):
@@ -80,10 +82,9 @@ class Muon(_WithMomentum):
     """`torch.optim.Muon`, for hidden matrices. See `Optimizer` for further arguments.
 
     A `half_life` in tokens may take the place of `momentum`, which is 0.95 by default. A tensor of three or more axes
-    is a "convolution" kernel, or with `axes="stack"` several matrices.
+    needs `axes`: it is a "convolution" kernel, or a "stack" of matrices such as experts.
 
-    Unlike PyTorch, it iterates in f32 and not in bf16, and `ns_coefficients`, `eps` and `ns_steps` must keep their
-    defaults.
+    Unlike PyTorch, it iterates in f32 and not in bf16, and `eps` must keep its default.
     """
 
     _MARK = "ns_steps"
@@ -103,7 +104,7 @@ class Muon(_WithMomentum):
         *,
         half_life: float | None = None,
         tokens_per_step: int | None = None,
-        axes: Literal["stack", "convolution"] = "convolution",
+        axes: Literal["stack", "convolution"] | None = None,
         **options: "Unpack[Options]",
     ) -> None:
         momentum = 0.95 if momentum is None and half_life is None else momentum
@@ -112,15 +113,22 @@ class Muon(_WithMomentum):
         defaults.update(half_life=half_life, tokens_per_step=tokens_per_step, axes=axes)
         super().__init__(params, defaults, options)
 
-    def _check_parameter(self, parameter: torch.Tensor) -> None:
+    def _check_parameter(self, group: Group, parameter: torch.Tensor) -> None:
         if parameter.dim() < 2:
             raise ValueError(f"Muon needs matrices, but a parameter is {tuple(parameter.shape)}: give vectors to AdamW")
+        if parameter.dim() > 2 and group["axes"] is None:
+            raise ValueError(
+                f"a parameter of {tuple(parameter.shape)} may be a convolution kernel or a stack of matrices: "
+                'pass `axes="convolution"` or `axes="stack"`'
+            )
 
     def _rule(self, group: Group) -> Rule:
-        one_of(group, "ns_coefficients", self._COEFFICIENTS)
+        if not isinstance(given := group["ns_coefficients"], Sequence) or len(given) != 3:
+            raise ValueError(f"`ns_coefficients` must be three numbers, but is {given!r}")
+        coefficients = [number("ns_coefficients", each, least=-math.inf) for each in given]
         one_of(group, "eps", 1e-7)
-        one_of(group, "ns_steps", 5)
-        one_of(group, "axes", "stack", "convolution")
+        steps = whole("ns_steps", group["ns_steps"], least=0)
+        one_of(group, "axes", None, "stack", "convolution")
         matches_rms = one_of(group, "adjust_lr_fn", None, "original", "match_rms_adamw") == "match_rms_adamw"
-        rule = Rule.muon(self._momentum(group), bool(group["nesterov"]), matches_rms)
+        rule = Rule.muon(self._momentum(group), bool(group["nesterov"]), matches_rms, steps, coefficients)
         return rule.with_weight_decay(number("weight_decay", group["weight_decay"]), False)

@@ -22,9 +22,12 @@ class Library:
     def where(self, condition: torch.Tensor, then: torch.Tensor | float, otherwise: torch.Tensor) -> torch.Tensor:
         return torch.where(condition, then, otherwise)
 
-    def product(self, left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    def matmul(self, left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
         # With `out`, autocast leaves the types alone.
         return torch.bmm(left, right, out=left.new_empty((*left.shape[:2], right.shape[2])))
+
+    def concatenate(self, parts: list[torch.Tensor]) -> torch.Tensor:
+        return torch.cat(parts, 2)
 
     def assign(self, target: torch.Tensor, value: torch.Tensor) -> None:
         target.copy_(value.reshape(target.shape))

@@ -1,7 +1,6 @@
-"""What the five optimizers share."""
+"""What the optimizers share."""
 
 import copy
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Literal, NamedTuple, TypedDict, overload
@@ -12,10 +11,10 @@ from torch.utils.hooks import RemovableHandle
 
 from . import _native, _state, _tensors
 from ._arguments import Group, number, one_of, whole
-from ._state import Buffer, Shielded, State
+from ._state import Buffers, Ledger, Shielded, State
 
 #: Of what `state_dict` returns. Each group carries it, since some tools keep nothing else.
-FORMAT_KEY, FORMAT = "smallbatch_format", 1
+FORMAT_KEY, FORMAT = "smallbatch_format", 2
 
 
 class Options(TypedDict, total=False):
@@ -92,6 +91,9 @@ class Optimizer(torch.optim.Optimizer):
 
     State is f32, or f64 beside f64 weights. A weight that is listed twice takes one step. A sparse gradient gives the
     step of its dense form. A step that raises `ValueError` has changed nothing.
+
+    NaN and infinity never reach a weight or the state: that element is skipped, or under Adafactor and Muon that
+    tensor. See `skipped_steps`.
     """
 
     #: A key that only the groups of this kind of optimizer have, here and in PyTorch.
@@ -103,23 +105,24 @@ class Optimizer(torch.optim.Optimizer):
             raise ValueError(f"{type(self).__name__} has no argument `{min(unknown)}`")
         defaults = {**defaults, **OPTIONS, **options, FORMAT_KEY: FORMAT}
         self._settings(defaults)
+        self._ledgers: dict[torch.Tensor, Ledger] = {}
         super().__init__(params, defaults)
 
     def _rule(self, group: Group) -> _native.Rule:
         raise NotImplementedError
 
-    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> tuple[Buffer | None, Buffer | None]:
+    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> Buffers:
         raise NotImplementedError
 
     def _fill_decays(self, group: Group) -> None:
         """Completes a group that gives a rate or a half-life of its own."""
         raise NotImplementedError
 
-    def _rescale_decays(self, group: Group, rule: _native.Rule, ratio: float) -> None:
-        """Gives a group the decays of `rule`, for a batch `ratio` times as large."""
+    def _rescale_decays(self, group: Group, old: int, new: int) -> None:
+        """Gives a group its decays at the batch size `new`."""
         raise NotImplementedError
 
-    def _check_parameter(self, parameter: torch.Tensor) -> None:
+    def _check_parameter(self, group: Group, parameter: torch.Tensor) -> None:
         """Refuses a parameter as it is added."""
 
     def _has_half_life(self, group: Group) -> bool:
@@ -131,7 +134,7 @@ class Optimizer(torch.optim.Optimizer):
     def _shape(self, group: Group, parameter: torch.Tensor, weights: torch.Tensor) -> _native.Shape:
         if "axes" in group and parameter.is_complex():
             raise ValueError(f"{type(self).__name__} does not take complex parameters")
-        return _native.Shape(weights.shape, group.get("axes") == "stack")
+        return _native.Shape(weights.shape, group.get("axes"))
 
     def _settings(self, group: Group, tokens: int | None = None) -> Settings:
         one_of(group, "capturable", False)
@@ -169,15 +172,33 @@ class Optimizer(torch.optim.Optimizer):
                 raise ValueError(
                     f'`state="q8"` is for tensors that are stepped in place on the CPU, not on {weights.device}'
                 )
+            ledger = self._ledgers.get(parameter)
+            if ledger and (
+                is_in_place
+                or (ledger.numbers.device, ledger.numbers.dtype) != (weights.device, _tensors.state_dtype(weights))
+            ):
+                _state.settle(state, self._ledgers.pop(parameter))
+                ledger = None
             new, buffers, counted = _state.ready(state, wanted, settings.rule, shape, weights, settings.tokens)
-            rule, lr, _, seed, scale = self._for_parameter(settings, group, state, counted[0])
+            if counted.skipped_in_a_row >= _native.MOST_SKIPS_IN_A_ROW and not _tensors.is_finite(weights, gradient):
+                raise ValueError(f"the run has diverged: {counted.skipped_in_a_row} steps in a row met NaN or infinity")
+            rule, lr, _, seed, scale = self._for_parameter(settings, group, state, counted.steps)
             job = _native.Job(rule, shape, counted, None if seed is None else (seed, place), lr, settings.tokens, scale)
         except ValueError as error:
             raise ValueError(f"{_name(group, place, parameter)}: {error}") from None
 
         def step() -> None:
-            route = _tensors.step_in_place if is_in_place else _tensors.step_in_operators
-            _state.record(new, route(job, weights, gradient, buffers, bool(group["maximize"])))
+            operands = job, weights, gradient, buffers, bool(group["maximize"])
+            if is_in_place:
+                counters = _tensors.step_in_place(*operands)
+            else:
+                if ledger and ledger.steps == counted.steps:
+                    numbers = ledger.numbers
+                else:
+                    numbers = weights.new_zeros(_native.LEDGER_LEN, dtype=_tensors.state_dtype(weights))
+                counters = _tensors.step_in_operators(*operands, numbers)
+                self._ledgers[parameter] = Ledger(counters.steps, numbers)
+            _state.record(new, counters)
             state.clear()
             state.update(new)
             self.state[parameter] = state
@@ -217,7 +238,7 @@ class Optimizer(torch.optim.Optimizer):
         super().add_param_group(param_group)
         try:
             for parameter in param_group["params"]:
-                self._check_parameter(parameter)
+                self._check_parameter(param_group, parameter)
         except ValueError:
             self.param_groups.pop()
             raise
@@ -257,23 +278,44 @@ class Optimizer(torch.optim.Optimizer):
     def rescale(self, batch_size: int, new_batch_size: int) -> None:
         """Moves every group from the batch size that it was tuned for to another, by the paper's rules.
 
-        The second moment keeps its half-life, and the first its rate. `lr` follows the batch size to the power
-        0.158. Weight decay is dropped at batch size 1, and otherwise shrinks the weights as much for each token.
+        The second moment keeps its half-life, as far as beta2 ≥ beta1², and the first its rate. `lr` follows the batch
+        size to the power 0.158.
+        Weight decay is dropped at batch size 1, and otherwise shrinks the weights as much for each token.
         Call this before making a scheduler, which keeps its own copy of `lr`.
         """
         old, new = whole("batch_size", batch_size), whole("new_batch_size", new_batch_size)
         groups = [dict(group) for group in (self.defaults, *self.param_groups)]
         for group in groups:
-            rule, growth, group["weight_decay"] = self._settings(group).rule.rescaled(old, new)
+            _, growth, weight_decay = self._settings(group).rule.rescaled(old, new)
             group.update({key: group[key] * growth for key in ("lr", "initial_lr") if key in group})
+            self._rescale_decays(group, old, new)
+            group["weight_decay"] = weight_decay
             if group["tokens_per_step"] is not None:
                 group["tokens_per_step"] = max(1, round(int(group["tokens_per_step"]) * new / old))
-            self._rescale_decays(group, rule, new / old)
-            first, second = self._settings(group).rule.betas(int(group["tokens_per_step"] or 1))
-            if first is not None and second is not None and second < first:
-                warnings.warn(f"beta2 is now {second:.3g}, below beta1, where Adam is unstable", stacklevel=2)
         for group, changed in zip((self.defaults, *self.param_groups), groups, strict=True):
             group.update(changed)
+
+    def _settle(self) -> None:
+        while self._ledgers:
+            parameter, ledger = self._ledgers.popitem()
+            _state.settle(self.state.get(parameter, {}), ledger)
+
+    def skipped_steps(self) -> int:
+        """The most steps in which one parameter has skipped NaN or infinity. This waits for the device.
+
+        After 100 such steps in a row, the next raises `ValueError`. Off the CPU that may come 100 steps later.
+        """
+        self._settle()
+        return max((int(state.get("skipped", 0)) for state in self.state.values()), default=0)
+
+    def state_dict(self) -> dict[str, Any]:
+        """As in PyTorch."""
+        self._settle()
+        return super().state_dict()
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._settle()
+        return super().__getstate__()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """As in PyTorch, but f32 state stays f32. It also takes the state of PyTorch's optimizer of this name."""
@@ -292,13 +334,15 @@ class Optimizer(torch.optim.Optimizer):
         if "defaults" not in state:
             state = self._loaded(state["state"], state["param_groups"])
         super().__setstate__(state)
+        self._ledgers = {}
 
     def _loaded(self, shielded: dict[Any, Shielded], groups: list[Group]) -> dict[str, Any]:
         """Checks all of a saved state before any of it is taken."""
         states: dict[Any, State] = defaultdict(dict, {key: copy.deepcopy(each.state) for key, each in shielded.items()})
         for group, present in zip(groups, self.param_groups, strict=True):
-            if group.get(FORMAT_KEY, FORMAT) != FORMAT:
+            if group.get(FORMAT_KEY, FORMAT) not in (1, FORMAT):
                 raise ValueError(f"the state has format {group[FORMAT_KEY]!r}, which needs a newer smallbatch")
+            group[FORMAT_KEY] = FORMAT
             if self._MARK not in group:
                 raise ValueError(f"the state is not {type(self).__name__}'s: its groups have no `{self._MARK}`")
             self._fill_decays(group)
@@ -308,9 +352,12 @@ class Optimizer(torch.optim.Optimizer):
             for parameter in filter(states.get, group["params"]):
                 weights = _tensors.as_real(parameter.detach())
                 shape, wanted = self._shape(group, parameter, weights), self._buffers(group, tuple(weights.shape))
-                states[parameter], _, counted = _state.ready(
+                states[parameter], buffers, counted = _state.ready(
                     states[parameter], wanted, rule, shape, weights, tokens or 1
                 )
+                for buffer, values in zip(wanted, buffers, strict=False):
+                    if buffer and values is not None and not values.is_meta and not values.isfinite().all():
+                        raise ValueError(f"the state's `{buffer.name}` holds NaN or infinity")
                 _state.record(states[parameter], counted)
         return {"state": states, "param_groups": groups}
 

@@ -7,7 +7,7 @@ import torch
 
 from . import _native
 from ._arguments import number, pair, whole
-from ._tensors import Counted, as_real, capsule, check_memory, state_dtype
+from ._tensors import Counters, as_real, capsule, check_memory, state_dtype
 
 State = dict[str, Any]
 
@@ -21,6 +21,10 @@ class Buffer(NamedTuple):
     may_join: bool = False
 
 
+#: In the order of a rule's slots.
+Buffers = tuple[Buffer | None, ...]
+
+
 class Shielded:
     """Carries saved state through `torch.optim.Optimizer.load_state_dict`, which would cast it to bf16."""
 
@@ -28,23 +32,55 @@ class Shielded:
         self.state = state
 
 
-def counters(state: State, rule: _native.Rule, tokens: int) -> Counted:
+class Ledger(NamedTuple):
+    """What a device has noted of a parameter's skips since the host last asked, up to so many steps."""
+
+    steps: int
+    numbers: torch.Tensor
+
+
+def _counters(state: State, betas: list[float | None]) -> Counters:
     steps = whole("step", state.get("step", 0), least=0)
     if "filled" in state:
         filled = [number("filled", share, most=1.0) for share in pair("filled", state["filled"])]
     else:
         # Fresh state, or that of PyTorch's own optimizer.
-        filled = [1.0 - (beta or 0.0) ** steps for beta in rule.betas(tokens)]
-    return steps, filled, math.inf if state.get("bound") == math.inf else number("bound", state.get("bound", 0.0))
+        filled = [1.0 - (beta or 0.0) ** steps for beta in betas]
+    return Counters(
+        steps,
+        filled,
+        math.inf if state.get("bound") == math.inf else number("bound", state.get("bound", 0.0)),
+        number("momentum_scale", state.get("momentum_scale", 0.0)),
+        number("rms_floor", state.get("rms_floor", 0.0)),
+        whole("skipped", state.get("skipped", 0), least=0),
+        whole("skipped_in_a_row", state.get("skipped_in_a_row", 0), least=0),
+    )
 
 
-def record(state: State, counted: Counted) -> None:
-    steps, state["filled"], state["bound"] = counted
-    state["step"] = torch.tensor(min(steps, 2**63 - 1), device="cpu")
+def record(state: State, counters: Counters) -> None:
+    state.update(filled=counters.bias_correction, bound=counters.bound)
+    state["step"] = torch.tensor(min(counters.steps, 2**63 - 1), device="cpu")
+    # A distributed checkpoint is loaded into the keys that fresh state has, so a rule always has all of its own.
+    if counters.momentum_scale or "momentum_scale" in state:
+        state["momentum_scale"] = counters.momentum_scale
+    if "variance" in state or "row_var" in state:
+        state["rms_floor"] = counters.rms_floor
+    if counters.skipped:
+        state.update(skipped=counters.skipped, skipped_in_a_row=counters.skipped_in_a_row)
+
+
+def settle(state: State, ledger: Ledger) -> None:
+    """Waits for a ledger and adds it to the state, unless that has been replaced since."""
+    if "filled" in state and not ledger.numbers.is_meta and (counters := _counters(state, [])).steps == ledger.steps:
+        record(state, Counters(*_native.settled(counters, ledger.numbers.flatten().tolist())))
 
 
 def _brought(
-    found: Any, buffer: Buffer, packed_len: int | None, shape: _native.Shape, is_second: bool, weights: torch.Tensor
+    found: Any,
+    buffer: Buffer,
+    packed_len: int | None,
+    slot: tuple[_native.Rule, _native.Shape, int],
+    weights: torch.Tensor,
 ) -> torch.Tensor:
     """`found` as the step needs it, which is nearly always as it is."""
     if not isinstance(found, torch.Tensor) or found.layout != torch.strided:
@@ -62,7 +98,7 @@ def _brought(
             found = source.new_empty(buffer.sizes, dtype=torch.float32)
         else:
             found = source.new_empty(packed_len, dtype=torch.int32)
-        _native.convert(shape, is_second, not was_packed, capsule(source), capsule(found))
+        _native.convert(*slot, not was_packed, capsule(source), capsule(found))
     elif was_packed and found.numel() != packed_len:
         raise ValueError(f"the state's `{buffer.name}` has {found.numel()} words, but must have {packed_len}")
     return found.to(weights.device, state_dtype(weights) if packed_len is None else torch.int32).contiguous()
@@ -70,18 +106,18 @@ def _brought(
 
 def ready(
     state: State,
-    wanted: tuple[Buffer | None, Buffer | None],
+    wanted: Buffers,
     rule: _native.Rule,
     shape: _native.Shape,
     weights: torch.Tensor,
     tokens: int,
-) -> tuple[State, list[torch.Tensor | None], Counted]:
+) -> tuple[State, list[torch.Tensor | None], Counters]:
     """The state as this rule needs it, with its buffers and its counters. `state` itself is left as it is."""
     lens, packs = rule.buffer_lens(shape), rule.packs_state(shape)
     if packs and weights.dtype == torch.float64:
         raise ValueError('`state="q8"` is not for float64 parameters')
-    counted, new = counters(state, rule, tokens), dict(state)
-    buffers: list[torch.Tensor | None] = [None, None]
+    counted, new = _counters(state, rule.betas(tokens)), dict(state)
+    buffers: list[torch.Tensor | None] = [None] * _native.MOST_SLOTS
     for moment, buffer in enumerate(wanted):
         if buffer is None:
             continue
@@ -89,11 +125,13 @@ def ready(
         if not lens[moment]:
             continue
         if found is not None:
-            found = _brought(found, buffer, lens[moment] if packs else None, shape, moment == 1, weights)
-        elif counted[0] and not buffer.may_join:
-            raise ValueError(f"the state has taken {counted[0]} steps, but has no `{buffer.name}`")
+            found = _brought(found, buffer, lens[moment] if packs else None, (rule, shape, moment), weights)
+        elif counted.steps and not buffer.may_join:
+            raise ValueError(f"the state has taken {counted.steps} steps, but has no `{buffer.name}`")
         else:
             sizes, dtype = ((lens[moment],), torch.int32) if packs else (buffer.sizes, state_dtype(weights))
-            found, counted[1][moment] = weights.new_zeros(sizes, dtype=dtype), 0.0
+            found, counted = weights.new_zeros(sizes, dtype=dtype), counted._replace(momentum_scale=0.0)
+            if moment < len(counted.bias_correction):
+                counted.bias_correction[moment] = 0.0
         new[buffer.name] = buffers[moment] = found
     return new, buffers, counted

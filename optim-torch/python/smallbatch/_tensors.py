@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch.utils.dlpack import to_dlpack
@@ -9,8 +10,19 @@ from torch.utils.dlpack import to_dlpack
 from . import _native
 from ._operators import DTYPES, Library
 
-Counted = tuple[int, list[float], float]
 Buffers = Sequence[torch.Tensor | None]
+
+
+class Counters(NamedTuple):
+    """optim-core's `Counters`."""
+
+    steps: int
+    bias_correction: list[float]
+    bound: float
+    momentum_scale: float
+    rms_floor: float
+    skipped: int
+    skipped_in_a_row: int
 
 
 def as_real(tensor: torch.Tensor) -> torch.Tensor:
@@ -78,9 +90,13 @@ def _dense(weights: torch.Tensor, gradient: torch.Tensor, negates: bool) -> torc
     return -gradient if negates else gradient
 
 
+def is_finite(weights: torch.Tensor, gradient: torch.Tensor) -> bool:
+    return bool(_dense(weights, gradient, negates=False).isfinite().all())
+
+
 def step_in_place(
     job: _native.Job, weights: torch.Tensor, gradient: torch.Tensor, buffers: Buffers, negates: bool
-) -> Counted:
+) -> Counters:
     rows = None
     if gradient.is_sparse and not gradient.is_complex() and (gradient.dim(), gradient.sparse_dim()) == (2, 1):
         rows, gradient = capsule(gradient._indices().contiguous()), gradient._values()
@@ -96,7 +112,7 @@ def step_in_place(
         torch.autograd.graph.increment_version(weights)
     else:
         weights.copy_(target)
-    return counted
+    return Counters(*counted)
 
 
 @functools.cache
@@ -105,6 +121,11 @@ def _composer(device: torch.device) -> _native.Composer:
 
 
 def step_in_operators(
-    job: _native.Job, weights: torch.Tensor, gradient: torch.Tensor, buffers: Buffers, negates: bool
-) -> Counted:
-    return _composer(weights.device).step(job, weights, _dense(weights, gradient, negates), buffers)
+    job: _native.Job,
+    weights: torch.Tensor,
+    gradient: torch.Tensor,
+    buffers: Buffers,
+    negates: bool,
+    ledger: torch.Tensor,
+) -> Counters:
+    return Counters(*_composer(weights.device).step(job, weights, _dense(weights, gradient, negates), buffers, ledger))

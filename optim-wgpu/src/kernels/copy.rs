@@ -1,8 +1,9 @@
 //! Clears and copies. They are kernels, as the encoder's own would each end the pass.
 
-use super::{CLEAR, COPY, quad_groups};
+use super::words::quad_groups;
 use crate::error::{Error, Result};
-use crate::gradient::slices;
+use crate::shaders::{CLEAR, COPY};
+use crate::tensor::slices;
 use crate::{Dtype, Gpu, Tensor};
 
 impl Gpu {
@@ -24,7 +25,7 @@ impl Gpu {
             return Err(Error::Tensor("it overlaps the source"));
         }
         self.bring_up_to_date(&[source, target])?;
-        self.release_product()?;
+        self.release_matmul()?;
         self.record_copy(source, target)
     }
 

@@ -1,30 +1,25 @@
-//! Muon: all matrices of a stack go through each product together, and so do small tensors of one shape.
+//! Muon: all matrices of a stack go through each matmul together, and so do small tensors of one shape.
 
 use optim_core::Shape;
-use optim_core::backend::{MuonKernel, MuonScalars, Operands};
+use optim_core::backend::{MuonScalars, Operands};
 
-use super::staging::{Staging, Use};
-use super::{
-    MUON_APPLY, MUON_MOMENTUM, MUON_NORMALIZE, PRODUCT_PLUS, Slot, average_words, quad_groups, update_words,
-};
+use super::staging::{Staging, Use, tensors_of};
+use super::words::{average_words, ledger_words, quad_groups, saturating, update_words};
+use crate::deferred::WaitingMuon;
 use crate::error::{Error, Result};
-use crate::gradient::{Cut, slices};
-use crate::{Dtype, Gpu, GpuGradient, Gradient, Matrix, Product, Tensor, words};
+use crate::gradient::Cut;
+use crate::shaders::{MATMUL_PLUS, MUON_APPLY, MUON_MOMENTUM, MUON_NORMALIZE, MUON_READ};
+use crate::slots::Slot;
+use crate::tensor::slices;
+use crate::{Dtype, Gpu, Gradient, Matmul, Matrix, Tensor, words};
 
 /// A larger tensor fills a GPU alone, and does not wait for others.
 const LARGEST_WAITING: usize = 1 << 21;
 /// The elements of all tensors that wait.
 const MOST_WAITING: usize = 3 << 22;
 
-/// A tensor whose momentum has been updated, and whose weights have not.
-pub(crate) struct WaitingMuon {
-    pub weights: Tensor,
-    shape: Shape,
-    scalars: MuonScalars,
-    gate: Tensor,
-    /// What is to be orthogonalised.
-    x: Tensor,
-}
+/// Every dispatch looks through the tensors that wait.
+const MOST_WAITING_TENSORS: usize = 128;
 
 pub(super) fn sizes(shape: Shape) -> [usize; 3] {
     [shape.matrices(), shape.rows(), shape.columns()]
@@ -32,7 +27,7 @@ pub(super) fn sizes(shape: Shape) -> [usize; 3] {
 
 /// Tensors that agree in this can be stacked.
 fn kind(shape: Shape, scalars: &MuonScalars) -> impl PartialEq + use<> {
-    (shape.rows(), shape.columns(), scalars.iterations, scalars.coefficients, scalars.epsilon)
+    (shape.rows(), shape.columns(), scalars.steps, scalars.coefficients, scalars.epsilon)
 }
 
 /// X, the next X, the Gram matrices, their polynomials, and a quad of squares for each matrix.
@@ -43,20 +38,34 @@ pub(super) fn reserve(gpu: &mut Gpu, [matrices, rows, columns]: [usize; 3]) -> R
     Ok([slot(0, len)?, slot(1, len)?, slot(2, squares)?, slot(3, squares)?, slot(4, 4 * matrices)?])
 }
 
-impl<G: GpuGradient + ?Sized> MuonKernel<Tensor, G> for Gpu {
-    fn muon(&mut self, operands: Operands<'_, Tensor, G, Tensor>, scalars: &MuonScalars) -> Result<()> {
-        let (Operands { shape, weights, gradient, state: [momentum, _] }, gate) = (operands, self.gate()?);
+impl Gpu {
+    pub(super) fn step_muon(
+        &mut self,
+        weights: &Tensor,
+        gradient: Gradient<'_>,
+        operands: Operands<'_, Tensor>,
+        mut scalars: MuonScalars,
+    ) -> Result<()> {
+        scalars.update = saturating(scalars.update);
+        let ((guards, [momentum, ..]), shape, update) =
+            (tensors_of(self, &operands)?, operands.shape, &scalars.update);
         // Blocks are written through scratch memory that other steps use too.
-        let may_wait = shape.len() <= LARGEST_WAITING && weights.dtype != Dtype::Q8;
-        let queue_end =
-            self.deferred.muon.last().map_or(0, |last| last.x.start + last.x.len.next_multiple_of(64));
-        let has_room = may_wait && queue_end + shape.len() <= MOST_WAITING;
+        let may_wait =
+            shape.len() <= LARGEST_WAITING && weights.dtype != Dtype::Q8 && update.packed_state.is_none();
+        let queue_end = self
+            .deferred
+            .muon
+            .last()
+            .map_or(0, |last| last.gradient.start + last.gradient.len.next_multiple_of(64));
+        let has_room = may_wait
+            && queue_end + shape.len() <= MOST_WAITING
+            && self.deferred.muon.len() < MOST_WAITING_TENSORS;
         if may_wait && !has_room {
             self.finish_muon()?;
         }
         // Without the memory to wait, the step is taken at once.
         let queued =
-            may_wait.then(|| self.place_in_queue(if has_room { queue_end } else { 0 }, shape, scalars).ok());
+            may_wait.then(|| self.place_in_queue(if has_room { queue_end } else { 0 }, shape, &scalars).ok());
         let (x, waits) = match queued.flatten() {
             Some(x) => (x, true),
             None => {
@@ -65,27 +74,48 @@ impl<G: GpuGradient + ?Sized> MuonKernel<Tensor, G> for Gpu {
             }
         };
 
-        let rest =
-            [&average_words(Some(scalars.momentum), &scalars.update)[..], &words![scalars.nesterov]].concat();
-        let staging = Staging { shape, update: &scalars.update, weights };
-        gradient.as_gradient().visit(self, shape, staging.cut(Cut::Anywhere), |gpu, run, gradient| {
-            let parameters = [&update_words(&scalars.update, run.start)[..], &rest].concat();
-            staging.run(gpu, (run.clone(), Use::Reads), [momentum], |gpu, weights, [momentum]| {
-                let tensors = [weights, gradient, momentum, &x.slice(run), &gate];
-                gpu.dispatch(&MUON_MOMENTUM, &parameters, &tensors, quad_groups(gradient.len))
+        let [gate, ledger] = &guards;
+        let staging = Staging { shape, update, weights, gate };
+        gradient.visit(self, shape, staging.cut(Cut::Anywhere), |gpu, run, gradient| {
+            let parameters = [ledger_words(update), update_words(update, run.start)].concat();
+            staging.run(gpu, (run.clone(), Use::Reads), [], |gpu, weights, []| {
+                gpu.dispatch(
+                    &MUON_READ,
+                    &parameters,
+                    &[weights, gradient, &x.slice(run), gate, ledger],
+                    quad_groups(gradient.len),
+                )
             })
         })?;
-        let tensor = WaitingMuon { weights: weights.clone(), shape, scalars: *scalars, gate, x };
+        let tensor = WaitingMuon { weights: weights.clone(), momentum, shape, scalars, guards, gradient: x };
         if waits {
             self.deferred.muon.push(tensor);
             return Ok(());
         }
-        let direction = self.orthogonalise(sizes(shape), scalars)?;
+        self.blend_momentum(&tensor, &tensor.gradient)?;
+        let direction = self.orthogonalise(sizes(shape), &scalars)?;
         self.apply_muon(&tensor, &direction)
     }
-}
 
-impl Gpu {
+    /// Takes the gradient into the momentum, and writes what is to be orthogonalised to `x`.
+    fn blend_momentum(&mut self, tensor: &WaitingMuon, x: &Tensor) -> Result<()> {
+        let WaitingMuon { weights, momentum, shape, scalars, guards: [gate, ledger], gradient } = tensor;
+        let staging = Staging { shape: *shape, update: &scalars.update, weights, gate };
+        let shared =
+            [&ledger_words(&scalars.update)[..], &average_words(&scalars.momentum, &scalars.update)].concat();
+        Gradient::dense(gradient).visit(self, *shape, staging.cut(Cut::Anywhere), |gpu, run, gradient| {
+            let parameters = [&shared[..], &words![scalars.nesterov, run.start]].concat();
+            staging.run(gpu, (run.clone(), Use::Nothing), [momentum], |gpu, _, [momentum]| {
+                gpu.dispatch(
+                    &MUON_MOMENTUM,
+                    &parameters,
+                    &[gradient, momentum, &x.slice(run), gate, ledger],
+                    quad_groups(gradient.len),
+                )
+            })
+        })
+    }
+
     /// Room for X from `start` on. The stack that it will join gets its room now too.
     fn place_in_queue(&mut self, start: usize, shape: Shape, scalars: &MuonScalars) -> Result<Tensor> {
         let alike = self
@@ -108,14 +138,14 @@ impl Gpu {
             let alike: Vec<_> = waiting.extract_if(.., is_alike).collect();
             let places = || {
                 alike.iter().scan(0, |end, tensor| {
-                    *end += tensor.x.len;
-                    Some((tensor, *end - tensor.x.len..*end))
+                    *end += tensor.gradient.len;
+                    Some((tensor, *end - tensor.gradient.len..*end))
                 })
             };
             let sizes =
                 [alike.iter().map(|tensor| tensor.shape.matrices()).sum(), shape.rows(), shape.columns()];
             let [stack, ..] = reserve(self, sizes)?;
-            places().try_for_each(|(tensor, place)| self.copy(&tensor.x, &stack.slice(place)))?;
+            places().try_for_each(|(tensor, place)| self.blend_momentum(tensor, &stack.slice(place)))?;
             let directions = self.orthogonalise(sizes, &scalars)?;
             places().try_for_each(|(tensor, place)| self.apply_muon(tensor, &directions.slice(place)))?;
         }
@@ -126,8 +156,7 @@ impl Gpu {
     fn orthogonalise(&mut self, sizes: [usize; 3], scalars: &MuonScalars) -> Result<Tensor> {
         let ([mut x, mut next_x, gram, polynomial, totals], [matrices, rows, columns]) =
             (reserve(self, sizes)?, sizes);
-        self.clear(&totals);
-        self.add_squares(&x, rows * columns, &totals, Slot::MuonPieces)?;
+        self.write_squares(&x, rows * columns, (&totals, false), Slot::MuonPieces)?;
         for run in slices(x.len, self.most_bound()) {
             let (parameters, groups) =
                 (words![scalars.epsilon, rows * columns, run.start], run.len().div_ceil(256));
@@ -144,28 +173,29 @@ impl Gpu {
                 .map(|matrix| if rows <= columns { matrix } else { matrix.transposed() })
         };
         let plus =
-            |product: Product, factor, term: &Tensor| product.finished_by(&PRODUCT_PLUS, term, [factor; 4]);
+            |product: Matmul, factor, term: &Tensor| product.finished_by(&MATMUL_PLUS, term, [factor; 4]);
         let (grams, polynomials) = (stack(&gram, side, side)?, stack(&polynomial, side, side)?);
-        for _ in 0..scalars.iterations {
-            self.multiply(&Product::new(wide(&x)?, wide(&x)?.transposed()), &grams)?;
-            self.multiply(
-                &plus(Product::new(grams.clone(), grams.clone()).scaled(c), b, &gram),
-                &polynomials,
-            )?;
-            self.multiply(&plus(Product::new(polynomials.clone(), wide(&x)?), a, &x), &wide(&next_x)?)?;
+        for _ in 0..scalars.steps {
+            self.matmul(&Matmul::new(wide(&x)?, wide(&x)?.transposed()), &grams)?;
+            self.matmul(&plus(Matmul::new(grams.clone(), grams.clone()).scaled(c), b, &gram), &polynomials)?;
+            self.matmul(&plus(Matmul::new(polynomials.clone(), wide(&x)?), a, &x), &wide(&next_x)?)?;
             std::mem::swap(&mut x, &mut next_x);
         }
         Ok(x)
     }
 
     fn apply_muon(&mut self, tensor: &WaitingMuon, direction: &Tensor) -> Result<()> {
-        let WaitingMuon { weights, shape, scalars, gate, .. } = tensor;
-        let staging = Staging { shape: *shape, update: &scalars.update, weights };
+        let WaitingMuon { weights, shape, scalars, guards: [gate, ledger], .. } = tensor;
+        let staging = Staging { shape: *shape, update: &scalars.update, weights, gate };
         Gradient::dense(direction).visit(self, *shape, staging.cut(Cut::Anywhere), |gpu, run, x| {
-            let parameters =
-                [&update_words(&scalars.update, run.start)[..], &words![scalars.direction_scale]].concat();
+            let parameters = [
+                &ledger_words(&scalars.update)[..],
+                &update_words(&scalars.update, run.start),
+                &words![scalars.direction_scale],
+            ]
+            .concat();
             staging.run(gpu, (run, Use::Writes), [], |gpu, weights, []| {
-                gpu.dispatch(&MUON_APPLY, &parameters, &[weights, x, gate], quad_groups(x.len))
+                gpu.dispatch(&MUON_APPLY, &parameters, &[weights, x, gate, ledger], quad_groups(x.len))
             })
         })
     }

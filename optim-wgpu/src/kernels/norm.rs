@@ -1,11 +1,12 @@
 //! Norms, and clipping that never leaves the device.
 
 use optim_core::Shape;
-use optim_core::backend::Clipping;
 
-use super::{CLIP, PIECE_SQUARES, SUM_PIECES, Slot};
 use crate::error::{Error, Result};
-use crate::gradient::{Cut, slices};
+use crate::gradient::Cut;
+use crate::shaders::{CLIP, JOIN_SQUARES, PIECE_SQUARES, SUM_PIECES};
+use crate::slots::Slot;
+use crate::tensor::slices;
 use crate::{Gpu, Gradient, Tensor, words};
 
 /// The elements that one workgroup sums.
@@ -21,12 +22,12 @@ pub(crate) fn norm_of(squares: &[f32]) -> Result<f64> {
 }
 
 impl Gpu {
-    /// Adds the squares of each `segment_len` elements of `values` to that segment's quad of `totals`.
-    pub(super) fn add_squares(
+    /// Writes the squares of each `segment_len` elements of `values` to that segment's quad of `totals`, or `adds` them.
+    pub(super) fn write_squares(
         &mut self,
         values: &Tensor,
         segment_len: usize,
-        totals: &Tensor,
+        (totals, adds): (&Tensor, bool),
         through: Slot,
     ) -> Result<()> {
         // Short segments go several to a dispatch, and long ones in several parts.
@@ -39,7 +40,11 @@ impl Gpu {
                 let groups = segments.len() * part.len().div_ceil(PIECE);
                 let pieces = self.scratch(through, 4 * groups)?;
                 self.dispatch(&PIECE_SQUARES, &words![part.len(), PIECE], &[&values, &pieces], groups)?;
-                self.sum_pieces(&pieces, &totals.slice(4 * segments.start..4 * segments.end), true)?;
+                self.sum_pieces(
+                    &pieces,
+                    &totals.slice(4 * segments.start..4 * segments.end),
+                    adds || part.start > 0,
+                )?;
             }
         }
         Ok(())
@@ -50,7 +55,7 @@ impl Gpu {
         self.dispatch(&SUM_PIECES, &words![pieces.len / totals.len, adds], &[pieces, totals], totals.len / 4)
     }
 
-    pub(super) fn add_gradient_squares(
+    pub(super) fn write_gradient_squares(
         &mut self,
         shape: Shape,
         gradient: Gradient<'_>,
@@ -58,10 +63,11 @@ impl Gpu {
     ) -> Result<()> {
         gradient.check(shape)?;
         if shape.is_empty() {
+            self.clear(squares);
             return Ok(());
         }
-        gradient.visit(self, shape, Cut::Anywhere, |gpu, _, values| {
-            gpu.add_squares(values, values.len, squares, Slot::Pieces)
+        gradient.visit(self, shape, Cut::Anywhere, |gpu, run, values| {
+            gpu.write_squares(values, values.len, (squares, run.start > 0), Slot::Pieces)
         })
     }
 
@@ -72,41 +78,26 @@ impl Gpu {
         // Refused now inside the caller's encoder, and not after recording into it.
         self.submit()?;
         let squares = self.scratch(Slot::Totals, 4)?;
-        self.clear(&squares);
-        self.add_gradient_squares(shape, gradient, &squares)?;
-        let Some(known) = &mut self.known_norms else { return norm_of(&self.download(&squares)?) };
+        self.write_gradient_squares(shape, gradient, &squares)?;
+        let Some(known) = &mut self.known_norms else { return norm_of(&self.read_values(&squares)?) };
         known.wanted = Some(squares);
         Err(Error::CannotWait)
     }
 
-    pub(super) fn set_clipping(&mut self, phase: Clipping) -> Result<()> {
-        // Steps that wait still need the gate as it is.
+    pub(super) fn record_clip(&mut self, clip: &Tensor, squares: &[&Tensor], max_norm: f64) -> Result<()> {
+        // Steps that wait still need the clip as it is.
         self.finish_muon()?;
-        self.scratch.is_clipping = false;
-        let (squares, gate) = (self.scratch(Slot::JointSquares, 4)?, self.scratch(Slot::ClipGate, 4)?);
-        match phase {
-            Clipping::Measure => self.clear(&squares),
-            Clipping::Apply(limit) => {
-                self.dispatch(&CLIP, &words![limit.min(f32::MAX.into())], &[&squares, &gate], 1)?;
-                self.scratch.is_clipping = true;
-            }
-            _ => {}
+        let (total, status) = (self.scratch(Slot::JointSquares, 4)?, self.status()?);
+        let none = total.slice(0..0);
+        for first in (0..squares.len().max(1)).step_by(7) {
+            let own = (first..first + 7).map(|place| squares.get(place).copied().unwrap_or(&none));
+            self.dispatch(
+                &JOIN_SQUARES,
+                &words![first > 0],
+                &[&total].into_iter().chain(own).collect::<Vec<_>>(),
+                1,
+            )?;
         }
-        Ok(())
-    }
-
-    /// How many clipped steps the device has skipped, because their norm was not finite. This waits for it.
-    ///
-    /// A skipped step changes no weight and no moment, but the host has counted it, bias correction
-    /// included. Clipping at `f32::MAX` thus gives a guard that reads nothing back.
-    pub fn skipped_steps(&mut self) -> Result<u64> {
-        let gate = self.scratch(Slot::ClipGate, 4)?;
-        Ok(self.download::<f32>(&gate)?[2] as u64)
-    }
-
-    /// [`skipped_steps`](Self::skipped_steps), without blocking.
-    pub async fn skipped_steps_async(&mut self) -> Result<u64> {
-        let gate = self.scratch(Slot::ClipGate, 4)?;
-        Ok(self.download_async::<f32>(&gate).await?[2] as u64)
+        self.dispatch(&CLIP, &words![max_norm.min(f32::MAX.into())], &[&total, clip, &status], 1)
     }
 }

@@ -1,7 +1,9 @@
 // Adafactor's write to the weights, once `pieces` holds the paired squares of u and w. A workgroup takes a piece.
 
 struct Parameters {
+    ledger: Ledger,
     update: Update,
+    average: Average,
     scaling: Scaling,
     rows: u32,
     // Zero if `second` is a full moment, and not the column means.
@@ -51,17 +53,19 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     for (var piece = lane; 4u * piece < len_pieces(); piece += 64u) {
         squares += quad_pieces(piece);
     }
-    let scales = scales_of(p.scaling, workgroup_sum(lane, squares));
+    squares = workgroup_sum(lane, squares);
+    if group_index(id) == 0u && lane == 0u {
+        write_page(is_live(), select(0.0, floor_of(p.scaling, squares), is_live()));
+    }
+    let scales = scales_of(p.scaling, squares);
     let root_scale = settled_one(settled_one(sqrt(scales.x)) * inverseSqrt(scales.y));
     let start = group_index(id) * p.piece_len;
-    let end = select(0u, min(start + p.piece_len, len_weights()), gate_is_open());
+    let end = select(0u, min(start + p.piece_len, len_weights()), is_live());
     for (var quad = start / 4u + lane; 4u * quad < end; quad += 64u) {
-        var direction: vec4<f32>;
         if p.columns == 0u {
-            direction = full_direction(quad, scales);
+            step_full(quad, scales);
         } else {
-            direction = factored_direction(quad, root_scale);
+            write_weights(p.update, quad, factored_direction(quad, root_scale));
         }
-        write_weights(p.update, quad, direction);
     }
 }

@@ -1,10 +1,12 @@
-// A workgroup takes a band of rows. Along them, it updates each row's mean r and notes the rms of its weights.
+// A workgroup takes a band of rows. Along them, it works out each row's new mean r, and notes the rms of its weights
+// and whether its gradient is finite.
 // Down them, it sums g² and g²/r for each column, and in two more columns r and the weights' paired squares.
 //
 // Bands run through the whole stack. The part of band b that lies in matrix m has the slot b + m,
 // which no other part has, since neither number ever falls.
 
 struct Parameters {
+    ledger: Ledger,
     update: Update,
     average: Average,
     limit: f32,
@@ -20,7 +22,7 @@ struct Parameters {
 
 var<workgroup> shares: array<vec4<f32>, 256>;
 
-// g², and the paired squares of w in the second and fourth places.
+// g², a count of what is not finite in the third place, and the paired squares of w in the second and fourth.
 fn squares_in_row(row: u32, first: u32, step: u32) -> vec4<f32> {
     let p = frame.parameters;
     var sums = vec4(0.0);
@@ -29,12 +31,12 @@ fn squares_in_row(row: u32, first: u32, step: u32) -> vec4<f32> {
             let g = clip_finite(seen_quad(p.update, quad, quad_gradient(quad)), p.limit);
             let w = quad_weights(quad);
             let pairs = paired_squares(w.xy) + paired_squares(w.zw);
-            sums += vec4(dot(g, g), pairs.x + pairs.y, 0.0, pairs.z + pairs.w);
+            sums += vec4(dot(g, g), pairs.x + pairs.y, f32(!all(is_finite(g))), pairs.z + pairs.w);
         }
     } else {
         for (var index = row * p.columns + first; index < (row + 1u) * p.columns; index += step) {
             let g = seen_element(p.update, index, at_gradient(index), p.limit);
-            sums += vec4(g * g, 0.0, 0.0, 0.0) + paired_squares(vec2(0.0, at_weights(index)));
+            sums += vec4(g * g, 0.0, f32(!is_finite(vec4(g)).x), 0.0) + paired_squares(vec2(0.0, at_weights(index)));
         }
     }
     return sums;
@@ -56,9 +58,12 @@ fn sum_along(start: u32, lane: u32) {
             shares[lane] = sums;
         }
     }
-    if lane % in_row == 0u && row < len_row_means() && gate_is_open() {
+    if lane % in_row == 0u && row < len_row_means() {
+        if sums.z > 0.0 {
+            note_skip();
+        }
         let mean = vec4(sums.x / f32(p.columns) + p.epsilon);
-        let next = blend(p.average, vec4(at_row_means(row)), mean, p.update.offset / p.columns + row);
+        let next = blend(made_up(p.average), vec4(at_old_row_means(row)), mean, p.update.offset / p.columns + row);
         set_row_means(row, at_least(next, p.epsilon).x);
         set_weight_roots(row, paired_roots(sums, inverseSqrt(f32(p.columns))).y);
     }

@@ -1,8 +1,10 @@
-// Updates the column means from the bands' sums. A workgroup takes eight columns of one matrix, with eight
+// Updates the column means from the bands' sums, and stores the new row means.
+// A workgroup takes eight columns of one matrix, with eight
 // threads for each, and leaves their share of the paired squares of rms u and rms w. A matrix's first also
 // leaves its √(mean r).
 
 struct Parameters {
+    ledger: Ledger,
     average: Average,
     epsilon: f32,
     rows: u32,
@@ -39,17 +41,21 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     workgroupBarrier();
     // The root of this column's mean of g²/(r·c).
     var relative_root = 0.0;
-    if lane < 8u && column < p.columns && gate_is_open() {
+    if lane < 8u && column < p.columns && is_live() {
         var sums = vec2(0.0);
         for (var other = lane; other < 64u; other += 8u) {
             sums += shares[other];
         }
         let latest = sums / f32(p.rows);
         let index = layer * p.columns + column;
-        let next = blend(p.average, vec4(at_column_means(index)), vec4(latest.x + p.epsilon), p.total_rows + index);
+        let next = blend(made_up(p.average), vec4(at_column_means(index)), vec4(latest.x + p.epsilon), p.total_rows + index);
         let mean = at_least(next, p.epsilon).x;
         set_column_means(index, mean);
         relative_root = settled_one(sqrt(latest.y)) * inverseSqrt(mean);
+    }
+    let strips = ceil_div(p.columns, 8u);
+    for (var row = 64u * strip + lane; row < p.rows && is_live(); row += 64u * strips) {
+        set_row_means(layer * p.rows + row, at_new_row_means(layer * p.rows + row));
     }
     let means = workgroup_sum(lane, vec4(band_total(layer, p.columns, lane, 64u).x)).x;
     var squares = paired_squares(vec2(relative_root, 0.0));

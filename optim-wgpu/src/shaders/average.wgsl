@@ -8,7 +8,7 @@ struct Average {
     keep: f32,
     forget: f32,
     gain: f32,
-    is_used: u32,
+    unused: u32,
     seeds: vec2<u32>,
     is_stochastic: u32,
     saturates: u32,
@@ -35,7 +35,11 @@ fn saturated(value: vec4<f32>, limit: f32, saturates: bool) -> vec4<f32> {
     return select(value, clip_up_to(value, limit, 0x7F800000u), saturates);
 }
 
-// Infinity stays too: an unguarded step must not hide it.
+fn is_finite(value: vec4<f32>) -> vec4<bool> {
+    return (bitcast<vec4<u32>>(value) & vec4(0x7F800000u)) != vec4(0x7F800000u);
+}
+
+// Infinity stays too, so that the step can see and skip it.
 fn clip_finite(value: vec4<f32>, limit: f32) -> vec4<f32> {
     return clip_up_to(value, limit, 0x7F7FFFFFu);
 }
@@ -51,20 +55,24 @@ fn add_stochastically(total: vec4<f32>, change: vec4<f32>, draws: vec4<u32>) -> 
     return settled(total * inverse + rounded * 0x1p-23f) * bitcast<vec4<f32>>(power);
 }
 
-// `element` is the index of the first lane, for the noise. A subnormal becomes zero, as on the CPU, so that
-// saved state means the same on both.
-fn add_to_average(average: Average, old: vec4<f32>, gained: vec4<f32>, element: u32) -> vec4<f32> {
+// `element` is the index of the first lane, for the noise.
+fn decayed_plus(average: Average, old: vec4<f32>, gained: vec4<f32>, element: u32) -> vec4<f32> {
     // Reordered to old·(keep − forget), a `forget` of 1e-7 would be rounded to 1.19e-7.
     let change = settled(gained - old * average.forget);
-    var next = old * average.keep + change;
     if average.is_stochastic != 0u {
-        next = add_stochastically(old, change, noise(average.seeds, element + vec4(0u, 1u, 2u, 3u)));
+        return add_stochastically(old, change, noise(average.seeds, element + vec4(0u, 1u, 2u, 3u)));
     }
-    return select(next, vec4(0.0), abs(next) < vec4(LEAST_NORMAL));
+    return settled(old * average.keep + change);
+}
+
+// A subnormal becomes zero, as on the CPU, so that saved state means the same on both.
+fn in_range(value: vec4<f32>, saturates: bool) -> vec4<f32> {
+    let is_subnormal = (bitcast<vec4<u32>>(value) & vec4(0x7F800000u)) == vec4(0u);
+    return saturated(select(value, vec4(0.0), is_subnormal), LARGEST, saturates);
 }
 
 fn blend(average: Average, old: vec4<f32>, value: vec4<f32>, element: u32) -> vec4<f32> {
-    return saturated(add_to_average(average, old, value * average.gain, element), LARGEST, average.saturates != 0u);
+    return in_range(decayed_plus(average, old, value * average.gain, element), average.saturates != 0u);
 }
 
 // Nesterov's second blend. It is not stored, so it cannot stall.

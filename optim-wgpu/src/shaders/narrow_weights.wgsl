@@ -4,7 +4,6 @@
 struct Parameters {
     seeds: vec2<u32>,
     is_stochastic: u32,
-    saturates: u32,
     offset: u32,
     columns: u32,
     blocks: u32,
@@ -55,7 +54,7 @@ fn rescale(old_bits: u32, element: u32) -> u32 {
     let is_near = old_bits - 1u < 0x7BFFu && before >= magnitude(31.0 * old) && before <= magnitude(129.0 * old);
     for (var lane = 0u; lane < 32u; lane++) {
         let value = select(values[lane], f32(levels[lane]) * old, is_near);
-        values[lane] = saturated(vec4(value), LARGEST_WEIGHT, p.saturates != 0u && (old_bits & 0x7FFFu) < 0x7C00u).x;
+        values[lane] = saturated(vec4(value), LARGEST_WEIGHT, (old_bits & 0x7FFFu) < 0x7C00u).x;
     }
     let largest = largest_value();
     if largest > magnitude(LARGEST_WEIGHT) {

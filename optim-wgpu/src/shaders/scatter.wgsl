@@ -6,6 +6,7 @@
 struct Parameters {
     columns: u32,
     first_row: u32,
+    total_rows: u32,
 }
 
 @compute @workgroup_size(256)
@@ -17,6 +18,9 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     }
     let entry = index / columns;
     let row = word_indices(entry);
+    if row >= frame.parameters.total_rows {
+        set_status(6u, 1.0);
+    }
     if row - frame.parameters.first_row >= len_block() / columns {
         return;
     }

@@ -21,7 +21,7 @@ fn scaled_gradient(update: Update, given: vec4<f32>) -> vec4<f32> {
 }
 
 fn with_coupled_decay(update: Update, scaled: vec4<f32>, old: vec4<f32>) -> vec4<f32> {
-    return saturated(scaled + old * update.coupled_decay, LARGEST, update.saturates != 0u);
+    return select(scaled, saturated(scaled + old * update.coupled_decay, LARGEST, true), is_finite(scaled));
 }
 
 // What the rule sees of one quad of the gradient: scaled, and with any coupled decay.
@@ -33,7 +33,7 @@ fn seen_quad(update: Update, quad: u32, given: vec4<f32>) -> vec4<f32> {
     return with_coupled_decay(update, scaled, quad_weights(quad));
 }
 
-// The same for one element, which Adafactor holds to `limit`.
+// What the rule sees of one element, which Adafactor holds to `limit`.
 fn seen_element(update: Update, index: u32, given: f32, limit: f32) -> f32 {
     var seen = scaled_gradient(update, vec4(given));
     if update.coupled_decay != 0.0 {
@@ -42,8 +42,13 @@ fn seen_element(update: Update, index: u32, given: f32, limit: f32) -> f32 {
     return clip_finite(seen, limit).x;
 }
 
-fn write_weights(update: Update, quad: u32, direction: vec4<f32>) {
-    let old = quad_weights(quad);
+const LARGEST_WEIGHT = select(LARGEST, 0x1.FEp127f, weights_is_bf16);
+
+fn fits_weights(value: vec4<f32>) -> vec4<bool> {
+    return (bitcast<vec4<u32>>(value) & vec4(0x7FFFFFFFu)) <= vec4(select(0x7F7FFFFFu, 0x7F7F0000u, weights_is_bf16));
+}
+
+fn moved_weights(update: Update, old: vec4<f32>, direction: vec4<f32>) -> vec4<f32> {
     let saturates = update.saturates != 0u;
     // Held finite before each sum and product that could make NaN of an infinity.
     var whole = saturated(direction, LARGEST, saturates);
@@ -52,11 +57,19 @@ fn write_weights(update: Update, quad: u32, direction: vec4<f32>) {
         let is_spared = (select(whole, -whole, old < vec4(0.0)) < vec4(0.0)) & vec4(update.is_cautious != 0u);
         whole = saturated(whole + select(old, vec4(0.0), is_spared) * update.weight_decay, LARGEST, saturates);
     }
-    let largest = select(LARGEST, 0x1.FEp127f, weights_is_bf16);
-    // A weight that came in infinite is not passed off as a number.
-    let was_finite = (bitcast<vec4<u32>>(old) & vec4(0x7FFFFFFFu)) < vec4(0x7F800000u);
     let moved = old - settled(whole) * update.learning_rate;
-    var bits = bitcast<vec4<u32>>(select(moved, saturated(moved, largest, saturates), was_finite));
+    // A weight that came in infinite is not passed off as a number.
+    return select(old, saturated(moved, LARGEST_WEIGHT, saturates), is_finite(old));
+}
+
+fn write_weights(update: Update, quad: u32, direction: vec4<f32>) {
+    let old = quad_weights(quad);
+    let moved = moved_weights(update, old, direction);
+    store_weights(update, quad, select(old, moved, fits_weights(moved)));
+}
+
+fn store_weights(update: Update, quad: u32, values: vec4<f32>) {
+    var bits = bitcast<vec4<u32>>(values);
     if weights_is_bf16 {
         var nudge = ((bits >> vec4(16u)) & vec4(1u)) + 0x7FFFu;
         if update.is_stochastic != 0u {

@@ -2,6 +2,8 @@
 
 struct Parameters {
     columns: u32,
+    first_levels: u32,
+    second_levels: u32,
     bound: f32,
     inverse_bound: f32,
 }
@@ -24,12 +26,12 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     let place = block + 1u + column % 32u / 4u;
     var v = 0.0;
     if len_second() > 0u {
-        v = decoded(word_second(block), word_second(place), column, 255u);
+        v = decoded(word_second(block), word_second(place), column, p.second_levels);
         set_wide_second(index, v);
     }
     if len_first() > 0u {
-        let m = decoded(word_first(block), word_first(place), column, 127u);
-        let is_past = len_second() > 0u && abs(m) * p.inverse_bound > sqrt(v);
+        let m = decoded(word_first(block), word_first(place), column, p.first_levels);
+        let is_past = len_second() > 0u && p.inverse_bound > 0.0 && abs(m) * p.inverse_bound > sqrt(v);
         set_wide_first(index, select(m, sign(m) * sqrt(v) * p.bound, is_past));
     }
 }

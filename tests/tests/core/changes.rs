@@ -68,7 +68,10 @@ fn adafactor_starts_afresh_when_its_factoring_changes() {
             .unwrap();
     optimizer.step(&mut cpu, &mut [("w", &mut [1.0_f32; 2], &[1.0_f32; 2])], step(0.1)).unwrap();
     optimizer.set_group(&mut cpu, "w", adafactor.with_min_dim_to_factor(1)).unwrap();
-    assert_eq!(optimizer.state("w").unwrap().buffers(), &[vec![0.0], vec![0.0; 2]]);
+    assert_eq!(
+        Vec::from_iter(optimizer.state("w").unwrap().buffers().map(|(_, buffer)| buffer.clone())),
+        [vec![0.0], vec![0.0; 2]]
+    );
 }
 
 #[test]
@@ -98,7 +101,11 @@ fn a_change_that_fails_changes_nothing() {
     for (first, second) in [(vec![f64::NAN], 1.0), (vec![1e39], 1.0), (vec![1.0], -1.0), (vec![], 1.0)] {
         assert!(
             optimizer
-                .set_moments(&mut cpu, "a", &Moments::new(1, first, vec![second], [Beta::ZERO; 2]))
+                .set_moments(
+                    &mut cpu,
+                    "a",
+                    &Moments::new(1, [Beta::ZERO; 2], [("exp_avg", first), ("exp_avg_sq", vec![second])])
+                )
                 .is_err()
         );
     }
@@ -167,7 +174,10 @@ fn a_run_moves_here_from_pytorch_half_way() {
         let (config, mut cpu) = (case.optimizer, Cpu::<f64>::new());
         let betas = [config.beta1.or(config.momentum), config.beta2]
             .map(|beta| Beta::new(beta.unwrap_or(0.0)).unwrap());
-        let moments = Moments::new(step, first, second, betas);
+        let moments = match second.is_empty() {
+            true => Moments::new(step, betas, [("momentum_buffer", first)]),
+            false => Moments::new(step, betas, [("exp_avg", first), ("exp_avg_sq", second)]),
+        };
 
         let mut optimizer = ModelOptimizer::new(
             &mut cpu,

@@ -9,7 +9,7 @@ use proptest::sample::select;
 use proptest::test_runner::TestRunner;
 use serde_json::json;
 
-use crate::suite::{narrow_dtypes, weights};
+use crate::suite::narrow_dtypes;
 use crate::support::*;
 
 fn guarded(runner: &dyn Runner, case: &Case) -> Outcome {
@@ -151,6 +151,7 @@ pub fn any_config() -> impl Strategy<Value = Config> {
             let base = Config { weight_decay: base.weight_decay.map(|_| decay), ..base };
             match base.kind {
                 Kind::Adam => Config { beta1: rate, t1, beta2, t2, epsilon: Some(epsilon), ..base },
+                Kind::Lion => Config { beta1: rate, t1, beta2, t2, ..base },
                 Kind::Adafactor if base.decay_power.is_none() => Config { beta2, t2, ..base },
                 Kind::Adafactor => base,
                 Kind::Sgd | Kind::Muon => Config { momentum: rate, t1, ..base },
@@ -229,15 +230,50 @@ pub fn adam_stays_within_its_bound(runner: &dyn Runner) {
     TestRunner::new(seeded(CASES)).run(&inputs, property).unwrap();
 }
 
-pub fn an_unguarded_step_does_not_hide_infinity(runner: &dyn Runner) {
-    for config in every_config() {
-        for value in [f64::INFINITY, f64::NAN] {
-            let mut case = random_case(config, &[3, 4], 1);
-            case.steps[2].gradient[0] = value;
-            assert!(
-                weights(runner, &case, Dtype::F32).iter().any(|weight| !weight.is_finite()),
-                "{value} {config:?}"
+pub fn nan_and_infinity_are_skipped_and_counted(runner: &dyn Runner) {
+    let deliveries = [Delivery::Dense, Delivery::SortedRows, Delivery::Blocks(7)];
+    for (config, delivery) in
+        every_config().into_iter().flat_map(|config| deliveries.map(|each| (config, each)))
+    {
+        for (value, shape) in
+            [(f64::INFINITY, [3, 4]), (f64::NAN, [130, 131]), (f64::NEG_INFINITY, [130, 131])]
+        {
+            let run = |case: &_| runner.run(Trial { delivery, ..Trial::new(case, Dtype::F32) }).unwrap();
+            let (mut case, last) = (random_case(config, &shape, 1), shape[0] * shape[1] - 1);
+            let clean = run(&case);
+            case.steps[2].gradient[last] = value;
+            let (found, bad_step) = (run(&case), case.steps.pop().unwrap());
+            let before = run(&case);
+            assert_eq!((clean.skipped, found.skipped), (0, 1), "{config:?} {delivery:?}");
+            if !matches!(config.kind, Kind::Adafactor | Kind::Muon) {
+                assert_eq!(
+                    (&found.weights[..last], found.weights[last]),
+                    (&clean.weights[..last], before.weights[last])
+                );
+                assert!(found.state.iter().flatten().all(|value| value.is_finite()), "{config:?}");
+                continue;
+            }
+            assert_eq!(
+                (&found.weights, &found.state),
+                (&before.weights, &before.state),
+                "{config:?} {delivery:?}"
             );
+            // Nor does a skipped step count in the bias correction.
+            let mut case = random_case(config, &shape, 1);
+            case.steps.insert(1, bad_step);
+            assert_close(&run(&case).weights, &clean.weights, 5e-6, (config, delivery));
         }
+    }
+}
+
+pub fn a_long_run_of_skips_is_refused(runner: &dyn Runner) {
+    for config in every_config().into_iter().step_by(2) {
+        let run = |gradients: &[f64]| {
+            runner.run(Trial::new(&uniform_case(config, &[2, 2], 1.0, 0.1, gradients), Dtype::F32))
+        };
+        let recovers = run(&[&[f64::NAN; 100][..], &[1.0], &[f64::NAN; 100]].concat()).unwrap();
+        assert!(recovers.skipped == 200 && recovers.weights.iter().all(|&weight| weight < 1.0), "{config:?}");
+        let message = format!("{:#}", run(&[f64::NAN; 101]).unwrap_err());
+        assert!(message.contains("diverged"), "{message} {config:?}");
     }
 }

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use optim_core::cpu::{Factors, Gradient, Matrix, Processor};
+use optim_core::cpu::{Factors, Gradient, Processor};
+use optim_core::matmul::Matrix;
 use optim_core::{Adafactor, Adam, Beta, Cpu, Error, Layout, Muon, Optimizer, Sgd, Shape, State, Step};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;

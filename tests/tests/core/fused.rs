@@ -42,16 +42,22 @@ fn handles_in_a_parallel_iterator_give_the_bits_of_a_whole_clipped_step() {
             })
             .collect();
         on_threads(4, || {
-            model.begin_measuring(&mut Cpu::<f32>::new(), step(0.1)).unwrap();
-            let measuring = model.handles().into_par_iter().zip(&fills);
+            let mut measuring = model.begin_measuring(step(0.1));
             measuring
+                .handles()
+                .into_par_iter()
+                .zip(&fills)
                 .try_for_each_init(Cpu::new, |cpu, (mut handle, fill)| {
                     handle.measure(cpu, &Gradient::blocks(8, fill))
                 })
                 .unwrap();
-            assert_eq!(model.begin_measured_step(&mut Cpu::<f32>::new()), Ok(norm));
-            let stepping = model.handles().into_par_iter().zip(&mut weights).zip(&fills);
+            let mut stepping = measuring.finish(&mut Cpu::<f32>::new()).unwrap();
+            assert_eq!(stepping.norm(), norm);
             stepping
+                .handles()
+                .into_par_iter()
+                .zip(&mut weights)
+                .zip(&fills)
                 .try_for_each_init(Cpu::new, |cpu, ((mut handle, weights), fill)| {
                     handle.update(cpu, weights, &Gradient::blocks(8, fill))
                 })
@@ -66,14 +72,13 @@ fn handles_in_a_parallel_iterator_give_the_bits_of_a_whole_clipped_step() {
 fn a_measured_step_refuses_what_would_escape_the_norm() {
     let (mut cpu, mut weight) = (Cpu::new(), [0.0_f32]);
     let mut optimizer = scalars(&["a", "b"], Sgd::new()).with_clipping(1.0).unwrap();
-    assert_eq!(optimizer.measure(&mut cpu, "a", &[3.0_f32]), Err(ModelError::NotBegun));
-    optimizer.begin_measuring(&mut cpu, step(1.0)).unwrap();
-    optimizer.measure(&mut cpu, "a", &[3.0_f32]).unwrap();
-    assert_eq!(optimizer.measure(&mut cpu, "a", &[1.0_f32]), Err(ModelError::DuplicateGradient("a".into())));
-    assert_eq!(optimizer.update(&mut cpu, "a", &mut weight, &[3.0_f32]), Err(ModelError::NotBegun));
-    assert_eq!(optimizer.begin_measured_step(&mut cpu), Ok(Some(3.0)));
+    let mut measuring = optimizer.begin_measuring(step(1.0));
+    measuring.measure(&mut cpu, "a", &[3.0_f32]).unwrap();
+    assert_eq!(measuring.measure(&mut cpu, "a", &[1.0_f32]), Err(ModelError::DuplicateGradient("a".into())));
+    let mut stepping = measuring.finish(&mut cpu).unwrap();
+    assert_eq!(stepping.norm(), Some(3.0));
     assert_eq!(
-        optimizer.update(&mut cpu, "b", &mut weight, &[4.0_f32]),
+        stepping.update(&mut cpu, "b", &mut weight, &[4.0_f32]),
         Err(ModelError::NotMeasured("b".into()))
     );
     assert_eq!(weight, [0.0]);
@@ -83,16 +88,15 @@ fn a_measured_step_refuses_what_would_escape_the_norm() {
 fn the_guard_covers_a_whole_step_only_if_it_was_measured() {
     let (mut cpu, mut weights, gradients) = (Cpu::new(), [[0.0_f32]; 2], [[1.0], [f32::NAN]]);
     let mut optimizer = scalars(&["a", "b"], Sgd::new());
-    optimizer.begin_measuring(&mut cpu, step(1.0).guarded()).unwrap();
-    (0..2).for_each(|index| optimizer.measure(&mut cpu, index, &gradients[index]).unwrap());
-    let refusal = optimizer.begin_measured_step(&mut cpu).unwrap_err();
+    let mut measuring = optimizer.begin_measuring(step(1.0).guarded());
+    (0..2).for_each(|index| measuring.measure(&mut cpu, index, &gradients[index]).unwrap());
+    let refusal = measuring.finish(&mut cpu).unwrap_err();
     assert_eq!(refusal.to_string(), "parameter `b`: the gradient holds NaN or infinity");
-    assert_eq!(optimizer.update(&mut cpu, 0, &mut weights[0], &gradients[0]), Err(ModelError::NotBegun));
     assert_eq!(optimizer.steps(), 0);
 
-    optimizer.begin_step(step(1.0).guarded()).unwrap();
+    let mut stepping = optimizer.begin_step(step(1.0).guarded()).unwrap();
     let stepped =
-        [0, 1].map(|index| optimizer.update(&mut cpu, index, &mut weights[index], &gradients[index]).is_ok());
+        [0, 1].map(|index| stepping.update(&mut cpu, index, &mut weights[index], &gradients[index]).is_ok());
     assert_eq!((stepped, weights), ([true, false], [[-1.0], [0.0]]));
 }
 

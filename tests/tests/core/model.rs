@@ -51,7 +51,10 @@ fn the_papers_mix_gives_muon_only_the_hidden_matrices() {
         Adam::default(),
     )
     .unwrap();
-    assert_eq!([0, 1, 2].map(|index: usize| optimizer.state(index).unwrap().buffers()[1].len()), [6, 0, 6]);
+    assert_eq!(
+        [0, 1, 2].map(|index: usize| optimizer.state(index).unwrap().buffer("exp_avg_sq").is_some()),
+        [true, false, true]
+    );
 }
 
 #[test]
@@ -66,7 +69,7 @@ fn clipping_is_by_the_global_norm_and_refuses_a_fused_step() {
         );
         assert_eq!(norm, Ok(Some(5.0)));
         assert_close(&widened(&[a[0], b[0]]), &expected, 1e-7, limit);
-        assert_eq!(optimizer.begin_step(step(1.0)), Err(ModelError::ClippingNeedsAllGradients));
+        assert_eq!(optimizer.begin_step(step(1.0)).err(), Some(ModelError::ClippingNeedsAllGradients));
     }
     assert!(scalars(&["a"], Sgd::new()).with_clipping(0.0).is_err());
 }
@@ -85,9 +88,9 @@ fn one_tensor_at_a_time_gives_the_bits_of_all_at_once() {
             whole
                 .step(&mut cpu, &mut [("a", &mut a, &gradients[0]), ("b", &mut b, &gradients[1])], step(0.01))
                 .unwrap();
-            fused.begin_step(step(0.01)).unwrap();
-            fused.update(&mut cpu, "b", &mut fused_b, &gradients[1]).unwrap();
-            fused.update(&mut cpu, "a", &mut fused_a, &gradients[0]).unwrap();
+            let mut stepping = fused.begin_step(step(0.01)).unwrap();
+            stepping.update(&mut cpu, "b", &mut fused_b, &gradients[1]).unwrap();
+            stepping.update(&mut cpu, "a", &mut fused_a, &gradients[0]).unwrap();
         }
         assert_ne!(a, vec![bf16::ONE; 120]);
         assert_eq!((a, b, whole.save(&mut cpu)), (fused_a, fused_b, fused.save(&mut cpu)));
@@ -105,15 +108,15 @@ fn a_tied_weight_takes_one_step_on_the_sum_of_its_parts() {
     }
     sums.step(&mut cpu, &mut optimizer, [("tied", &mut weight)], step(0.1)).unwrap();
     assert_close(
-        &widened(&[optimizer.state("tied").unwrap().buffers()[0][0], weight[0]]),
+        &widened(&[optimizer.state("tied").unwrap().buffer("exp_avg").unwrap()[0], weight[0]]),
         &[0.2, 0.9],
         1e-7,
         "m and w",
     );
 
-    optimizer.begin_step(step(0.1)).unwrap();
-    optimizer.update(&mut cpu, "tied", &mut weight, &[3.0_f32]).unwrap();
-    let second = optimizer.update(&mut cpu, "tied", &mut weight, &[-1.0_f32]);
+    let mut stepping = optimizer.begin_step(step(0.1)).unwrap();
+    stepping.update(&mut cpu, "tied", &mut weight, &[3.0_f32]).unwrap();
+    let second = stepping.update(&mut cpu, "tied", &mut weight, &[-1.0_f32]);
     assert_eq!(second, Err(ModelError::DuplicateGradient("tied".into())));
 }
 
@@ -122,7 +125,7 @@ fn accumulation_weights_micro_batches_by_tokens_and_starts_afresh() {
     let (mut optimizer, mut cpu, mut weight) = (scalars(&["w"], Sgd::new()), Cpu::new(), [0.0_f32]);
     let mut sums = Accumulator::new(&mut cpu, &optimizer).unwrap();
     for expected in [-1.0, -2.0] {
-        assert_eq!(sums.add(&mut cpu, &optimizer, "w", &[1.0_f32]), Err(ModelError::NotBegun));
+        assert_eq!(sums.add(&mut cpu, &optimizer, "w", &[1.0_f32]), Err(ModelError::NoMicroBatch));
         for (tokens, mean) in [(1, 4.0_f32), (3, 0.0)] {
             sums.begin_micro_batch(tokens).unwrap();
             sums.add(&mut cpu, &optimizer, "w", &[mean]).unwrap();
@@ -179,7 +182,6 @@ fn too_little_scratch_for_the_last_tensor_leaves_the_first_unwritten() {
 #[test]
 fn parameters_that_got_no_gradient_can_be_named() {
     let (mut optimizer, mut cpu) = (scalars(&["a", "b", "c"], Sgd::new()), Cpu::new());
-    assert_eq!(optimizer.update(&mut cpu, "b", &mut [1.0_f32], &[1.0_f32]), Err(ModelError::NotBegun));
     optimizer.step(&mut cpu, &mut [("b", &mut [1.0_f32], &[1.0_f32])], step(0.1)).unwrap();
     assert_eq!(optimizer.without_gradient().collect::<Vec<_>>(), ["a", "c"]);
 }

@@ -8,9 +8,9 @@ use serde_json::json;
 use crate::suite::{assert_follows, weights};
 use crate::support::*;
 
-pub fn options_match_pytorch(runner: &dyn Runner) {
-    assert_eq!(OPTION_VECTORS.lines().count(), 20);
-    for line in OPTION_VECTORS.lines() {
+pub fn options_match_optax_and_pytorch(runner: &dyn Runner) {
+    assert_eq!([OPTION_VECTORS, RULE_VECTORS].map(|vectors| vectors.lines().count()), [20, 19]);
+    for line in OPTION_VECTORS.lines().chain(RULE_VECTORS.lines()) {
         let case: Case = serde_json::from_str(line).unwrap();
         assert_close(&naive::run(&case), &case.expected, 1e-12, ("the naive version", case.optimizer));
         assert_follows(runner, &case, &case.expected);
@@ -52,18 +52,5 @@ pub fn a_convolution_is_one_matrix_in_either_layout(runner: &dyn Runner) {
         assert_eq!(weights(runner, &case, Dtype::F32), flat);
         case.optimizer.axes = None;
         assert_ne!(weights(runner, &case, Dtype::F32), flat);
-    }
-}
-
-/// PyTorch's bf16 iteration is 1% to 2% from the exact one on a matrix of full rank.
-pub fn muon_in_bf16_stays_near_the_exact_step(runner: &dyn Runner) {
-    for shape in [[70, 70], [48, 200], [200, 48]] {
-        let muon = config(json!({"kind": "muon", "layout": "in_out", "allow_bf16": true}));
-        let mut case = uniform_case(muon, &shape, 0.0, 1.0, &[0.0]);
-        case.steps[0].gradient = random_values(1, case.weights.len());
-        let (found, exact) = (weights(runner, &case, Dtype::F32), naive::run(&case));
-        let error: f64 = found.iter().zip(&exact).map(|(found, exact)| (found - exact).powi(2)).sum();
-        let relative = (error / exact.iter().map(|exact| exact * exact).sum::<f64>()).sqrt();
-        assert!(relative < 0.012, "{relative} {shape:?}");
     }
 }

@@ -92,7 +92,11 @@ fn wrong_memory_is_refused() {
     ));
 
     let mut weights = [1.0_f32; 6];
-    let mut short = State::from_zeroed_buffers(muon, shape, [vec![0.0_f32; 5], vec![]]);
+    let mut short = State::from_buffers(
+        &optim_core::Optimizer::from(muon).plan(shape).unwrap(),
+        [Some(vec![0.0_f32; 5]), None, None, None],
+        None,
+    );
     let result = muon.step(&mut Cpu::new(), &mut short, &mut weights, &[1.0_f32; 6], step);
     assert!(matches!(result, Err(Error::Length { tensor: "optimizer state", .. })));
 

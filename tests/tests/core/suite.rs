@@ -48,20 +48,21 @@ macro_rules! dense_checks {
             suite::muon_is_accurate_on_ill_conditioned_matrices,
             suite::a_quarter_of_an_ulp_moves_a_quarter_of_the_weights,
             suite::stochastic_rounding_is_unbiased_and_to_a_neighbour,
-            suite::rounding_keeps_special_values,
+            suite::rounding_keeps_the_largest_value_and_writes_no_other,
             suite::the_guard_sees_nan_and_infinity,
             suite::empty_tensors_are_fine,
-            options::options_match_pytorch,
+            options::options_match_optax_and_pytorch,
+            own_rule::a_rule_from_outside_gets_every_type_and_form,
             options::options_match_the_naive_version,
             options::a_convolution_is_one_matrix_in_either_layout,
-            options::muon_in_bf16_stays_near_the_exact_step,
             extremes::adam_moves_at_most_its_rate_on_tiny_and_huge_gradients,
             extremes::adafactor_is_right_on_huge_gradients_and_weights,
             extremes::muon_ignores_the_size_of_a_huge_gradient,
             extremes::slow_averages_keep_moving,
             extremes::a_guarded_step_refuses_or_stays_finite,
             extremes::adam_stays_within_its_bound,
-            extremes::an_unguarded_step_does_not_hide_infinity
+            extremes::nan_and_infinity_are_skipped_and_counted,
+            extremes::a_long_run_of_skips_is_refused
         );
     };
 }
@@ -360,15 +361,16 @@ pub fn stochastic_rounding_is_unbiased_and_to_a_neighbour(runner: &dyn Runner) {
     }
 }
 
-pub fn rounding_keeps_special_values(runner: &dyn Runner) {
+pub fn rounding_keeps_the_largest_value_and_writes_no_other(runner: &dyn Runner) {
     for dtype in narrow_dtypes(runner) {
         let largest = if dtype == Dtype::Bf16 { bf16::MAX.to_f32() } else { f16::MAX.to_f32() };
         for rounding in [Rounding::Nearest, Rounding::default()] {
-            for value in [f32::INFINITY, f32::NEG_INFINITY, largest, -largest] {
+            for value in [largest, -largest] {
                 assert_eq!(round(runner, &[value; 999], dtype, rounding), [f64::from(value); 999]);
             }
-            for nan in [0x7FFF_FFFF, 0xFFFF_FFFF, 0x7FC0_0000].map(f32::from_bits) {
-                assert!(round(runner, &[nan; 999], dtype, rounding).iter().all(|weight| weight.is_nan()));
+            let nans = [0x7FFF_FFFF, 0xFFFF_FFFF, 0x7FC0_0000].map(f32::from_bits);
+            for value in [f32::INFINITY, f32::NEG_INFINITY, f32::MAX].into_iter().chain(nans) {
+                assert_eq!(round(runner, &[value; 999], dtype, rounding), [0.0; 999], "{value} {dtype:?}");
             }
         }
     }

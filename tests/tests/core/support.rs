@@ -9,6 +9,8 @@ pub const VECTORS: &str = include_str!("../../vectors/optimizers.jsonl");
 
 pub const OPTION_VECTORS: &str = include_str!("../../vectors/options.jsonl");
 
+pub const RULE_VECTORS: &str = include_str!("../../vectors/rules.jsonl");
+
 pub fn seeded(cases: u32) -> proptest::test_runner::Config {
     proptest::test_runner::Config {
         cases,
@@ -37,6 +39,8 @@ pub fn every_config() -> Vec<Config> {
         json!({"kind": "adam", "beta1": 0.9, "beta2": 0.999}),
         json!({"kind": "adam", "beta1": 0.0, "beta2": 0.3, "weight_decay": 0.1}),
         json!({"kind": "adam", "t1": 5.0, "t2": 1e7}),
+        json!({"kind": "adam", "beta1": 0.5, "t2": 1.0, "amsgrad": true}),
+        json!({"kind": "lion", "beta1": 0.9, "t2": 7.0}),
         json!({"kind": "adafactor", "beta2": 0.9}),
         json!({"kind": "adafactor", "t2": 100.0, "min_dim_to_factor": 1}),
         json!({"kind": "adafactor", "decay_power": 0.8, "min_dim_to_factor": 2, "weight_decay": 0.1}),
@@ -57,6 +61,10 @@ pub fn option_configs() -> Vec<Config> {
         json!({"kind": "muon", "layout": "in_out", "scale": "match_rms"}),
         json!({"kind": "muon", "layout": "in_out", "axes": "convolution"}),
         json!({"kind": "adafactor", "beta2": 0.9, "min_dim_to_factor": 2, "axes": "convolution"}),
+        json!({"kind": "adafactor", "beta2": 0.9, "min_dim_to_factor": 2, "clipping_threshold": 0.5}),
+        json!({"kind": "muon", "layout": "in_out", "ns_steps": 2, "ns_coefficients": [1.875, -1.25, 0.375]}),
+        json!({"kind": "muon", "layout": "in_out", "ns_steps": 0}),
+        json!({"kind": "sgd", "t1": 2.0}),
     ];
     decayed.chain(muons.map(config)).collect()
 }

@@ -9,7 +9,7 @@ use optim_core::model::{Accumulator, Parameter};
 use optim_core::{
     Adam, Cpu, ModelOptimizer, Optimizer, Rounding, RoundingKey, Sgd, Shape, State, Step, bf16,
 };
-use optim_wgpu::{Dtype, Error, Gpu, Tensor, wgpu};
+use optim_wgpu::{Dtype, Error, Gpu, StateBuffer, Tensor, wgpu};
 
 use crate::support::*;
 use crate::{SHARED, default_gpu, suite};
@@ -18,7 +18,7 @@ fn step(learning_rate: f64) -> Step {
     Step::new(learning_rate, 1).unwrap()
 }
 
-fn scalars(gpu: &mut Gpu, optimizer: impl Into<Optimizer>) -> ModelOptimizer<Tensor> {
+fn scalars(gpu: &mut Gpu, optimizer: impl Into<Optimizer>) -> ModelOptimizer<StateBuffer> {
     ModelOptimizer::new(
         gpu,
         ["a", "b"].map(|name| Parameter::new(name, Shape::vector(1).unwrap())),
@@ -237,8 +237,8 @@ pub fn clipping_and_accumulation_stay_on_the_device() {
         let [before, after] = [1.0, f32::INFINITY].map(|last| {
             let gradient = gpu.upload(&[1.0, 2.0, 3.0, 4.0, 5.0, last]).unwrap();
             model.step(&mut gpu, &mut [("w", &mut weights, &gradient)], step(0.1)).unwrap();
-            let [first, second] = model.state("w").unwrap().buffers();
-            [&weights, first, second].map(|tensor| gpu.download::<f32>(tensor).unwrap())
+            let buffers = model.state("w").unwrap().buffers().map(|(_, buffer)| &**buffer);
+            Vec::from_iter(buffers.chain([&weights]).map(|tensor| gpu.download::<f32>(tensor).unwrap()))
         });
         assert_eq!(before, after, "{config:?}");
     }

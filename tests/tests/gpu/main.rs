@@ -8,6 +8,8 @@ mod embedding;
 mod extremes;
 #[path = "../core/options.rs"]
 mod options;
+#[path = "../core/own_rule.rs"]
+mod own_rule;
 mod pitfalls;
 mod recording;
 #[path = "../core/suite.rs"]
@@ -16,6 +18,7 @@ mod suite;
 #[path = "../core/support.rs"]
 mod support;
 mod waiting;
+mod whole_steps;
 
 use std::sync::{LazyLock, Mutex};
 
@@ -32,7 +35,7 @@ fn default_gpu() -> Gpu {
 
 fn main() {
     let mut tests = vec![Trial::test("every_shader_translates_to_spirv_msl_and_hlsl", || {
-        optim_wgpu::KERNELS.iter().for_each(|kernel| translate(kernel));
+        conformance::gpu_runner::kernels().into_iter().for_each(translate);
         Ok(())
     })];
     macro_rules! of_the_suite {
@@ -70,6 +73,15 @@ fn main() {
         recording::a_submission_is_bounded_in_work_and_in_passes,
         recording::a_block_is_made_once_if_it_is_the_whole_gradient,
         recording::a_profile_times_each_dispatch,
+        whole_steps::a_handle_on_another_gpu_is_clipped,
+        whole_steps::each_optimizer_has_its_own_clip,
+        whole_steps::steps_that_the_clip_skips_are_not_in_the_bias_correction,
+        whole_steps::a_row_past_the_end_is_an_error_at_the_next_wait,
+        whole_steps::a_destroyed_device_is_an_error_at_submit_and_at_wait,
+        whole_steps::neither_a_drop_nor_a_panic_loses_commands,
+        whole_steps::a_retry_after_a_failed_block_steps_nothing_twice,
+        whole_steps::a_second_tensor_that_is_too_wide_leaves_the_first_unwritten,
+        whole_steps::a_zero_tensor_and_an_average_step_as_on_the_cpu,
         waiting::each_async_form_agrees_with_the_blocking_one
     );
     libtest_mimic::run(&Arguments::from_args(), tests).exit();

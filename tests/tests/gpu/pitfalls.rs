@@ -9,7 +9,7 @@ use conformance::trial::{self, Delivery, Runner, Trial};
 use optim_core::backend::Gradients;
 use optim_core::model::Parameter;
 use optim_core::{Adafactor, Adam, ModelOptimizer, Optimizer, Sgd, Shape, State, Step, bf16};
-use optim_wgpu::{Dtype, Error, Matrix, Product};
+use optim_wgpu::{Dtype, Error, Matmul, Matrix};
 
 use crate::default_gpu;
 use crate::support::*;
@@ -36,6 +36,7 @@ pub fn a_tensor_larger_than_a_binding_steps() {
     for optimizer in [Adam::default().into(), Adafactor::default().into()] {
         assert_each_moves_once(optimizer, Shape::matrix(50_257, 768).unwrap());
     }
+    assert_each_moves_once(Adafactor::default().into(), Shape::matrix(128, 524_288).unwrap());
 }
 
 pub fn every_optimizer_works_across_bindings_and_axes() {
@@ -52,7 +53,15 @@ pub fn every_optimizer_works_across_bindings_and_axes() {
             );
         }
     }
-    let too_wide = random_case(every_config()[7], &[70, 200], 1);
+    let adafactor = config(serde_json::json!({"kind": "adafactor", "beta2": 0.9, "min_dim_to_factor": 2}));
+    let wide = random_case(adafactor, &[70, 1000], 1);
+    assert_close(
+        &gpu.run(Trial::new(&wide, trial::Dtype::F32)).unwrap().weights,
+        &naive::run(&wide),
+        5e-6,
+        "wide",
+    );
+    let too_wide = random_case(adafactor, &[2, 9000], 1);
     assert!(
         format!("{:#}", gpu.run(Trial::new(&too_wide, trial::Dtype::F32)).unwrap_err())
             .contains("too large for this GPU")
@@ -82,15 +91,15 @@ pub fn products_are_exact_across_bindings() {
         let stacked = |tensor, stack, rows, columns| {
             Matrix::strided(tensor, [stack, rows, columns], [rows * columns, columns, 1]).unwrap()
         };
-        let product = Product::new(
+        let product = Matmul::new(
             stacked(&left, stack, rows, inner),
             stacked(&flipped, stack, columns, inner).transposed(),
         );
         for (stack, expected) in [(stack, each), (1, summed)] {
             let out = gpu.upload(&vec![f32::NAN; expected.len()]).unwrap();
             let target = Matrix::strided(&out, [stack, rows, columns], [rows * columns, columns, 1]).unwrap();
-            gpu.multiply(&product.clone().scaled(0.5), &target).unwrap();
-            gpu.multiply(&product.clone().scaled(0.5).added(true), &target).unwrap();
+            gpu.matmul(&product.clone().scaled(0.5), &target).unwrap();
+            gpu.matmul(&product.clone().scaled(0.5).added(true), &target).unwrap();
             assert_close(
                 &widened(&gpu.download::<f32>(&out).unwrap()),
                 &expected,
@@ -106,7 +115,7 @@ pub fn long_sums_and_extreme_norms_are_right() {
     let mut gpu = default_gpu();
     let (ones, sum) = (gpu.upload(&[1.0_f32; 70_000]).unwrap(), gpu.tensor(1, Dtype::F32).unwrap());
     let row = Matrix::new(&ones, 1, 70_000).unwrap();
-    gpu.multiply(&Product::new(row.clone(), row.transposed()), &Matrix::new(&sum, 1, 1).unwrap()).unwrap();
+    gpu.matmul(&Matmul::new(row.clone(), row.transposed()), &Matrix::new(&sum, 1, 1).unwrap()).unwrap();
     assert_eq!(gpu.download(&sum), Ok(vec![70_000.0_f32]));
     assert_each_moves_once(
         Adafactor::default().with_min_dim_to_factor(2).into(),

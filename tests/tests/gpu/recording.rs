@@ -6,7 +6,7 @@ use conformance::cpu::{narrowed, widened};
 use conformance::gpu::cramped;
 use conformance::naive;
 use optim_core::{Adafactor, Adam, Layout, Muon, Optimizer, Sgd, Shape, State, Step};
-use optim_wgpu::{Dtype, Gpu, Gradient, Matrix, Product, Tensor};
+use optim_wgpu::{Dtype, Gpu, Gradient, Matmul, Matrix, Tensor};
 
 use crate::support::*;
 use crate::{SHARED, default_gpu};
@@ -63,7 +63,7 @@ pub fn each_tile_size_and_layout_gives_the_exact_product() {
                     .unwrap()
                 });
             let out = gpu.upload(&vec![f32::NAN; rows * columns]).unwrap();
-            gpu.multiply(&Product::new(left, right), &Matrix::new(&out, rows, columns).unwrap()).unwrap();
+            gpu.matmul(&Matmul::new(left, right), &Matrix::new(&out, rows, columns).unwrap()).unwrap();
             assert_close(
                 &widened(&gpu.download::<f32>(&out).unwrap()),
                 &expected,
@@ -92,7 +92,7 @@ pub fn products_share_a_dispatch_only_if_neither_needs_the_other() {
         let before = gpu.counts().dispatches;
         for (place, [left, right, out]) in products.into_iter().enumerate() {
             let adds = place == 1 && out == products[0][2];
-            gpu.multiply(&Product::new(block(left), block(right)).added(adds), &block(out)).unwrap();
+            gpu.matmul(&Matmul::new(block(left), block(right)).added(adds), &block(out)).unwrap();
         }
         let values = gpu.download::<f32>(&all).unwrap();
         assert_eq!(
@@ -125,8 +125,8 @@ pub fn a_submission_is_bounded_in_work_and_in_passes() {
     let (ones, out) = (gpu.upload(&[1.0_f32; 256 * 16]).unwrap(), gpu.tensor(256 * 256, Dtype::F32).unwrap());
     let left = Matrix::new(&ones, 256, 16).unwrap();
     gpu.set_most_work(1 << 19);
-    let product = Product::new(left.clone(), left.transposed()).added(true);
-    gpu.multiply(&product, &Matrix::new(&out, 256, 256).unwrap()).and_then(|()| gpu.submit()).unwrap();
+    let product = Matmul::new(left.clone(), left.transposed()).added(true);
+    gpu.matmul(&product, &Matrix::new(&out, 256, 256).unwrap()).and_then(|()| gpu.submit()).unwrap();
     let counts = gpu.counts();
     assert!(counts.work > 1 << 21 && counts.submissions >= counts.work >> 19, "{counts:?}");
     assert!(gpu.download::<f32>(&out).unwrap().iter().all(|&sum| sum == 16.0));

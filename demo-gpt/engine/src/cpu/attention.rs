@@ -9,7 +9,8 @@ use std::ops::Range;
 use anyhow::Result;
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
-use optim_core::cpu::{Matrix, MatrixMut, Processor, Product};
+use optim_core::cpu::Processor;
+use optim_core::matmul::{Matmul, Matrix, MatrixMut};
 use rayon::prelude::*;
 
 use super::vector::{LANES, Vector, dot, exp_or_zero, load, softmax, store};
@@ -215,8 +216,8 @@ impl Head<'_> {
         })
     }
 
-    fn multiply(&self, product: Product<'_, f32>, out: MatrixMut<'_, f32>) -> Result<()> {
-        Ok(self.processor.multiply(product, out)?)
+    fn matmul(&self, product: Matmul<'_, f32>, out: MatrixMut<'_, f32>) -> Result<()> {
+        Ok(self.processor.matmul(product, out)?)
     }
 
     /// `scale·left·rightᵀ`, over a block's queries among the rows of `left` and its keys among those of `right`.
@@ -230,8 +231,8 @@ impl Head<'_> {
         let stride = keys.len().next_multiple_of(LANES);
         let data = &mut data[..queries.len() * stride];
         let product =
-            Product::new(left.block(queries.clone(), ALL), right.block(keys.clone(), ALL).transposed());
-        self.multiply(
+            Matmul::new(left.block(queries.clone(), ALL), right.block(keys.clone(), ALL).transposed());
+        self.matmul(
             product.scaled(scale),
             MatrixMut::new(data, queries.len(), stride)?.block(ALL, 0..keys.len()),
         )?;
@@ -254,8 +255,8 @@ impl Head<'_> {
                     log_sum[0] = softmax(simd, mask(simd, row, position - seen.start, window), 1.0);
                 }
             });
-            self.multiply(
-                Product::new(scores.matrix()?, self.values.block(seen, ALL)),
+            self.matmul(
+                Matmul::new(scores.matrix()?, self.values.block(seen, ALL)),
                 mixed.block(out_rows, ALL),
             )?;
         }
@@ -293,16 +294,16 @@ impl Head<'_> {
             });
             let (shares, d_scores) = (shares.matrix()?, d_scores.matrix()?);
             let [queries, d_mixed] = [self.queries, d_mixed].map(|matrix| matrix.block(own.clone(), ALL));
-            self.multiply(
-                Product::new(shares.transposed(), d_mixed).added(true),
+            self.matmul(
+                Matmul::new(shares.transposed(), d_mixed).added(true),
                 d_values.block(seen.clone(), ALL),
             )?;
-            self.multiply(
-                Product::new(d_scores.transposed(), queries).scaled(scale).added(true),
+            self.matmul(
+                Matmul::new(d_scores.transposed(), queries).scaled(scale).added(true),
                 d_keys.block(seen.clone(), ALL),
             )?;
-            self.multiply(
-                Product::new(d_scores, self.keys.block(seen, ALL)).scaled(scale),
+            self.matmul(
+                Matmul::new(d_scores, self.keys.block(seen, ALL)).scaled(scale),
                 d_queries.block(own, ALL),
             )?;
         }

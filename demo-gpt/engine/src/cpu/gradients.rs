@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use anyhow::Result;
 use optim_core::cpu::{Factors, Gradient, GradientForm};
-use optim_core::{Error, Optimizer};
+use optim_core::{Adafactor, Error};
 use rayon::prelude::*;
 
 use super::arena::grow;
@@ -23,7 +23,7 @@ pub type Reducer = Box<dyn FnMut(&mut [f32]) -> Result<()> + Send>;
 /// Adafactor reads a gradient twice. Up to a size it is cheaper to keep it than to make it again.
 fn is_made_whole(spec: &WeightSpec, training: &Training) -> bool {
     let most = if training.frugal { 1 << 22 } else { 1 << 25 };
-    matches!(training.optimizer_of(spec), Some(Optimizer::Adafactor(_)))
+    training.optimizer_of(spec).is_some_and(|optimizer| optimizer.config::<Adafactor>().is_some())
         && !training.accumulates
         && spec.shape.len() <= most
 }
@@ -148,7 +148,7 @@ impl CpuDevice {
                     Ok(())
                 }
             }
-            WeightGradient::Product { input, d_output } => {
+            WeightGradient::Matmul { input, d_output } => {
                 let [x, dy] = self.arena.get([input, d_output])?;
                 let d_output = matrix(dy, d_output)?.block(0..input.rows, spec.outputs.clone());
                 let product = OuterProduct { spec, input: matrix(x, input)?, d_output, allows_bf16 };

@@ -11,7 +11,8 @@ use anyhow::Result;
 use fearless_simd::dispatch;
 use fearless_simd::prelude::*;
 use optim_core::Error;
-use optim_core::cpu::{Matrix, MatrixMut, Processor};
+use optim_core::cpu::Processor;
+use optim_core::matmul::{Matrix, MatrixMut};
 use rayon::prelude::*;
 
 use super::isa;

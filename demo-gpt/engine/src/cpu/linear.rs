@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use fearless_simd::dispatch;
 use optim_core::Error;
-use optim_core::cpu::{Matrix, MatrixMut, Processor, Product};
+use optim_core::cpu::Processor;
+use optim_core::matmul::{Matmul, Matrix, MatrixMut};
 use rayon::prelude::*;
 
 use super::weights::{Rows, Usage};
@@ -138,8 +139,8 @@ impl OuterProduct<'_> {
         let (shape, processor) = (self.spec.shape, super::isa::processor().with_threads(1));
         let mut block = MatrixMut::new(block, rows.len(), shape.columns())?;
         let product = |left: Matrix<'_, f32>, left_columns, right, out| {
-            processor.multiply(
-                Product::new(left.block(ALL, left_columns).transposed(), right)
+            processor.matmul(
+                Matmul::new(left.block(ALL, left_columns).transposed(), right)
                     .allowing_bf16(self.allows_bf16),
                 out,
             )

@@ -18,7 +18,7 @@ use fearless_simd::dispatch;
 pub use gradients::{Reducer, working_bytes};
 pub use isa::force_instruction_set;
 use linear::Linear;
-use optim_core::cpu::{Matrix, MatrixMut, Product};
+use optim_core::matmul::{Matmul, Matrix, MatrixMut};
 use optim_core::model::AnyTensor;
 use optim_core::{Cpu, Step};
 use rayon::prelude::*;
@@ -190,6 +190,10 @@ impl Device for CpuDevice {
         )
     }
 
+    fn skipped_steps(&mut self) -> Result<u64> {
+        self.updater.skipped_steps()
+    }
+
     fn close_loss(&mut self) -> Result<()> {
         self.closed_losses.push(std::mem::take(&mut self.loss));
         Ok(())
@@ -314,10 +318,10 @@ impl Device for CpuDevice {
     fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
         let allows_bf16 = self.packing().is_narrow;
         let [a, b, out] = self.arena.get([left, right, output])?;
-        let product = Product::new(matrix(a, left)?.transposed(), matrix(b, right)?)
+        let product = Matmul::new(matrix(a, left)?.transposed(), matrix(b, right)?)
             .added(adds)
             .allowing_bf16(allows_bf16);
-        Ok(isa::processor().multiply(product, matrix_mut(out, output)?)?)
+        Ok(isa::processor().matmul(product, matrix_mut(out, output)?)?)
     }
 
     fn norm_and_rotate(&mut self, qkv: Normed, _: Sequences) -> Result<()> {

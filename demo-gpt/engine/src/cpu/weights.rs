@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use anyhow::{Result, bail};
 use fearless_simd::prelude::*;
-use optim_core::cpu::{Element, Matrix, MatrixMut, Processor, Product, Q8Matrix, Q8Product};
+use optim_core::cpu::{Element, Processor};
+use optim_core::matmul::{Matmul, Matrix, MatrixMut, Q8Matmul, Q8Matrix};
 use optim_core::{Error, Q8Block, bf16};
 use rayon::prelude::*;
 
@@ -177,9 +178,9 @@ impl Rows<'_> {
             }};
         }
         match self.units {
-            Units::F32(units) => multiply!(multiply, Product, Matrix, units),
-            Units::Bf16(units) => multiply!(multiply, Product, Matrix, units),
-            Units::Q8(units) => multiply!(multiply_q8, Q8Product, Q8Matrix, units),
+            Units::F32(units) => multiply!(matmul, Matmul, Matrix, units),
+            Units::Bf16(units) => multiply!(matmul, Matmul, Matrix, units),
+            Units::Q8(units) => multiply!(matmul_q8, Q8Matmul, Q8Matrix, units),
         }
     }
 }

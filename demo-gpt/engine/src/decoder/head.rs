@@ -119,7 +119,7 @@ impl Pass<'_> {
             HeadGradient::Summed(sum) => self.device.apply(embedding, WeightGradient::Dense(sum))?,
             HeadGradient::FromLogits => self
                 .device
-                .apply(embedding, WeightGradient::Product { input, d_output: work.logits.first(targets) })?,
+                .apply(embedding, WeightGradient::Matmul { input, d_output: work.logits.first(targets) })?,
             HeadGradient::Tied | HeadGradient::Frozen | HeadGradient::Streamed(_) => {}
         }
         self.head_input_backward(scored, d_input)

@@ -101,7 +101,7 @@ impl Pass<'_> {
         }
         self.device.activate_and_linear_backward(d_output, weight, hidden, d_hidden)?;
         self.bias_backward(weight, d_output)?;
-        self.device.apply(weight, WeightGradient::Product { input, d_output })
+        self.device.apply(weight, WeightGradient::Matmul { input, d_output })
     }
 
     /// The input's gradient comes first, as it needs the weights that a step then overwrites.
@@ -116,7 +116,7 @@ impl Pass<'_> {
         self.device.linear_backward(d_output, weight, d_input, adds)?;
         self.bias_backward(weight, d_output)?;
         let Some([first, second]) = self.model.specs[weight].adapter else {
-            return self.device.apply(weight, WeightGradient::Product { input, d_output });
+            return self.device.apply(weight, WeightGradient::Matmul { input, d_output });
         };
         let [low, d_low] = self.own(self.work.low_rank);
         self.device.linear(input, first, low, false)?;

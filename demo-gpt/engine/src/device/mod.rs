@@ -1,6 +1,7 @@
 //! The kernels that the model is written in. A device holds the weights, the workspace and the optimizer.
 
 mod filling;
+mod lease;
 mod updater;
 
 use anyhow::Result;
@@ -53,8 +54,8 @@ pub enum Turn {
 /// A weight's gradient, in whichever form takes the least memory.
 #[derive(Clone, Copy)]
 pub enum WeightGradient {
-    /// That of a linear map, as the two factors of its product.
-    Product {
+    /// A linear layer's gradient `d_outputᵀ · input`, as its two factors.
+    Matmul {
         input: Span,
         d_output: Span,
     },
@@ -94,10 +95,8 @@ pub trait Device: Send {
     fn finish_measuring(&mut self) -> Result<bool>;
     fn end_step(&mut self) -> Result<()>;
 
-    /// The steps that clipping has skipped, where a gradient that is not finite cannot be an error at once.
-    fn skipped_steps(&mut self) -> Result<u64> {
-        Ok(0)
-    }
+    /// The most steps that any weight has skipped because of NaN or infinity.
+    fn skipped_steps(&mut self) -> Result<u64>;
 
     /// Closes the running sum of losses, and starts another.
     fn close_loss(&mut self) -> Result<()>;
@@ -236,9 +235,7 @@ pub trait Lean {
 
 /// Whether clipping refused a step because its gradient held NaN or infinity.
 pub fn is_non_finite_gradient(error: &anyhow::Error) -> bool {
+    use optim_core::Error::{Diverged, NonFiniteGradient};
     use optim_core::model::ModelError;
-    matches!(
-        error.downcast_ref(),
-        Some(ModelError::Parameter { cause: optim_core::Error::NonFiniteGradient, .. })
-    )
+    matches!(error.downcast_ref(), Some(ModelError::Parameter { cause: NonFiniteGradient | Diverged, .. }))
 }

@@ -2,11 +2,12 @@
 
 use std::fmt::{Debug, Display};
 
-use anyhow::{Context, Result};
-use optim_core::backend::{Accumulate, Gradients, Kernels, Transfer};
-use optim_core::model::{Accumulator, AnyTensor, Group};
-use optim_core::{Layout, ModelOptimizer, Optimizer, Rounding, Step};
+use anyhow::{Result, bail};
+use optim_core::backend::{Gradients, Kernels, Storage as Buffers};
+use optim_core::model::{Accumulator, AnyTensor, Group, Measuring, Stepping};
+use optim_core::{Layout, ModelOptimizer, Muon, Optimizer, Rounding, Step};
 
+use super::lease::{Lease, Owner};
 use crate::model::{Role, Storage, WeightId, WeightSpec};
 
 /// How a device is to train its weights.
@@ -26,27 +27,31 @@ pub struct Training {
 impl Training {
     /// `None` for a frozen weight.
     pub fn optimizer_of(&self, spec: &WeightSpec) -> Option<Optimizer> {
-        (!spec.is_frozen).then(|| match (spec.role, self.hidden) {
+        (!spec.is_frozen).then(|| match (spec.role, self.hidden.config::<Muon>()) {
             (Role::Embedding | Role::Gain | Role::Bias, _) => self.embeddings,
-            (_, Optimizer::Muon(muon)) if spec.storage == Storage::OutIn => {
-                muon.with_layout(Layout::OutIn).into()
-            }
-            (_, hidden) => hidden,
+            (_, Some(muon)) if spec.storage == Storage::OutIn => muon.with_layout(Layout::OutIn).into(),
+            _ => self.hidden,
         })
     }
 }
 
-pub struct Updater<B: Transfer> {
-    pub backend: B,
-    optimizer: ModelOptimizer<B::Owned>,
-    sums: Option<Accumulator<B::Owned>>,
-    step: Option<Step>,
-    /// Whether a step goes through the model twice, first for the norm alone.
-    measures_first: bool,
-    is_measuring: bool,
+enum Phase<S> {
+    Idle,
+    Accumulating(Step),
+    Measuring(Measuring<Lease<ModelOptimizer<S>>>),
+    Stepping(Stepping<Lease<ModelOptimizer<S>>>),
 }
 
-impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
+pub struct Updater<B: Buffers> {
+    pub backend: B,
+    optimizer: Owner<ModelOptimizer<B::Owned>>,
+    sums: Option<Accumulator<B::Owned>>,
+    phase: Phase<B::Owned>,
+    /// Whether a step goes through the model twice, first for the norm alone.
+    measures_first: bool,
+}
+
+impl<B: Buffers<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
     /// Without `training`, every weight is frozen and there is no state.
     pub fn new(mut backend: B, specs: &[WeightSpec], training: Option<Training>) -> Result<Self> {
         let mut groups = specs
@@ -66,32 +71,32 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
         }
         let measures_first =
             training.is_some_and(|training| training.clip.is_some() && !training.accumulates);
-        Ok(Self { backend, optimizer, sums, step: None, measures_first, is_measuring: false })
+        Ok(Self { backend, optimizer: Owner::new(optimizer), sums, phase: Phase::Idle, measures_first })
     }
 
     pub fn begin_step(&mut self, step: Step) -> Result<()> {
-        self.step = Some(step);
-        self.is_measuring = self.measures_first;
-        if self.measures_first {
-            self.optimizer.begin_measuring(&mut self.backend, step)?;
-        } else if self.sums.is_none() {
-            self.optimizer.begin_step(step)?;
-        }
+        self.phase = Phase::Idle;
+        self.phase = match self.sums {
+            Some(_) => Phase::Accumulating(step),
+            None if self.measures_first => Phase::Measuring(Measuring::begin(self.optimizer.lend()?, step)),
+            None => Phase::Stepping(Stepping::begin(self.optimizer.lend()?, step)?),
+        };
         Ok(())
     }
 
     /// Whether the pass that has just ended only measured.
     pub fn finish_measuring(&mut self) -> Result<bool> {
-        if !std::mem::take(&mut self.is_measuring) {
-            return Ok(false);
-        }
-        self.optimizer.begin_measured_step(&mut self.backend)?;
-        Ok(true)
+        let has_measured = matches!(self.phase, Phase::Measuring(_));
+        self.phase = match std::mem::replace(&mut self.phase, Phase::Idle) {
+            Phase::Measuring(measuring) => Phase::Stepping(measuring.finish(&mut self.backend)?),
+            other => other,
+        };
+        Ok(has_measured)
     }
 
     /// Does nothing outside a step, where a batch is only evaluated.
     pub fn begin_micro_batch(&mut self, targets: usize) -> Result<()> {
-        if let (Some(sums), Some(_)) = (&mut self.sums, self.step) {
+        if let (Some(sums), Phase::Accumulating(_)) = (&mut self.sums, &self.phase) {
             sums.begin_micro_batch(targets as u64)?;
         }
         Ok(())
@@ -99,26 +104,27 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
 
     pub fn apply<W: ?Sized, G: ?Sized>(&mut self, id: WeightId, weights: &mut W, gradient: &G) -> Result<()>
     where
-        B: Kernels<W, G> + Accumulate<G>,
+        B: Kernels<W, G>,
     {
-        if self.only_gathers() {
-            return self.gather(id, gradient);
+        match &mut self.phase {
+            Phase::Stepping(stepping) => Ok(stepping.update(&mut self.backend, id, weights, gradient)?),
+            _ => self.gather(id, gradient),
         }
-        Ok(self.optimizer.update(&mut self.backend, id, weights, gradient)?)
     }
 
     /// Whether a gradient is only summed or measured for now, for which [`gather`](Self::gather) needs no weights.
     pub fn only_gathers(&self) -> bool {
-        self.sums.is_some() || self.is_measuring
+        !matches!(self.phase, Phase::Stepping(_))
     }
 
     pub fn gather<G: ?Sized>(&mut self, id: WeightId, gradient: &G) -> Result<()>
     where
-        B: Accumulate<G> + Gradients<G>,
+        B: Gradients<G>,
     {
-        match &mut self.sums {
-            Some(sums) => Ok(sums.add(&mut self.backend, &self.optimizer, id, gradient)?),
-            None => Ok(self.optimizer.measure(&mut self.backend, id, gradient)?),
+        match (&mut self.sums, &mut self.phase) {
+            (Some(sums), _) => Ok(sums.add(&mut self.backend, &*self.optimizer.lend()?, id, gradient)?),
+            (_, Phase::Measuring(measuring)) => Ok(measuring.measure(&mut self.backend, id, gradient)?),
+            _ => bail!("no step has been begun"),
         }
     }
 
@@ -133,24 +139,26 @@ impl<B: Transfer<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
         weights: &mut [W],
         pair: impl for<'a> Fn(WeightId, &'a mut W, &'a B::Buffer) -> AnyTensor<'a, B, B::Owned>,
     ) -> Result<()> {
-        let step = self.step.take().context("no step has been begun")?;
-        if let Some(sums) = &mut self.sums {
-            sums.step_mixed(
-                &mut self.backend,
-                &mut self.optimizer,
-                weights.iter_mut().enumerate(),
-                pair,
-                step,
-            )?;
+        let phase = std::mem::replace(&mut self.phase, Phase::Idle);
+        if let (Phase::Accumulating(step), Some(sums)) = (phase, &mut self.sums) {
+            let (mut optimizer, weights) = (self.optimizer.lend()?, weights.iter_mut().enumerate());
+            sums.step_mixed(&mut self.backend, &mut optimizer, weights, pair, step)?;
         }
-        Ok(self.optimizer.end_step(&mut self.backend)?)
+        Ok(())
+    }
+
+    /// The most steps that any weight has skipped because of NaN or infinity. On a GPU this waits.
+    pub fn skipped_steps(&mut self) -> Result<u64> {
+        let optimizer = self.optimizer.lend()?;
+        let counters = optimizer.counters(&mut self.backend)?;
+        Ok(counters.iter().map(|(_, counters)| counters.skipped).max().unwrap_or(0))
     }
 
     pub fn save(&mut self) -> Result<Vec<u8>> {
-        Ok(self.optimizer.save(&mut self.backend)?)
+        Ok(self.optimizer.lend()?.save(&mut self.backend)?)
     }
 
     pub fn load(&mut self, saved: &[u8]) -> Result<()> {
-        Ok(self.optimizer.load(&mut self.backend, saved)?)
+        Ok(self.optimizer.lend()?.load(&mut self.backend, saved)?)
     }
 }

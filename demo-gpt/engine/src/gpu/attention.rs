@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
-use optim_wgpu::{Kernel, Tensor, words};
+use optim_wgpu::{Groups, Kernel, Tensor, words};
 
 use super::{GpuDevice, shaders, slices};
 use crate::device::{Attending, Sequences};
@@ -61,12 +61,11 @@ impl GpuDevice {
             [query_groups, TILE * window.min(length), config.head_size, 4 * if takes_keys { 7 } else { 2 }];
         let multiply_adds = sizes.iter().map(|&size| size as u64).product();
         let tensors: Vec<_> = tensors.iter().collect();
-        Ok(self.gpu().dispatch_costing(
+        Ok(self.gpu().dispatch(
             kernel,
             &parameters,
             &tensors,
-            query_groups + key_groups,
-            multiply_adds,
+            Groups { count: query_groups + key_groups, multiply_adds },
         )?)
     }
 

@@ -99,9 +99,9 @@ impl GpuDevice {
         if let Some(span) = activation {
             let [linear, cubic] = self.config.design.activation.curve();
             let parameters = [linear, cubic, f32::from(turn == Turn::Back), 0.0];
-            product = product.finished_by(&shaders::PRODUCT_ACTIVATED, &self.rows(span).tensor, parameters);
+            product = product.finished_by(&shaders::MATMUL_ACTIVATED, &self.rows(span).tensor, parameters);
         }
-        Ok(self.gpu().multiply(&product.added(adds), &out)?)
+        Ok(self.gpu().matmul(&product.added(adds), &out)?)
     }
 
     pub(super) fn gate_either_way(&mut self, input: Span, output: Span, is_backward: bool) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use optim_wgpu::{Error, Gpu, Matrix, Product, Tensor};
+use optim_wgpu::{Error, Gpu, Matmul, Matrix, Tensor};
 
 use crate::model::{Storage, WeightSpec};
 
@@ -63,9 +63,9 @@ impl Linear<'_> {
     }
 
     /// The product, and where it goes.
-    pub fn forward(&self, weights: &Tensor, input: &Rows, output: &Rows) -> Result<(Product, Matrix), Error> {
+    pub fn forward(&self, weights: &Tensor, input: &Rows, output: &Rows) -> Result<(Matmul, Matrix), Error> {
         let [count, inputs, outputs] = self.sizes();
-        let product = Product::new(input.strips(0, inputs, count, 0)?, self.maps(weights)?);
+        let product = Matmul::new(input.strips(0, inputs, count, 0)?, self.maps(weights)?);
         Ok((product, output.strips(self.spec.outputs.start, outputs, count, outputs)?))
     }
 
@@ -74,10 +74,10 @@ impl Linear<'_> {
         weights: &Tensor,
         d_output: &Rows,
         d_input: &Rows,
-    ) -> Result<(Product, Matrix), Error> {
+    ) -> Result<(Matmul, Matrix), Error> {
         let [count, _, outputs] = self.sizes();
         let d_outputs = d_output.strips(self.spec.outputs.start, outputs, count, outputs)?;
-        Ok((Product::new(d_outputs, self.maps(weights)?.transposed()), d_input.matrix()?))
+        Ok((Matmul::new(d_outputs, self.maps(weights)?.transposed()), d_input.matrix()?))
     }
 
     /// Writes these rows of the stored tensor's gradient into `block`.
@@ -102,12 +102,12 @@ impl Linear<'_> {
             let (matrix, within) = (row / height, row % height);
             let part = (height - within).min(rows.end - row);
             let count = if part == height { (rows.end - row) / height } else { 1 };
-            let product = Product::new(
+            let product = Matmul::new(
                 left.strips(within, part, count, 0)?.transposed(),
                 right.strips(matrix * columns, columns, count, columns)?,
             );
             let target = block.slice((row - rows.start) * columns..usize::MAX);
-            gpu.multiply(
+            gpu.matmul(
                 &product,
                 &Matrix::strided(&target, [count, part, columns], [part * columns, columns, 1])?,
             )?;

@@ -15,7 +15,7 @@ use linear::{Linear, Rows};
 use losses::Losses;
 use optim_core::Step;
 use optim_core::model::AnyTensor;
-use optim_wgpu::{CAN_WAIT, Dtype, Gpu, Gradient, Product, Tensor, words};
+use optim_wgpu::{CAN_WAIT, Dtype, Gpu, Gradient, Matmul, Tensor, words};
 pub use shaders::KERNELS;
 
 use crate::device::{
@@ -167,7 +167,7 @@ impl Device for GpuDevice {
                 );
             }
             WeightGradient::Streamed(..) => anyhow::bail!("the GPU does not stream its logits"),
-            WeightGradient::Product { input, d_output } => (input, d_output, None),
+            WeightGradient::Matmul { input, d_output } => (input, d_output, None),
             WeightGradient::Tied { input, d_logits, token_rows } => {
                 (input, d_logits.first(input.rows), Some(sparse(Lookup::Tokens, token_rows)))
             }
@@ -208,7 +208,7 @@ impl Device for GpuDevice {
     }
 
     fn skipped_steps(&mut self) -> Result<u64> {
-        Ok(self.gpu().skipped_steps()?)
+        self.updater.skipped_steps()
     }
 
     fn load_tokens(&mut self, inputs: &[u32], targets: &[u32], sequences: Sequences) -> Result<()> {
@@ -363,7 +363,7 @@ impl Device for GpuDevice {
 
     fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
         let [left, right, output] = [left, right, output].map(|span| self.rows(span).matrix());
-        Ok(self.gpu().multiply(&Product::new(left?.transposed(), right?).added(adds), &output?)?)
+        Ok(self.gpu().matmul(&Matmul::new(left?.transposed(), right?).added(adds), &output?)?)
     }
 
     fn norm_and_rotate(&mut self, qkv: Normed, sequences: Sequences) -> Result<()> {

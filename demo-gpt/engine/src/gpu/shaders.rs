@@ -15,7 +15,7 @@ optim_wgpu::kernels! {
     NORM_AND_ROTATE_BACKWARD: "norm_and_rotate_backward" + "rotation", [qkv, scales, d_qkv, rotations].unzeroed();
     ATTEND: "attend" + "attention", [qkv, mixed, log_sums].first_in_quads(1).unzeroed();
     ATTEND_BACKWARD: "attend_backward" + "attention", [qkv, mixed, d_mixed, log_sums, d_qkv].first_in_quads(3).unzeroed();
-    PRODUCT_ACTIVATED: "product_activated" + "curve", [].after_product();
+    MATMUL_ACTIVATED: "matmul_activated" + "curve", [].after_matmul();
     ACTIVATE: "activate" + "curve", [input, output].in_quads();
     GATE: "gate" + "curve", [input, output];
     CROSS_ENTROPY: "cross_entropy", [logits, targets, losses].unzeroed();

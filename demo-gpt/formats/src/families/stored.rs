@@ -64,7 +64,7 @@ impl Stored {
     }
 }
 
-pub fn fits_version_1(config: &ModelConfig) -> bool {
+fn fits_version_1(config: &ModelConfig) -> bool {
     Stored::in_version_1(config).config().is_ok_and(|back| back == *config)
 }
 

@@ -60,13 +60,18 @@ impl Table {
                 total_with_accumulation: Estimate::of(&accumulating, DeviceChoice::Cpu, 0, false)?.total(),
             })
         };
+        let takes_state = |&&kind: &&OptimizerKind| kind != OptimizerKind::Amsgrad || state == StateKind::F32;
         Ok(Self {
             parameters: model.parameters(),
             weights: settings(OptimizerKind::Sgd)?.weights,
             batch_size,
             context: model.context,
             recompute: flags.recompute,
-            optimizers: OptimizerKind::value_variants().iter().map(row).collect::<Result<_>>()?,
+            optimizers: OptimizerKind::value_variants()
+                .iter()
+                .filter(takes_state)
+                .map(row)
+                .collect::<Result<_>>()?,
         })
     }
 }

@@ -66,11 +66,11 @@ impl Plan {
         let old = [hidden?, embeddings?];
         let (mut new, mut notes) = ([old[0].rescale(to)?, old[1].rescale(to)?], Vec::new());
         if let (true, Some(beta1), Some(beta2)) =
-            (new[1].beta2_is_below_beta1(), new[1].beta1(), new[1].beta2())
+            (settings.kind.uses_adam() && new[1].beta2_is_below_beta1(), new[1].beta1(), old[1].beta2())
         {
             notes.push(format!(
                 "the same half-life would give β₂ = {:.8}, below β₁, so β₂ is raised to β₁",
-                beta2.get()
+                beta2.rescale(from, to)?.get()
             ));
             new[1] = new[1].with_beta2_floor(beta1);
         }
@@ -123,6 +123,10 @@ fn pytorch(kind: OptimizerKind, column: &Column) -> String {
     };
     match kind {
         OptimizerKind::Adam => adamw("model.parameters()", &beta1),
+        OptimizerKind::Amsgrad => adamw("model.parameters()", &beta1).replace(", eps", ", amsgrad=True, eps"),
+        OptimizerKind::Lion => format!(
+            "smallbatch.Lion(model.parameters(), lr={lr}, betas=({beta1}, {beta2}), weight_decay={decay})"
+        ),
         OptimizerKind::Sgd => format!(
             "torch.optim.SGD(model.parameters(), lr={lr}, momentum={beta1}, dampening={beta1}, weight_decay={decay})"
         ),

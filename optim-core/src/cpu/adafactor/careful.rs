@@ -5,12 +5,12 @@
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
-use super::Reader;
-use crate::cpu::lanes::zero;
+use super::reader::Reader;
 use crate::cpu::norm::SUM_CHUNK;
-use crate::cpu::stored::View;
-use crate::cpu::values::for_lanes;
-use crate::cpu::{Element, Real};
+use crate::cpu::view::View;
+use crate::simd::lanes::zero;
+use crate::simd::values::for_lanes;
+use crate::simd::{Element, Real};
 
 /// `Σ g²`.
 #[cold]

@@ -8,15 +8,15 @@ use core::ops::Range;
 
 use fearless_simd::{Level, dispatch};
 
+use super::band::Band;
 use super::careful;
-use super::factored::Band;
-use crate::Shape;
 use crate::cpu::factors::AnyFactors;
-use crate::cpu::gradient::{entries_within, make_block, split};
+use crate::cpu::gradient::{GradientForm, make_block};
 use crate::cpu::norm::Norm;
-use crate::cpu::runs::take;
-use crate::cpu::stored::View;
-use crate::cpu::{Element, GradientForm, Matrix, MatrixMut, Processor, Product, Real};
+use crate::cpu::view::View;
+use crate::matmul::{Matmul, Matrix, MatrixMut};
+use crate::shape::Shape;
+use crate::simd::{Element, Processor, Real, split, take};
 
 /// How many times smaller than its diagonal terms a sum may be.
 const MOST_CANCELLED: f64 = 64.0;
@@ -40,8 +40,8 @@ fn forms<R: Real>(
 ) {
     let (len, tokens) = (whole.len(), x.len() / whole.len());
     let product = &mut product[..x.len()];
-    processor.multiply_fitting(
-        Product::new(Matrix::whole(gram, tokens), Matrix::whole(x, len)),
+    processor.matmul_fitting(
+        Matmul::new(Matrix::whole(gram, tokens), Matrix::whole(x, len)),
         MatrixMut::whole(product, len),
     );
     whole.fill(R::default());
@@ -78,7 +78,7 @@ pub(super) fn read<'w, R: Real, G: Element<Real = R>>(
     let (tokens, columns, rows) =
         (parts.right.rows(), shape.columns(), band.first_row..band.first_row + band.means.len());
     let (in_bf16, scale) =
-        (parts.allows_bf16 && processor.has_bf16_products::<R>(), band.reader.writer.gradient_scale);
+        (parts.allows_bf16 && processor.has_bf16_matmul::<R>(), band.reader.writer.gradient_scale);
     let is_plain =
         band.reader.writer.only_scales() && shape.matrices() == 1 && (1e-8..=1.0).contains(&scale.get());
     if !is_plain || !costs_less(tokens, rows.len(), columns, in_bf16) {
@@ -92,7 +92,7 @@ pub(super) fn read<'w, R: Real, G: Element<Real = R>>(
     let mut vectors = [(); 4].map(|()| take(&mut rest, block_rows.max(columns)));
     parts.right.cast().copy_to(right);
     let view = Matrix::whole(right, columns);
-    processor.multiply_symmetric(Product::new(view, view.transposed()), of_right);
+    processor.matmul_symmetric(Matmul::new(view, view.transposed()), of_right);
     let is_zero =
         |token: usize| right[token * columns..][..columns].iter().all(|value| *value == R::default());
     if !(0..tokens).all(|token| MODERATE.contains(&of_right[token * (tokens + 1)].get()) || is_zero(token)) {
@@ -113,7 +113,7 @@ pub(super) fn read<'w, R: Real, G: Element<Real = R>>(
         for ((kept, whole), diagonal) in kept.iter_mut().zip(&*whole).zip(&*diagonal) {
             *kept = R::of(f64::from(diagonal.get() <= MOST_CANCELLED * whole.get() && diagonal.get() < most));
         }
-        entries_within(parts.indices, false, block.clone()).for_each(|(_, row)| kept[row] = R::default());
+        parts.indices.within(block.clone()).for_each(|(_, row)| kept[row] = R::default());
         let (mut norm, mut first_kept) = (Norm::default(), 0);
         for row in 0..len {
             if kept[row] != R::default() {
@@ -124,7 +124,7 @@ pub(super) fn read<'w, R: Real, G: Element<Real = R>>(
             (first_kept, roots[row]) = (row + 1, R::default());
             let (own, gradient) =
                 (Matrix::whole(&*left, len).block(0..tokens, row..row + 1), &mut products[..columns]);
-            factors.multiply(
+            factors.matmul(
                 processor,
                 block.start + row..block.start + row + 1,
                 own.cast(),
@@ -137,8 +137,8 @@ pub(super) fn read<'w, R: Real, G: Element<Real = R>>(
         for (gram, factors) in [(&mut *plain, &*kept), (&mut *weighted, &*roots)] {
             scale_columns(level, left, factors);
             let view = Matrix::whole(left, len);
-            processor.multiply_symmetric(
-                Product::new(view, view.transposed()).allowing_bf16(in_bf16).added(true),
+            processor.matmul_symmetric(
+                Matmul::new(view, view.transposed()).allowing_bf16(in_bf16).added(true),
                 gram,
             );
         }
@@ -149,7 +149,7 @@ pub(super) fn read<'w, R: Real, G: Element<Real = R>>(
     forms(processor, weighted, right, products, [weighted_sums, weighted_sizes]);
     // What counts is an error's share of the new mean, most of which is usually the old one.
     let average = &band.scalars.second_moment;
-    let old_share = (1.0 - average.forget) * rows.len() as f64 / (average.gain * squared_scale);
+    let old_share = (1.0 - average.one_minus_beta) * rows.len() as f64 / (average.gain * squared_scale);
     let (mut is_sound, mut relative) = (true, [0.0; 2]);
     for column in 0..columns {
         let mean = sums[column].get()

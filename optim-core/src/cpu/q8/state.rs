@@ -9,10 +9,12 @@ use bytemuck::{cast_slice, cast_slice_mut};
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch, f32x16, i32x16, u8x32, u32x16};
 
-use super::{BLOCK, DRAWS, MAGNITUDE, PIECE, Room, Staging};
-use crate::StateType;
-use crate::backend::{Noise, PackedState};
-use crate::cpu::{Real, noise};
+use super::staging::{PIECE, Room, Staging};
+use crate::noise::Noise;
+use crate::simd::q8_block::{BLOCK, DRAWS, MAGNITUDE};
+use crate::simd::{Real, stochastic};
+use crate::state_type::StateType;
+use crate::update::PackedState;
 
 const WORDS: usize = StateType::BLOCK_WORDS;
 /// The bits of an f32 that are dropped.
@@ -23,16 +25,16 @@ const LEAST_BASE: u32 = (f32::MIN_POSITIVE.to_bits() >> DROPPED) - 1;
 
 /// A first moment gives one of its bits to its sign.
 #[inline(always)]
-fn levels_of(moment: usize) -> u32 {
-    if moment == 0 { 127 } else { 255 }
+fn levels_of(is_signed: bool) -> u32 {
+    if is_signed { 127 } else { 255 }
 }
 
 /// Into the front of `values`, padding included.
 #[inline(never)]
-fn widen(level: Level, moment: usize, words: &[u32], values: &mut [f32]) {
-    let levels = levels_of(moment);
+fn widen(level: Level, is_signed: bool, words: &[u32], values: &mut [f32]) {
+    let levels = levels_of(is_signed);
     dispatch!(level, simd => for (block, values) in words.as_chunks::<WORDS>().0.iter().zip(values.as_chunks_mut::<BLOCK>().0) {
-        crate::cpu::lanes::prefetch(core::ptr::from_ref(block).wrapping_add(64));
+        crate::simd::lanes::prefetch(core::ptr::from_ref(block).wrapping_add(64));
         // A word's first byte is its lowest.
         let [base, bytes @ ..] = *block;
         let (low, high) = u8x32::from_slice(simd, cast_slice(&bytes.map(u32::to_le))).widen();
@@ -47,19 +49,19 @@ fn widen(level: Level, moment: usize, words: &[u32], values: &mut [f32]) {
 
 /// The first of `values` is the tensor's `index`th.
 #[inline(never)]
-fn narrow(level: Level, moment: usize, values: &[f32], words: &mut [u32], noise: Noise, index: usize) {
+fn narrow(level: Level, is_signed: bool, values: &[f32], words: &mut [u32], noise: Noise, index: usize) {
     let blocks = words.as_chunks_mut().0.iter_mut().zip(values.as_chunks().0).enumerate();
     dispatch!(level, simd => for (place, (block, values)) in blocks {
-        if moment == 0 {
-            narrow_block::<_, 0>(simd, values, block, noise, index + place * BLOCK);
+        if is_signed {
+            narrow_block::<_, true>(simd, values, block, noise, index + place * BLOCK);
         } else {
-            narrow_block::<_, 1>(simd, values, block, noise, index + place * BLOCK);
+            narrow_block::<_, false>(simd, values, block, noise, index + place * BLOCK);
         }
     });
 }
 
 #[inline(always)]
-fn narrow_block<S: Simd, const MOMENT: usize>(
+fn narrow_block<S: Simd, const IS_SIGNED: bool>(
     simd: S,
     values: &[f32; BLOCK],
     [base, bytes @ ..]: &mut [u32; WORDS],
@@ -69,9 +71,10 @@ fn narrow_block<S: Simd, const MOMENT: usize>(
     let bits: &[u32] = cast_slice(values);
     let (low, high) = (u32x16::from_slice(simd, &bits[..16]), u32x16::from_slice(simd, &bits[16..]));
     let largest = (low & MAGNITUDE).max(high & MAGNITUDE).reduce_max();
-    *base = ((largest >> DROPPED) + 1).saturating_sub(levels_of(MOMENT)).max(LEAST_BASE);
-    let (first, second) = bytes_of::<S, MOMENT>(low, *base, noise::words(simd, noise, index)).split();
-    let (third, fourth) = bytes_of::<S, MOMENT>(high, *base, noise::words(simd, noise, index + 16)).split();
+    *base = ((largest >> DROPPED) + 1).saturating_sub(levels_of(IS_SIGNED)).max(LEAST_BASE);
+    let (first, second) = bytes_of::<S, IS_SIGNED>(low, *base, stochastic::words(simd, noise, index)).split();
+    let (third, fourth) =
+        bytes_of::<S, IS_SIGNED>(high, *base, stochastic::words(simd, noise, index + 16)).split();
     first
         .relaxed_narrow(second)
         .relaxed_narrow(third.relaxed_narrow(fourth))
@@ -81,13 +84,13 @@ fn narrow_block<S: Simd, const MOMENT: usize>(
 
 /// The byte of each of these f32 patterns, given a hash for each.
 #[inline(always)]
-fn bytes_of<S: Simd, const MOMENT: usize>(bits: u32x16<S>, base: u32, hashes: u32x16<S>) -> u32x16<S> {
+fn bytes_of<S: Simd, const IS_SIGNED: bool>(bits: u32x16<S>, base: u32, hashes: u32x16<S>) -> u32x16<S> {
     let (magnitude, least) = (bits & MAGNITUDE, (base + 1) << DROPPED);
     // Nothing finite is rounded to infinity, and NaN does not carry into the sign.
     let pattern =
         ((magnitude + (hashes >> (32 - DROPPED))) >> DROPPED).min((magnitude >> DROPPED).max(LARGEST_FINITE));
     let (mut level, is_below) = (pattern - base, magnitude.bitcast::<i32x16<S>>().simd_lt(least as i32));
-    if MOMENT == 1 {
+    if !IS_SIGNED {
         return is_below.select(magnitude.min(1), level);
     }
     if is_below.any_true() {
@@ -132,7 +135,7 @@ impl Staging<'_> {
         }
     }
 
-    /// `R` is f32, as no other backend has the capability.
+    /// `R` is f32, as `prepare` refuses any other.
     #[inline(never)]
     fn widening_state<R: Real>(
         self,
@@ -148,17 +151,29 @@ impl Staging<'_> {
         for [elements, blocks] in self.pieces(offset, len) {
             let (words, padded) = (blocks.start * WORDS..blocks.end * WORDS, blocks.len() * BLOCK);
             for moment in moments.clone() {
-                widen(self.level, moment, &state[moment][words.clone()], &mut rooms[moment].0);
+                widen(
+                    self.level,
+                    packed.is_signed[moment],
+                    &state[moment][words.clone()],
+                    &mut rooms[moment].0,
+                );
             }
             let [Room(first), Room(second)] = &mut rooms;
-            if is_used == [true; 2] {
+            if is_used == [true; 2] && packed.first_bound.is_finite() {
                 hold_within(self.level, &mut first[..padded], second, packed.first_bound);
             }
             let [first_len, second_len] = is_used.map(|is_used| if is_used { elements.len() } else { 0 });
             work(elements.clone(), [&mut first[..first_len], &mut second[..second_len]].map(cast_slice_mut));
             for moment in moments.clone() {
                 let (noise, index) = (packed.noise[moment], self.first + offset + elements.start);
-                narrow(self.level, moment, &rooms[moment].0, &mut state[moment][words.clone()], noise, index);
+                narrow(
+                    self.level,
+                    packed.is_signed[moment],
+                    &rooms[moment].0,
+                    &mut state[moment][words.clone()],
+                    noise,
+                    index,
+                );
             }
         }
     }
@@ -166,23 +181,23 @@ impl Staging<'_> {
 
 #[cfg(feature = "alloc")]
 impl StateType {
-    /// A [`State`](crate::State)'s first or second buffer in this type, from the other type's little-endian f32
-    /// words. It is for a program that keeps the buffers itself: `ModelOptimizer` converts as it loads.
+    /// Converts the buffer of a [`plan`](crate::Optimizer::plan)'s `slot` to this type, from the other type's
+    /// little-endian f32 words. It is for a program that keeps the buffers itself: `ModelOptimizer` converts as it loads.
     pub fn converted(
         self,
-        shape: crate::Shape,
-        is_second: bool,
+        plan: &crate::plan::Plan,
+        slot: usize,
         bytes: &[u8],
     ) -> Result<alloc::vec::Vec<u8>, crate::Error> {
-        let (conversion, from) = (
-            Conversion { shape, moment: is_second.into() },
-            if self == Self::Q8 { Self::Wide } else { Self::Q8 },
-        );
-        crate::Error::check_length("buffer's bytes", 4 * from.buffer_len(shape), bytes.len())?;
+        let from = if self == Self::Q8 { Self::FullPrecision } else { Self::Q8 };
+        crate::Error::check_length("buffer's bytes", 4 * from.buffer_len(plan.shape), bytes.len())?;
         match self {
-            _ if !Self::Q8.packs(shape) => Ok(bytes.into()),
-            Self::Q8 => conversion.narrowed(bytes, crate::Rounding::default()),
-            Self::Wide => conversion.widened(bytes),
+            _ if !Self::Q8.packs(plan.shape) => Ok(bytes.into()),
+            _ if slot >= plan.slots().len().min(2) => {
+                Err(crate::Error::Unsupported { option: "8-bit state for this slot" })
+            }
+            Self::Q8 => Conversion::of(plan, slot).narrowed(bytes, crate::Rounding::default()),
+            Self::FullPrecision => Conversion::of(plan, slot).widened(bytes),
         }
     }
 }
@@ -190,18 +205,30 @@ impl StateType {
 /// One whole buffer as little-endian bytes, from one [`StateType`] to the other.
 #[cfg(feature = "alloc")]
 pub(crate) struct Conversion {
-    pub shape: crate::Shape,
-    pub moment: usize,
+    shape: crate::Shape,
+    slot: usize,
+    is_signed: bool,
 }
 
 #[cfg(feature = "alloc")]
 impl Conversion {
-    pub fn widened(&self, packed: &[u8]) -> Result<alloc::vec::Vec<u8>, crate::Error> {
-        let mut wide = crate::cpu::zeros(if packed.is_empty() { 0 } else { 4 * self.shape.len() })?;
-        let parts = wide.chunks_mut(4 * self.shape.columns()).flat_map(|row| row.chunks_mut(4 * BLOCK));
-        for (target, block) in parts.zip(packed.as_chunks().0.as_chunks::<WORDS>().0) {
+    pub fn of(plan: &crate::plan::Plan, slot: usize) -> Self {
+        Self { shape: plan.shape, slot, is_signed: plan.slots()[slot].is_signed }
+    }
+
+    /// The values of each block, padding included.
+    pub fn blocks(&self, packed: &[u8]) -> impl Iterator<Item = [f32; BLOCK]> {
+        packed.as_chunks().0.as_chunks::<WORDS>().0.iter().map(|block| {
             let mut values = [0.0; BLOCK];
-            widen(Level::baseline(), self.moment, &block.map(u32::from_le_bytes), &mut values);
+            widen(Level::baseline(), self.is_signed, &block.map(u32::from_le_bytes), &mut values);
+            values
+        })
+    }
+
+    pub fn widened(&self, packed: &[u8]) -> Result<alloc::vec::Vec<u8>, crate::Error> {
+        let mut wide = crate::cpu::scratch::zeros(4 * self.shape.len())?;
+        let parts = wide.chunks_mut(4 * self.shape.columns()).flat_map(|row| row.chunks_mut(4 * BLOCK));
+        for (target, values) in parts.zip(self.blocks(packed)) {
             target.copy_from_slice(&values.map(f32::to_le_bytes).as_flattened()[..target.len()]);
         }
         Ok(wide)
@@ -212,15 +239,14 @@ impl Conversion {
         wide: &[u8],
         rounding: crate::Rounding,
     ) -> Result<alloc::vec::Vec<u8>, crate::Error> {
-        let mut packed =
-            crate::cpu::zeros(if wide.is_empty() { 0 } else { 4 * StateType::Q8.buffer_len(self.shape) })?;
+        let mut packed = crate::cpu::scratch::zeros(4 * StateType::Q8.buffer_len(self.shape))?;
         // No step has the number 0.
-        let noise = PackedState::of(crate::rounding::Dice { rounding, step: 0 }).noise[self.moment];
+        let noise = crate::rounding::RoundingRng { rounding, step: 0 }.for_packing(self.slot);
         let parts = wide.as_chunks().0.chunks(self.shape.columns()).flat_map(|row| row.chunks(BLOCK));
         for (place, (target, part)) in packed.chunks_mut(4 * WORDS).zip(parts).enumerate() {
             let (mut values, mut block) = ([0.0; BLOCK], [0; WORDS]);
             values.iter_mut().zip(part).for_each(|(value, bytes)| *value = f32::from_le_bytes(*bytes));
-            narrow(Level::baseline(), self.moment, &values, &mut block, noise, place * BLOCK);
+            narrow(Level::baseline(), self.is_signed, &values, &mut block, noise, place * BLOCK);
             target.copy_from_slice(block.map(u32::to_le_bytes).as_flattened());
         }
         Ok(packed)

@@ -3,11 +3,12 @@
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
-use super::{BLOCK, Q8Block};
-use crate::cpu::element::MOST_LANES;
 use crate::cpu::norm::Norm;
-use crate::cpu::stored::View;
-use crate::cpu::values::{HAS_VECTORS, Place, Values};
+use crate::cpu::view::View;
+use crate::simd::Q8Block;
+use crate::simd::element::MOST_LANES;
+use crate::simd::q8_block::BLOCK;
+use crate::simd::values::{HAS_VECTORS, Place, Values};
 
 /// A stretch of weights, which may run over several rows.
 #[derive(Clone, Copy)]

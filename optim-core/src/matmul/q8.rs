@@ -1,0 +1,203 @@
+//! A product whose right factor is blocks. A tile of them at a time is widened, and is used while in cache.
+
+use core::ops::Range;
+
+use fearless_simd::dispatch;
+use half::bf16;
+
+use super::{Matmul, Matrix, MatrixMut};
+use crate::error::Error;
+use crate::simd::q8_block::BLOCK;
+use crate::simd::{Element, Processor, Q8Block, share, split};
+
+/// The most of the inner dimension, and of the output's columns, in a tile.
+const TILE: [usize; 2] = if cfg!(feature = "std") { [384, 128] } else { [BLOCK, 8] };
+/// A tile's rows are padded to whole blocks, at both ends.
+const ROOM: usize = (TILE[0] + 2 * BLOCK) * TILE[1].next_multiple_of(BLOCK) + 2 * BLOCK * TILE[0];
+const WORK_PER_THREAD: usize = 1 << 17;
+
+/// A borrowed matrix of [`Q8Block`]s, a part of one, or the transpose of either.
+#[derive(Clone, Copy, Debug)]
+pub struct Q8Matrix<'a> {
+    blocks: &'a [Q8Block],
+    blocks_in_row: usize,
+    /// Both as it is stored.
+    first: [usize; 2],
+    sizes: [usize; 2],
+    is_transposed: bool,
+}
+
+impl<'a> Q8Matrix<'a> {
+    /// The row-major matrix at the front of `blocks`.
+    pub fn new(blocks: &'a [Q8Block], rows: usize, columns: usize) -> Result<Self, Error> {
+        let (blocks_in_row, sizes) = (columns.div_ceil(BLOCK), [rows, columns]);
+        let count = rows.checked_mul(blocks_in_row).ok_or(Error::ShapeTooLarge)?;
+        Error::check_length("matrix", count, count.min(blocks.len()))?;
+        Ok(Self { blocks, blocks_in_row, first: [0; 2], sizes, is_transposed: false })
+    }
+
+    /// The transpose, without a copy.
+    #[must_use]
+    pub fn transposed(self) -> Self {
+        Self { is_transposed: !self.is_transposed, ..self }
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        self.sizes[usize::from(self.is_transposed)]
+    }
+
+    /// The number of columns.
+    pub fn columns(&self) -> usize {
+        self.sizes[usize::from(!self.is_transposed)]
+    }
+
+    /// The submatrix in these ranges, which stop at the matrix's edges.
+    #[must_use]
+    pub fn block(mut self, rows: Range<usize>, columns: Range<usize>) -> Self {
+        for (axis, range) in
+            if self.is_transposed { [columns, rows] } else { [rows, columns] }.into_iter().enumerate()
+        {
+            let range = range.start.min(self.sizes[axis])..range.end.min(self.sizes[axis]);
+            (self.first[axis], self.sizes[axis]) = (self.first[axis] + range.start, range.len());
+        }
+        self
+    }
+
+    fn widened<'r, E: Element>(
+        self,
+        processor: Processor,
+        room: &'r mut [E],
+        convert: impl Fn(f32) -> E,
+    ) -> Matrix<'r, E> {
+        let ([first_row, first_column], [rows, columns]) = (self.first, self.sizes);
+        let taken = first_column / BLOCK..(first_column + columns).div_ceil(BLOCK);
+        let stride = taken.len() * BLOCK;
+        dispatch!(processor.level, _ => for (row, target) in (first_row..first_row + rows).zip(room.chunks_exact_mut(stride)) {
+            let blocks = &self.blocks[row * self.blocks_in_row..][taken.clone()];
+            for (block, target) in blocks.iter().zip(target.as_chunks_mut::<BLOCK>().0) {
+                crate::simd::lanes::prefetch(core::ptr::from_ref(block).wrapping_add(8 * self.blocks_in_row));
+                target.iter_mut().zip(&block.values()).for_each(|(target, value)| *target = convert(*value));
+            }
+        });
+        let skipped = first_column % BLOCK;
+        let matrix = Matrix::whole(&room[..rows * stride], stride).block(0..rows, skipped..skipped + columns);
+        if self.is_transposed { matrix.transposed() } else { matrix }
+    }
+}
+
+/// `left·right`, to be computed by [`Processor::matmul_q8`].
+#[derive(Clone, Copy, Debug)]
+pub struct Q8Matmul<'a> {
+    left: Matrix<'a, f32>,
+    right: Q8Matrix<'a>,
+    adds: bool,
+    allows_bf16: bool,
+}
+
+impl<'a> Q8Matmul<'a> {
+    /// `left·right`, which will overwrite the output.
+    pub fn new(left: Matrix<'a, f32>, right: Q8Matrix<'a>) -> Self {
+        Self { left, right, adds: false, allows_bf16: false }
+    }
+
+    /// Chooses whether the result is added to the output, or overwrites it.
+    #[must_use]
+    pub fn added(self, adds: bool) -> Self {
+        Self { adds, ..self }
+    }
+
+    /// Lets both factors be rounded to bf16, as [`Matmul::allowing_bf16`] does.
+    #[must_use]
+    pub fn allowing_bf16(self, allows_bf16: bool) -> Self {
+        Self { allows_bf16, ..self }
+    }
+
+    #[inline(never)]
+    fn by_tiles<E: Element<Real = f32>>(
+        self,
+        processor: Processor,
+        mut out: MatrixMut<'_, f32>,
+        convert: impl Fn(f32) -> E,
+    ) {
+        let (all, len) = (0..usize::MAX, self.left.columns());
+        // Even tiles, whose depth depends on the inner dimension alone.
+        let depth = len.div_ceil(len.div_ceil(TILE[0])).next_multiple_of(BLOCK);
+        let mut tiles = |room: &mut [E]| {
+            for columns in split(0..out.columns(), TILE[1]) {
+                for inner in split(0..len, depth) {
+                    let tile =
+                        self.right.block(inner.clone(), columns.clone()).widened(processor, room, &convert);
+                    let product = Matmul::new(self.left.block(all.clone(), inner.clone()), tile);
+                    let product = product.added(self.adds || inner.start > 0).allowing_bf16(self.allows_bf16);
+                    processor.matmul_fitting(product, out.block(all.clone(), columns.clone()));
+                }
+            }
+        };
+        tiles(&mut [E::default(); ROOM]);
+    }
+}
+
+impl Processor {
+    /// [`matmul`](Self::matmul) for a right factor in Q8_0 blocks. With `std` it takes 600 KiB of stack.
+    pub fn matmul_q8(self, product: Q8Matmul<'_>, mut out: MatrixMut<'_, f32>) -> Result<(), Error> {
+        let Q8Matmul { left, right, adds, allows_bf16 } = product;
+        Error::check_length("right factor's columns", left.columns(), right.rows())?;
+        Error::check_length("product's columns", left.rows(), out.rows())?;
+        Error::check_length("product's rows", right.columns(), out.columns())?;
+        let work = out.rows().saturating_mul(out.columns()).saturating_mul(left.columns());
+        if work == 0 {
+            out.rows_mut().filter(|_| !adds).for_each(|row| row.fill(0.0));
+            return Ok(());
+        }
+        let workers = self.threads().min(work / WORK_PER_THREAD).max(1);
+        let width = out.columns().div_ceil(workers).next_multiple_of(BLOCK);
+        let mut rest = Some(out);
+        let tasks = split(0..right.columns(), width).filter_map(|columns| {
+            let (own, later) = rest.take()?.split_at_column(width);
+            rest = Some(later);
+            Some((Q8Matmul { right: right.block(0..usize::MAX, columns), ..product }, own))
+        });
+        let (alone, in_bf16) = (self.with_threads(1), allows_bf16 && self.has_bf16_matmul::<f32>());
+        share(workers, &mut [(); 0], tasks, |(product, out), _| match in_bf16 {
+            true => product.by_tiles(alone, out, nearest_bf16),
+            false => product.by_tiles(alone, out, |value| value),
+        });
+        Ok(())
+    }
+}
+
+/// Without the branch for NaN, which the scale of a block gives with a payload that cannot carry.
+#[inline(always)]
+fn nearest_bf16(value: f32) -> bf16 {
+    let bits = value.to_bits();
+    bf16::from_bits((bits.wrapping_add(0x7FFF + (bits >> 16 & 1)) >> 16) as u16)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::vec::Vec;
+
+    use super::*;
+    use crate::Shape;
+
+    /// Only AVX-512 BF16 takes this route, so most machines would never run it otherwise.
+    #[test]
+    fn tiles_in_bf16_give_the_product_of_the_rounded_weights() {
+        let (shape, processor) = (Shape::matrix(150, 70).unwrap(), Processor::detect());
+        let mut values: Vec<f32> =
+            (0..shape.len()).map(|index| (index * 37 % 101) as f32 / 7.0 - 5.0).collect();
+        let mut blocks = std::vec![Q8Block::default(); Q8Block::count(shape)];
+        Q8Block::quantize(shape, &values, &mut blocks).unwrap();
+        Q8Block::widen(shape, &blocks, &mut values).unwrap();
+        let (mut picks, mut row) = ([0.0; 150], [0.0; 70]);
+        picks[149] = 1.0;
+        let product = Q8Matmul::new(Matrix::whole(&picks, 150), Q8Matrix::new(&blocks, 150, 70).unwrap());
+        product.by_tiles(processor, MatrixMut::whole(&mut row, 70), nearest_bf16);
+        assert!(
+            row.iter()
+                .zip(&values[149 * 70..])
+                .all(|(found, exact)| *found == bf16::from_f32(*exact).to_f32())
+        );
+    }
+}

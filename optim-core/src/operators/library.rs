@@ -1,0 +1,95 @@
+//! What a tensor library provides.
+
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use crate::error::Error;
+
+/// The type of a tensor's elements.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "each is named for its type")]
+pub enum Format {
+    F64,
+    F32,
+    Bf16,
+    F16,
+}
+
+/// A tensor, or a number that stands for one.
+#[derive(Debug)]
+#[allow(missing_docs, reason = "each is named for what it holds")]
+pub enum Operand<'a, T> {
+    Tensor(&'a T),
+    Number(f64),
+}
+
+/// One operator. Tensors have three axes, and an axis of size 1 repeats to fit the other operands.
+#[derive(Debug)]
+pub enum Operation<'a, T> {
+    /// A `[1, 1, len]` of zeros, made on the device.
+    Zeros(usize, Format),
+    /// Any tensor's elements in row-major order, with these sizes, and outside any automatic differentiation.
+    Reshaped(&'a T, [usize; 3]),
+    /// A part of the last axis.
+    Part(&'a T, Range<usize>),
+    /// Tensors `[1, 1, n]`, concatenated along the last axis.
+    Concatenated(&'a [T]),
+    /// The last two axes exchanged.
+    Transposed(&'a T),
+    /// Rounded to nearest.
+    Cast(&'a T, Format),
+    /// `a + b`.
+    Add(&'a T, Operand<'a, T>),
+    /// `a − b`.
+    Subtract(&'a T, &'a T),
+    /// `a·b`.
+    Multiply(&'a T, Operand<'a, T>),
+    /// `a / b`.
+    Divide(&'a T, &'a T),
+    /// `|a|`.
+    Abs(&'a T),
+    /// `√a`.
+    Sqrt(&'a T),
+    /// `⌊a⌋`.
+    Floor(&'a T),
+    /// The third operand where `a < b`, and elsewhere the fourth, also where either is NaN.
+    WhereLess(&'a T, Operand<'a, T>, Operand<'a, T>, &'a T),
+    /// The third operand where `a > b`, and elsewhere the fourth, also where either is NaN.
+    WhereGreater(&'a T, Operand<'a, T>, Operand<'a, T>, &'a T),
+    /// The sum along an axis, which stays with size 1.
+    Sum(&'a T, usize),
+    /// The largest along an axis, which stays with size 1.
+    Max(&'a T, usize),
+    /// The matmul of each pair of matrices.
+    Matmul(&'a T, &'a T),
+}
+
+/// What a tensor library provides.
+pub trait Operators {
+    /// A handle, which is cheap to clone.
+    type Tensor: Clone;
+    /// What can go wrong, which includes this crate's own refusals.
+    type Error: From<Error>;
+
+    /// The number of elements, and their type if it is one of the four.
+    fn describe(&self, tensor: &Self::Tensor) -> (usize, Option<Format>);
+
+    /// A new tensor, which will have these `sizes`.
+    fn apply(
+        &self,
+        operation: Operation<'_, Self::Tensor>,
+        sizes: [usize; 3],
+    ) -> Result<Self::Tensor, Self::Error>;
+
+    /// Gives weights or a buffer of state its new elements. Override it to write them in place.
+    fn assign(&self, target: &mut Self::Tensor, value: Self::Tensor) -> Result<(), Self::Error> {
+        *target = value;
+        Ok(())
+    }
+
+    /// A `[1, 1, len]` from the host, in f32 or f64.
+    fn upload(&self, values: &[f64], format: Format) -> Result<Self::Tensor, Self::Error>;
+
+    /// Waits for a tensor of f32 or f64, and copies it to the host.
+    fn download(&self, tensor: &Self::Tensor) -> Result<Vec<f64>, Self::Error>;
+}

@@ -1,0 +1,22 @@
+//! A tensor's shape, as the rules see it.
+
+use optim_core::Axes;
+use pyo3::prelude::*;
+
+use crate::failure::Result;
+
+#[pyclass(frozen)]
+pub struct Shape(pub optim_core::Shape);
+
+#[pymethods]
+impl Shape {
+    #[new]
+    fn new(sizes: Vec<usize>, axes: Option<&str>) -> Result<Self> {
+        let axes = match axes {
+            Some("stack") => Axes::Stack,
+            Some(_) => Axes::Convolution,
+            None => Axes::Unstated,
+        };
+        Ok(Self(optim_core::Shape::with_axes(&sizes, axes)?))
+    }
+}
