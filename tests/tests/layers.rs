@@ -90,6 +90,9 @@ fn paths(text: &str) -> (Vec<Name>, &str) {
     }
     let (name, rest) = text
         .split_at(text.find(|letter: char| !letter.is_alphanumeric() && letter != '_').unwrap_or(text.len()));
+    if rest.starts_with('!') {
+        return (Vec::new(), rest);
+    }
     let (tails, rest) = rest.strip_prefix("::").map_or((vec![Name::new()], rest), paths);
     (tails.into_iter().map(|tail| [vec![name.into()], tail].concat()).collect(), rest)
 }

@@ -1,19 +1,9 @@
 //! What `finetune` takes where no flag says. `docs/results.md` has the runs behind the numbers.
 
-use clap::ValueEnum;
-
-use super::{FinetuneFlags, Method, OptimizerDefaults, OptimizerKind, ScheduleKind};
+use super::{Defaults, FinetuneFlags, Method, OptimizerDefaults, OptimizerKind, ScheduleKind};
 
 /// The paper's β₂ of 0.95 at batch size 16.
 const HALF_LIFE_IN_EXAMPLES: f64 = 216.0;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Defaults {
-    /// A warm-up and a cosine, at rates tuned for that
-    Tuned,
-    /// The paper's constant rate. These never change
-    Paper,
-}
 
 impl FinetuneFlags {
     pub fn schedule(&self) -> ScheduleKind {

@@ -6,7 +6,7 @@ use clap::{Args, ValueEnum};
 use gpt_engine::model::WeightType;
 use gpt_formats::units::parse_count;
 
-use super::{BatchSchedule, CourseFlags, Defaults, OptimizerFlags, Pick, TemplateChoice};
+use super::{BatchSchedule, CourseFlags, OptimizerFlags, Pick, TemplateChoice};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Method {
@@ -14,6 +14,14 @@ pub enum Method {
     Full,
     /// f32 adapters beside the frozen hidden matrices, by default with Adam
     Lora,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Defaults {
+    /// A warm-up and a cosine, at rates tuned for that
+    Tuned,
+    /// The paper's constant rate. These never change
+    Paper,
 }
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]

@@ -10,8 +10,8 @@ use gpt_formats::tokenizer::TokenizerChoice;
 use gpt_formats::units::parse_count;
 
 use super::{
-    BatchSize, Forgetting, OptimizerKind, OptimizerSettings, Preset, RoundingKind, ScheduleKind, StateKind,
-    flag_value,
+    BatchSize, Forgetting, OptimizerDefaults, OptimizerKind, OptimizerSettings, Preset, RoundingKind,
+    ScheduleKind, StateKind, flag_value,
 };
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -118,15 +118,6 @@ fn forgetting(moment: u8, beta: Option<f64>, half_life: Option<u64>) -> Result<O
         bail!("--beta{moment} and --t{moment} set the same thing: give one of them");
     }
     Ok(beta.map(Forgetting::Beta).or(half_life.map(|tokens| Forgetting::HalfLife(tokens as f64))))
-}
-
-/// For batch size 1.
-#[derive(Clone, Copy)]
-pub struct OptimizerDefaults {
-    pub kind: OptimizerKind,
-    pub second_half_life: f64,
-    /// The peak learning rates of SGD, Adam, Adafactor and Muon.
-    pub learning_rates: [f64; 4],
 }
 
 impl OptimizerFlags {

@@ -13,10 +13,9 @@ use anyhow::{Context, Result, ensure};
 pub use batch_schedule::{BatchSchedule, BatchSize};
 use clap::ValueEnum;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-pub use finetune_defaults::Defaults;
-pub use finetune_flags::{FinetuneFlags, Method};
+pub use finetune_flags::{Defaults, FinetuneFlags, Method};
 pub use finetuning::{Finetuning, Pick, TemplateChoice};
-pub use flags::{CourseFlags, ModelFlags, OptimizerDefaults, OptimizerFlags, TextFlags, TrainFlags};
+pub use flags::{CourseFlags, ModelFlags, OptimizerFlags, TextFlags, TrainFlags};
 use gpt_engine::decoder::Decoder;
 use gpt_engine::device::{Device, Training};
 use gpt_engine::model::{ModelConfig, WeightType};
@@ -28,7 +27,7 @@ use optim_core::{
     Adafactor, Adam, Beta, EmaDecay, HalfLife, Layout, Lion, MomentumForm, Muon, Optimizer, Rounding,
     RoundingKey, Schedule, Sgd, StateType,
 };
-pub use presets::Preset;
+pub use presets::{OptimizerDefaults, Preset};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]

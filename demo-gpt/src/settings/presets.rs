@@ -4,7 +4,16 @@ use clap::ValueEnum;
 use gpt_engine::model::ModelConfig;
 use gpt_formats::tokenizer::GPT2_VOCABULARY;
 
-use super::{OptimizerDefaults, OptimizerKind};
+use super::OptimizerKind;
+
+/// For batch size 1.
+#[derive(Clone, Copy)]
+pub struct OptimizerDefaults {
+    pub kind: OptimizerKind,
+    pub second_half_life: f64,
+    /// The peak learning rates of SGD, Adam, Adafactor and Muon.
+    pub learning_rates: [f64; 4],
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum Preset {

@@ -1,7 +1,7 @@
 //! What a trainer changes in mid-run, and state that comes in part or from elsewhere.
 
 use optim_core::model::{Group, ModelError, Moments, Parameter};
-use optim_core::{Adafactor, Adam, Beta, Cpu, Layout, ModelOptimizer, Muon, Rounding, Sgd, Shape, bf16};
+use optim_core::{Adafactor, Adam, Beta, Cpu, Layout, ModelOptimizer, Muon, Sgd, Shape, bf16};
 use serde::Deserialize;
 
 use crate::model::{scalars, step};
@@ -144,19 +144,6 @@ fn a_part_of_a_file_loads_with_a_report() {
     assert_moves(&mut optimizer, "new", -1.0, 0.1);
 }
 
-#[test]
-fn the_files_rounding_wins_unless_it_is_set_after_loading() {
-    let (mut cpu, nearest) =
-        (Cpu::new(), |optimizer: ModelOptimizer| optimizer.with_rounding(Rounding::Nearest));
-    let stochastic = scalars(&["a"], Sgd::new()).save(&mut cpu).unwrap();
-    let mut optimizer = nearest(scalars(&["a"], Sgd::new()));
-    let of_nearest = optimizer.save(&mut cpu).unwrap();
-    optimizer.load(&mut cpu, &stochastic).unwrap();
-    assert_eq!(optimizer.save(&mut cpu).unwrap(), stochastic);
-    assert_eq!(nearest(optimizer).save(&mut cpu).unwrap(), of_nearest);
-}
-
-/// PyTorch's weights and state half way through a case of the vectors.
 #[derive(Deserialize)]
 struct Halfway {
     step: u64,

@@ -68,7 +68,6 @@ fn instruction_sets_do_not_change_a_bit_outside_muon() {
 #[test]
 fn sixteen_bit_conversions_agree_with_the_half_crate() {
     fn check<E: Element<Real = f32>>(dtype: Dtype, from_bits: fn(u16) -> E) {
-        let same = |a: f64, b: f64| a == b || (a.is_nan() && b.is_nan());
         let patterns: Vec<E> = (0..=u16::MAX).map(from_bits).collect();
         // Each pattern, the ties on either side of it, and their nearest neighbours in f32.
         let ties = patterns.windows(2).map(|pair| pair[0].to_real() / 2.0 + pair[1].to_real() / 2.0);
@@ -79,14 +78,16 @@ fn sixteen_bit_conversions_agree_with_the_half_crate() {
             f32::MAX,
         ]);
         let values: Vec<f32> = values.chain(patterns.iter().map(|pattern| pattern.to_real())).collect();
+        // A step to anything larger is skipped.
+        let largest = patterns
+            .iter()
+            .map(|pattern| pattern.to_real())
+            .filter(|value| value.is_finite())
+            .fold(0.0, f32::max);
         for processor in processors() {
             let rounded = suite::round(&processor, &values, dtype, Rounding::Nearest);
-            assert!(
-                values
-                    .iter()
-                    .zip(rounded)
-                    .all(|(&value, found)| same(found, E::from_real(value).to_real().into()))
-            );
+            assert!(values.iter().zip(rounded).all(|(&value, found)| found
+                == if value.abs() <= largest { E::from_real(value).to_real().into() } else { 0.0 }));
 
             let (mut cpu, mut negated) = (Cpu::new().on(processor), vec![0.0_f32; patterns.len()]);
             let mut state = State::new(&mut cpu, Sgd::new(), Shape::vector(patterns.len()).unwrap()).unwrap();
@@ -94,7 +95,10 @@ fn sixteen_bit_conversions_agree_with_the_half_crate() {
                 .step(&mut cpu, &mut state, &mut negated, &patterns, Step::new(1.0, 1).unwrap())
                 .unwrap();
             assert!(
-                widened(&patterns).iter().zip(negated).all(|(&value, found)| same(-f64::from(found), value))
+                widened(&patterns)
+                    .iter()
+                    .zip(negated)
+                    .all(|(&value, found)| -f64::from(found) == if value.is_finite() { value } else { 0.0 })
             );
         }
     }

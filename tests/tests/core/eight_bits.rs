@@ -24,7 +24,7 @@ macro_rules! every_check {
             eight_bits::packed_averages_do_not_stall,
             eight_bits::packed_adam_stays_within_its_bound,
             eight_bits::a_guarded_step_leaves_blocks_finite,
-            eight_bits::blocks_do_not_hide_infinity
+            eight_bits::blocks_stay_finite_on_any_gradient
         );
     };
 }
@@ -34,7 +34,10 @@ pub(crate) use every_check;
 const SHAPES: [&[usize]; 4] = [&[5, 64], &[7, 45], &[3, 4, 70], &[3, 1100]];
 
 pub fn packed(config: Config) -> Config {
-    Config { state: (config.kind != Kind::Adafactor).then_some(StateKind::Q8), ..config }
+    Config {
+        state: (config.kind != Kind::Adafactor && config.amsgrad.is_none()).then_some(StateKind::Q8),
+        ..config
+    }
 }
 
 /// The case with weights that blocks hold exactly, and that come back as the same blocks.
@@ -244,10 +247,14 @@ pub fn a_guarded_step_leaves_blocks_finite(runner: &dyn Runner) {
     TestRunner::new(seeded(200)).run(&(any_config(), any_tensor(24), any_steps(24)), property).unwrap();
 }
 
-pub fn blocks_do_not_hide_infinity(runner: &dyn Runner) {
+pub fn blocks_stay_finite_on_any_gradient(runner: &dyn Runner) {
     for value in [f64::INFINITY, f64::NAN, 1e7] {
         let case = sgd_step(&[1, 40], vec![1.0; 40], [&[value][..], &[0.0; 39]].concat());
-        let found = in_blocks(runner, &case).weights;
-        assert!(found[0].is_nan() && found[39] == on_the_grid(case).weights[39], "{value}");
+        let (found, before) = (in_blocks(runner, &case), on_the_grid(case).weights);
+        let first = if value.is_finite() { -f64::from(Q8Block::MAX) } else { before[0] };
+        assert_eq!(
+            (found.weights[0], found.weights[39], found.skipped),
+            (first, before[39], (!value.is_finite()).into())
+        );
     }
 }

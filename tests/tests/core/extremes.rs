@@ -258,6 +258,10 @@ pub fn nan_and_infinity_are_skipped_and_counted(runner: &dyn Runner) {
                 (&before.weights, &before.state),
                 "{config:?} {delivery:?}"
             );
+            // Power decay is a schedule, which on a device goes on through a skipped step.
+            if config.decay_power.is_some() {
+                continue;
+            }
             // Nor does a skipped step count in the bias correction.
             let mut case = random_case(config, &shape, 1);
             case.steps.insert(1, bad_step);

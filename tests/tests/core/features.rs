@@ -29,7 +29,7 @@ fn every_config_and_schedule_comes_back_from_json() {
 fn json_gets_the_constructors_checks() {
     for (json, cause) in [
         (r#"{"adam": {"beta1": {"beta": 1.0}}}"#, "must be"),
-        (r#"{"adam": {"beta2": {"half_life": 0}}}"#, "half-life"),
+        (r#"{"adam": {"beta2": {"half_life": -1}}}"#, "half-life"),
         (r#"{"adam": {"epsilon": -1}}"#, "must be"),
         (r#"{"adam": {"weight_decy": 0.1}}"#, "weight_decy"),
         (r#"{"lion": {"weight_decay": -0.1}}"#, "must be"),

@@ -35,7 +35,7 @@ fn a_bad_case_gets_an_error_and_the_next_still_runs() {
         (r#""t2":10"#, r#""t2":10,"beta2":0.9"#, "not both"),
         (r#""t2":10"#, r#""t2":10,"layout":"in_out""#, "no setting `layout`"),
         (r#""t2""#, r#""t3""#, "unknown field `t3`"),
-        ("adam", "lion", "unknown variant `lion`"),
+        ("adam", "lamb", "unknown variant `lamb`"),
         (r#""tokens":4"#, r#""tokens":0"#, "token count must be at least 1"),
         ("0.5", "-0.5", "learning rate"),
         (r#""shape":[1]"#, r#""shape":[100000,100000,1000]"#, "wrong length for the weights"),

@@ -67,7 +67,6 @@ impl Sample {
 
 #[test]
 fn a_stored_file_resumes_with_the_bits_of_an_unbroken_run() {
-    std::fs::write("fixtures/state-v3.safetensors", Sample::new(7).train(5).saved()).unwrap(); //TMP
     assert_eq!(Sample::new(7).train(5).saved(), VERSION_3);
     for file in [VERSION_1, VERSION_3] {
         let mut resumed = Sample { weights: Sample::new(7).train(5).weights, ..Sample::new(8) };
@@ -162,10 +161,7 @@ fn another_models_file_is_refused_with_the_difference() {
         (build("w", &[2, 3], Group::FROZEN), "no trainable parameter"),
         (build("w", &[3, 2], adam), "the file has adam on [2, 3], the optimizer has adam on [3, 2]"),
         (build("w", &[2, 3], Sgd::new().into()), "the optimizer has sgd on [2, 3]"),
-        (
-            build("w", &[2, 3], Adam::new(Beta::ZERO, Beta::ZERO).into()),
-            "the file has a first buffer of 6 F32",
-        ),
+        (build("w", &[2, 3], Adam::new(Beta::ZERO, Beta::ZERO).into()), "the file has `exp_avg` of 6 F32"),
     ];
     for (mut other, message) in others {
         let error = other.load(&mut Cpu::new(), &file).unwrap_err().to_string();

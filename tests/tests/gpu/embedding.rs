@@ -132,8 +132,8 @@ pub fn adam_is_one_pass_over_memory() {
     let [mut weights, gradient] = [(); 2].map(|()| gpu.upload(&[1.0_f32; 1001]).unwrap());
     let mut state = State::new(&mut gpu, Adam::default(), Shape::vector(1001).unwrap()).unwrap();
     Adam::default().step(&mut gpu, &mut state, &mut weights, &gradient, step(0.1)).unwrap();
-    // Four tensors, and the gate's four numbers.
-    assert_eq!((gpu.counts().dispatches, gpu.counts().bytes_bound), (1, 4 * (4 * 1001 + 4)));
+    // Four tensors, and the gate's 8 numbers and the ledger's 16.
+    assert_eq!((gpu.counts().dispatches, gpu.counts().bytes_bound), (1, 4 * (4 * 1001 + 24)));
 }
 
 pub fn state_moves_between_the_gpu_and_the_cpu() {

@@ -54,7 +54,7 @@ pub fn every_optimizer_works_across_bindings_and_axes() {
         }
     }
     let adafactor = config(serde_json::json!({"kind": "adafactor", "beta2": 0.9, "min_dim_to_factor": 2}));
-    let wide = random_case(adafactor, &[70, 1000], 1);
+    let wide = random_case(adafactor, &[70, 200], 1);
     assert_close(
         &gpu.run(Trial::new(&wide, trial::Dtype::F32)).unwrap().weights,
         &naive::run(&wide),

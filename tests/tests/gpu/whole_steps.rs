@@ -59,7 +59,8 @@ pub fn each_optimizer_has_its_own_clip() {
 
 pub fn steps_that_the_clip_skips_are_not_in_the_bias_correction() {
     let gpu = &mut default_gpu();
-    for config in every_config() {
+    // Power decay is a schedule, which like the learning rate's goes on through a skipped step.
+    for config in every_config().into_iter().filter(|config| config.decay_power.is_none()) {
         let rule = config.build().unwrap();
         let [skipping, plain] = [60, 0].map(|skips| {
             let (mut optimizer, mut weights) =
@@ -135,11 +136,11 @@ pub fn a_retry_after_a_failed_block_steps_nothing_twice() {
         Adafactor::default().with_min_dim_to_factor(2).into(),
     ] {
         // Adafactor asks for each block twice, and writes only in the second round.
-        for failing_call in 0..4 {
-            let parameters = ["a", "b"].map(|name| Parameter::matrix(name, 128, 64).unwrap());
+        for failing_call in 0..if rule.config::<Adafactor>().is_some() { 7 } else { 4 } {
+            let parameters = ["a", "b"].map(|name| Parameter::matrix(name, 256, 64).unwrap());
             let (mut optimizer, calls) =
                 (ModelOptimizer::new(gpu, parameters, rule).unwrap(), std::cell::Cell::new(0));
-            let [mut a, mut b, ones] = [(); 3].map(|()| gpu.upload(&[1.0_f32; 128 * 64]).unwrap());
+            let [mut a, mut b, ones] = [(); 3].map(|()| gpu.upload(&[1.0_f32; 256 * 64]).unwrap());
             let fill = |gpu: &mut Gpu, _: Range<usize>, block: &Tensor| match calls.replace(calls.get() + 1)
                 == failing_call
             {
@@ -147,7 +148,7 @@ pub fn a_retry_after_a_failed_block_steps_nothing_twice() {
                 false => gpu.write(block, &vec![1.0_f32; block.len()]),
             };
             let mut tensors =
-                [("a", &mut a, &Gradient::dense(&ones)), ("b", &mut b, &Gradient::blocks(32, &fill))];
+                [("a", &mut a, &Gradient::dense(&ones)), ("b", &mut b, &Gradient::blocks(64, &fill))];
             match optimizer.step(gpu, &mut tensors, step(0.25)) {
                 Err(ModelError::Interrupted { name, stepped, .. }) => {
                     assert_eq!((name, stepped), ("b".into(), vec!["a".into()]))
@@ -157,7 +158,7 @@ pub fn a_retry_after_a_failed_block_steps_nothing_twice() {
             optimizer.step(gpu, &mut tensors, step(0.25)).unwrap();
             assert_close(
                 &[read(gpu, &a), read(gpu, &b)].concat(),
-                &[0.75; 2 * 128 * 64],
+                &[0.75; 2 * 256 * 64],
                 1e-6,
                 (rule, failing_call),
             );

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 
 use super::design::{Design, LayerSet, MOST_LAYERS, Projections, Reach};
-use super::weights::Naming;
+use super::naming::Naming;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ModelConfig {

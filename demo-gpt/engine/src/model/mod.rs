@@ -3,11 +3,13 @@
 mod config;
 mod design;
 mod lora;
+mod naming;
 mod rotation;
 mod weights;
 
 pub use config::ModelConfig;
 pub use design::{Activation, Biases, Design, Gains, LayerSet, Norm, Projections, Reach};
 pub use lora::merge_adapter;
+pub use naming::{Naming, Part, Role};
 pub use rotation::{Rotation, Scaling};
-pub use weights::{Naming, Part, Role, Storage, WeightId, WeightSpec, WeightType};
+pub use weights::{Storage, WeightId, WeightSpec, WeightType};

@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use optim_core::model::Parameter;
 use optim_core::{Q8Block, Shape};
 use serde::{Deserialize, Serialize};
 
+use super::naming::{Part, Role};
 use super::{ModelConfig, Projections};
 
 /// A weight's place in [`ModelConfig::weights`].
@@ -44,64 +45,6 @@ impl WeightType {
     }
 }
 
-/// A layer of the decoder that can have a weight, in the order of the weights.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
-    Embedding,
-    Positions,
-    Head,
-    FinalNorm,
-    AttentionNorm,
-    Qkv,
-    Query,
-    Key,
-    Value,
-    QueryNorm,
-    KeyNorm,
-    Out,
-    AttendedNorm,
-    MlpNorm,
-    Gate,
-    Up,
-    Down,
-    MlpOutputNorm,
-}
-
-impl Part {
-    pub const COUNT: usize = Self::MlpOutputNorm as usize + 1;
-}
-
-/// What a family calls its weights, in files and in the optimizer's state.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Naming {
-    pub family: &'static str,
-    /// `{}` stands for the layer. The first that fits counts, so a table can amend a later one.
-    pub parts: &'static [&'static [(Part, &'static str)]],
-    /// Those of a weight and of a bias.
-    pub suffixes: [&'static str; 2],
-}
-
-impl Naming {
-    pub const PAPER: Self = Self {
-        family: "paper",
-        parts: &[&[
-            (Part::Embedding, "embed_in"),
-            (Part::Head, "embed_out"),
-            (Part::Qkv, "{}.qkv"),
-            (Part::Out, "{}.out"),
-            (Part::Up, "{}.up"),
-            (Part::Down, "{}.down"),
-        ]],
-        suffixes: ["", ".bias"],
-    };
-
-    pub fn name(&self, part: Part, layer: usize, role: Role) -> Result<String> {
-        let found = self.parts.iter().copied().flatten().find(|(named, _)| *named == part);
-        let (_, pattern) = found.with_context(|| format!("a `{}` model has no {part:?}", self.family))?;
-        Ok(pattern.replace("{}", &layer.to_string()) + self.suffixes[usize::from(role == Role::Bias)])
-    }
-}
-
 /// How a weight's elements stand to the linear map that it is used as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Storage {
@@ -111,17 +54,6 @@ pub enum Storage {
     OutIn,
     /// `[heads, inputs, outputs of a head]`: the matrices stand side by side.
     Heads,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    Embedding,
-    Hidden,
-    /// A vector by which a norm's output is multiplied.
-    Gain,
-    Bias,
-    /// One of the two factors that LoRA adds to a hidden matrix. It is f32 whatever the others are.
-    Adapter,
 }
 
 #[derive(Clone, Debug)]
