@@ -12,6 +12,7 @@ KINDS = {
     "Adafactor": dict(lr=0.01, weight_decay=0.1),
     "SGD": dict(lr=0.01, momentum=0.9, weight_decay=0.1),
     "Muon": dict(lr=0.01),
+    "Lion": dict(lr=0.01, weight_decay=0.1),
 }
 
 every_kind = pytest.mark.parametrize("kind", KINDS)

@@ -20,7 +20,6 @@ from support import assert_same, both_routes, give_gradients, make, parameters
         ("AdamW", dict(betas=0.9), "`betas` must be a pair"),
         ("AdamW", dict(betas=(0.9, 0.95), half_lives=(None, 1e6)), "exactly one of"),
         ("AdamW", dict(eps=-1), "`eps` must be"),
-        ("AdamW", dict(amsgrad=True), "`amsgrad` must be False"),
         ("AdamW", dict(capturable=True), "`capturable` must be False"),
         ("AdamW", dict(state="q4"), "`state` must be 'wide' or 'q8'"),
         ("AdamW", dict(seed=-1), "`seed` must be"),
@@ -31,8 +30,9 @@ from support import assert_same, both_routes, give_gradients, make, parameters
         ("SGD", dict(momentum=0, nesterov=True), "`nesterov` needs a `momentum`"),
         ("SGD", dict(dampening=0.1, nesterov=True), "`dampening` of 0"),
         ("Adafactor", dict(beta2_decay=0.8), "`beta2_decay` must be"),
-        ("Adafactor", dict(d=2.0), "`d` must be 1.0"),
-        ("Muon", dict(ns_steps=3), "`ns_steps` must be 5"),
+        ("Adafactor", dict(d=0.5), "`d` must be"),
+        ("Muon", dict(ns_steps=100), "Newton"),
+        ("Muon", dict(ns_coefficients=(1.0, 2.0)), "must be three numbers"),
         ("Muon", dict(adjust_lr_fn="other"), "`adjust_lr_fn` must be"),
     ],
 )
@@ -46,6 +46,11 @@ def test_muon_refuses_a_vector():
     with pytest.raises(ValueError, match="give vectors to AdamW"):
         optimizer.add_param_group({"params": parameters((5,))})
     assert len(optimizer.param_groups) == 1
+
+
+def test_muon_refuses_three_axes_until_it_is_told_what_they_are():
+    with pytest.raises(ValueError, match='`axes="convolution"` or `axes="stack"`'):
+        make("Muon", parameters((8, 12, 6)))
 
 
 def test_a_half_life_without_tokens_says_what_to_pass():
@@ -99,7 +104,7 @@ def test_a_sparse_row_outside_the_tensor(row):
 )
 def test_the_native_module_checks_for_itself(tensors):
     rule, whole = _native.Rule.sgd(_native.Decay.rate(0.0), False), torch.ones(16)
-    job = _native.Job(rule, _native.Shape([8], False), (0, [0.0, 0.0], 0.0), None, 0.5, 1, 1.0)
+    job = _native.Job(rule, _native.Shape([8], None), (0, [0.0, 0.0], 0.0, 0.0, 0.0, 0, 0), None, 0.5, 1, 1.0)
     with pytest.raises(ValueError):
-        _native.step_in_place(job, *map(to_dlpack, tensors(whole)), None, [None, None], 1)
+        _native.step_in_place(job, *map(to_dlpack, tensors(whole)), None, [None] * _native.MOST_SLOTS, 1)
     assert_same(whole, torch.ones(16))

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from support import KINDS, assert_close, assert_same, both_routes, every_kind, make, parameters, run
+from support import assert_close, assert_same, both_routes, every_kind, make, parameters, run
 
 
 def through_a_file(value):
@@ -59,11 +59,13 @@ def test_loaded_state_shares_no_memory():
     ("damage", "cause"),
     [
         (lambda saved: saved.pop("state"), "lacks `state`"),
-        (lambda saved: saved["param_groups"][0].update(smallbatch_format=2), "needs a newer smallbatch"),
+        (lambda saved: saved["param_groups"][0].update(smallbatch_format=3), "needs a newer smallbatch"),
         (lambda saved: saved["param_groups"][0].pop("betas"), "is not AdamW's"),
         (lambda saved: saved["state"][1].pop("exp_avg_sq"), "has no `exp_avg_sq`"),
         (lambda saved: saved["state"][1].update(exp_avg=torch.zeros(33, 40)), r"must be floats \(40, 33\)"),
         (lambda saved: saved["state"][1].update(exp_avg="zeros"), "not a dense tensor"),
+        (lambda saved: saved["state"][1]["exp_avg"].fill_(torch.nan), "holds NaN"),
+        (lambda saved: saved["state"][1].update(filled=[0.5]), "`filled` must be"),
         (lambda saved: saved["state"][1].update(step=-1), "`step` must be"),
         (lambda saved: saved["state"].update({1: []}), "is not a dict"),
     ],
@@ -79,12 +81,22 @@ def test_a_damaged_state_is_refused_and_nothing_is_lost(damage, cause):
     assert_same(optimizer.state_dict()["state"], before["state"])
 
 
-@pytest.mark.parametrize(("kind", "state"), [*((kind, "wide") for kind in KINDS), ("AdamW", "q8")])
-def test_the_stored_format_resumes(kind, state):
-    """The fixture is the weights and the state of each of these runs, after two steps."""
-    taken, saved = torch.load(Path(__file__).parent / "fixtures/state-v1.pt", weights_only=True)[f"{kind} {state}"]
+STORED = {
+    (version, *name.split()): stored
+    for version in (1, 2)
+    for name, stored in torch.load(Path(__file__).parent / f"fixtures/state-v{version}.pt", weights_only=True).items()
+}
+
+
+@pytest.mark.parametrize(("version", "kind", "state"), STORED)
+def test_the_stored_format_resumes(version, kind, state):
+    """A fixture is the weights and the state of each of these runs, after two steps."""
+    taken, saved = STORED[version, kind, state]
     optimizer = make(kind, taken)
     optimizer.load_state_dict(saved)
     params = parameters((3, 40), dtype=torch.float32)
-    unbroken = run(make(kind, params, state=state, tokens_per_step=8), params, range(4))
-    assert_close(run(optimizer, taken, [2, 3]), unbroken, 1e-6)
+    run(unbroken := make(kind, params, state=state, tokens_per_step=8), params, range(4))
+    assert_close(run(optimizer, taken, [2, 3]), params, 1e-6)
+    # A distributed checkpoint has to have the keys of today's state.
+    assert saved["state"][0].keys() == unbroken.state[params[0]].keys()
+    assert saved["param_groups"][0].keys() == unbroken.param_groups[0].keys()

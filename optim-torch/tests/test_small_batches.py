@@ -129,5 +129,45 @@ def test_rescaling_keeps_the_second_moments_half_life():
     # Threefold for ten doublings.
     assert_close(group["lr"], 0.01 / 3**0.9)
     assert (group["weight_decay"], group["tokens_per_step"]) == (0, 1024)
-    with pytest.warns(UserWarning, match="below beta1"):
-        optimizer.rescale(1, 8192)
+
+
+@both_routes
+@pytest.mark.parametrize("arguments", [dict(betas=(0.9, 0.95)), dict(tokens_per_step=250_000)])
+def test_a_derived_beta2_never_lets_the_step_grow(arguments, forced):
+    weight = torch.zeros(1, dtype=torch.float64)
+    optimizer = smallbatch.AdamW([weight], weight_decay=0.0, force_operators=forced, **arguments)
+    optimizer.rescale(1, 16)
+    for step in range(200):
+        weight.zero_().grad = torch.full_like(weight, step == 0)
+        optimizer.step()
+        assert weight.abs() <= optimizer.param_groups[0]["lr"]
+
+
+@both_routes
+@every_kind
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+def test_nan_and_infinity_are_skipped_and_counted_until_the_run_has_diverged(kind, bad, forced):
+    (weight,) = params = parameters((5, 7), dtype=torch.float32)
+    run(optimizer := make(kind, params, force_operators=forced), params, [0])
+    before, weight.grad[2, 3] = weight.detach().clone(), bad
+    optimizer.step()
+    assert (weight == before).sum() == (35 if kind in ("Adafactor", "Muon") else 1)
+    assert all(each.isfinite().all() for each in (weight, *optimizer.state[weight].values()) if torch.is_tensor(each))
+    assert optimizer.skipped_steps() == 1
+    with pytest.raises(ValueError, match="diverged"):
+        for _ in range(201):
+            optimizer.step()
+    assert optimizer.skipped_steps() >= 100
+
+
+@both_routes
+def test_adafactor_trains_a_tensor_that_starts_at_zero_across_a_resume(forced):
+    weight, saved = torch.zeros(256, 16), None
+    weight.grad = -torch.ones_like(weight)
+    for _ in range(3):
+        optimizer = smallbatch.Adafactor([weight], lr=0.01, tokens_per_step=8, force_operators=forced)
+        if saved:
+            optimizer.load_state_dict(saved)
+        optimizer.step()
+        saved = optimizer.state_dict()
+    assert_close(weight, torch.full_like(weight, 0.03 / 16**0.5), 1e-8)

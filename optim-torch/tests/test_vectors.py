@@ -11,7 +11,7 @@ import smallbatch
 from support import assert_close, both_routes
 
 FOLDER = Path(__file__).parents[2] / "tests/vectors"
-CASES = [json.loads(line) for name in ("optimizers", "options") for line in (FOLDER / f"{name}.jsonl").open()]
+CASES = [json.loads(line) for file in sorted(FOLDER.glob("*.jsonl")) for line in file.open()]
 
 
 def optimizer_for(config, parameter, **options):
@@ -19,7 +19,10 @@ def optimizer_for(config, parameter, **options):
     if config["kind"] == "sgd":
         options.update(momentum=config["momentum"], nesterov=config["nesterov"])
         return smallbatch.SGD([parameter], weight_decay=weight_decay if is_coupled else 0.0, **options)
+    if config["kind"] == "lion":
+        return smallbatch.Lion([parameter], 1.0, (config["beta1"], config["beta2"]), weight_decay, **options)
     if config["kind"] == "adam":
+        options.update(amsgrad=config.get("amsgrad", False))
         options.update(betas=(config["beta1"], config["beta2"]), eps=config["epsilon"], weight_decay=weight_decay)
         return (smallbatch.Adam if is_coupled else smallbatch.AdamW)([parameter], **options)
     if config["kind"] == "adafactor":
@@ -27,8 +30,10 @@ def optimizer_for(config, parameter, **options):
             options.update(half_life=math.log(0.5) / math.log(config["beta2"]), tokens_per_step=1)
         else:
             options.update(beta2_decay=-config["decay_power"])
+        options.update(d=config.get("clipping_threshold", 1.0))
         return smallbatch.Adafactor([parameter], min_dim_to_factor=config["min_dim_to_factor"], **options)
     options.update(momentum=config["momentum"], nesterov=config.get("nesterov", False), weight_decay=weight_decay)
+    options.update({key: config[key] for key in ("ns_steps", "ns_coefficients") if key in config})
     scale = "match_rms_adamw" if config.get("scale") == "match_rms" else None
     return smallbatch.Muon([parameter], adjust_lr_fn=scale, axes="stack", **options)
 

@@ -306,7 +306,7 @@ class Optimizer(torch.optim.Optimizer):
         After 100 such steps in a row, the next raises `ValueError`. Off the CPU that may come 100 steps later.
         """
         self._settle()
-        return max((int(state.get("skipped", 0)) for state in self.state.values()), default=0)
+        return max((_state.counters_of(state, []).skipped for state in self.state.values()), default=0)
 
     def state_dict(self) -> dict[str, Any]:
         """As in PyTorch."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from . import _native
-from ._arguments import number, pair, whole
+from ._arguments import number, whole
 from ._tensors import Counters, as_real, capsule, check_memory, state_dtype
 
 State = dict[str, Any]
@@ -39,39 +39,34 @@ class Ledger(NamedTuple):
     numbers: torch.Tensor
 
 
-def _counters(state: State, betas: list[float | None]) -> Counters:
+def counters_of(state: State, betas: list[float | None]) -> Counters:
     steps = whole("step", state.get("step", 0), least=0)
-    if "filled" in state:
-        filled = [number("filled", share, most=1.0) for share in pair("filled", state["filled"])]
-    else:
-        # Fresh state, or that of PyTorch's own optimizer.
-        filled = [1.0 - (beta or 0.0) ** steps for beta in betas]
+    # Fresh state has no `filled`, and neither has that of PyTorch's own optimizer.
+    filled = state.get("filled", [1.0 - (beta or 0.0) ** steps for beta in betas or (None, None)])
+    if not isinstance(filled, list | tuple) or len(filled) not in (2, 6):
+        raise ValueError(f"the state's `filled` must be two or six numbers, but is {filled!r}")
+    momentum_scale, rms_floor, skipped, in_a_row = filled[2:] or (0.0, 0.0, 0, 0)
     return Counters(
         steps,
-        filled,
+        [number("filled", share, most=1.0) for share in filled[:2]],
         math.inf if state.get("bound") == math.inf else number("bound", state.get("bound", 0.0)),
-        number("momentum_scale", state.get("momentum_scale", 0.0)),
-        number("rms_floor", state.get("rms_floor", 0.0)),
-        whole("skipped", state.get("skipped", 0), least=0),
-        whole("skipped_in_a_row", state.get("skipped_in_a_row", 0), least=0),
+        number("filled", momentum_scale),
+        number("filled", rms_floor),
+        whole("filled", skipped, least=0),
+        whole("filled", in_a_row, least=0),
     )
 
 
 def record(state: State, counters: Counters) -> None:
-    state.update(filled=counters.bias_correction, bound=counters.bound)
+    # A distributed checkpoint loads only if it has exactly the keys of fresh state. So later counters share a key.
+    later = counters.momentum_scale, counters.rms_floor, counters.skipped, counters.skipped_in_a_row
+    state.update(filled=[*counters.bias_correction, *later], bound=counters.bound)
     state["step"] = torch.tensor(min(counters.steps, 2**63 - 1), device="cpu")
-    # A distributed checkpoint is loaded into the keys that fresh state has, so a rule always has all of its own.
-    if counters.momentum_scale or "momentum_scale" in state:
-        state["momentum_scale"] = counters.momentum_scale
-    if "variance" in state or "row_var" in state:
-        state["rms_floor"] = counters.rms_floor
-    if counters.skipped:
-        state.update(skipped=counters.skipped, skipped_in_a_row=counters.skipped_in_a_row)
 
 
 def settle(state: State, ledger: Ledger) -> None:
     """Waits for a ledger and adds it to the state, unless that has been replaced since."""
-    if "filled" in state and not ledger.numbers.is_meta and (counters := _counters(state, [])).steps == ledger.steps:
+    if "filled" in state and not ledger.numbers.is_meta and (counters := counters_of(state, [])).steps == ledger.steps:
         record(state, Counters(*_native.settled(counters, ledger.numbers.flatten().tolist())))
 
 
@@ -116,7 +111,7 @@ def ready(
     lens, packs = rule.buffer_lens(shape), rule.packs_state(shape)
     if packs and weights.dtype == torch.float64:
         raise ValueError('`state="q8"` is not for float64 parameters')
-    counted, new = _counters(state, rule.betas(tokens)), dict(state)
+    counted, new = counters_of(state, rule.betas(tokens)), dict(state)
     buffers: list[torch.Tensor | None] = [None] * _native.MOST_SLOTS
     for moment, buffer in enumerate(wanted):
         if buffer is None:
