@@ -1,4 +1,4 @@
-//! The same steps in candle and burn: through our adapters, and with the frameworks' own optimizers.
+//! Optimizer steps in candle and burn: through our adapters, and with the frameworks' own optimizers.
 
 use anyhow::Result;
 

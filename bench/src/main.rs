@@ -47,7 +47,7 @@ enum Part {
     All,
     /// One optimizer step on 49M weights, in milliseconds
     Steps,
-    /// The same steps in candle and burn. It needs --features candle,burn
+    /// Optimizer steps in candle and burn. It needs --features candle,burn
     Frameworks,
     /// How a step's time grows with the parameters and with the tensors
     Scaling,

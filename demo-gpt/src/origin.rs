@@ -14,7 +14,7 @@ use crate::settings::Settings;
 pub struct Origin {
     /// For a name on the hub, its place in the cache.
     pub path: PathBuf,
-    /// Those of a run.
+    /// The run's settings, if the model comes from a run.
     pub settings: Option<Settings>,
     /// Its context is the longest that it was made for, and it has no adapters.
     pub config: ModelConfig,

@@ -96,7 +96,7 @@ impl AnyStepper {
         }
     }
 
-    /// That of the latest step that was clipped on the device, or NaN if it cannot be read.
+    /// The joint gradient norm of the latest step that was clipped on the device, or NaN if it cannot be read.
     pub fn norm_on_device(&self) -> Option<f64> {
         match self {
             Self::DeviceSingle(stepper) => stepper.ask(|backend| stepper.model.norm_on_device(backend).ok()),

@@ -65,7 +65,7 @@ impl Recipe {
         })
     }
 
-    /// The same recipe at another batch size.
+    /// This recipe at another batch size.
     ///
     /// - The second moment keeps its half-life, but Adam's β₂ goes no lower than β₁². Adafactor's power rule
     ///   has none, and is unchanged.

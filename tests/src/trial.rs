@@ -23,7 +23,7 @@ pub enum Delivery {
     Dense,
     /// The rows that are not zero, first to last.
     SortedRows,
-    /// The same rows, last to first, and then each again as zeros.
+    /// A sparse gradient's rows, last to first, and then each again as zeros.
     RepeatedRows,
     /// Each row as this many equal parts.
     RowsInParts(usize),

@@ -124,7 +124,7 @@ impl<'a> Text<'a> {
     }
 }
 
-/// The same for one prompt.
+/// Generates the continuation of one prompt.
 pub fn generate(
     device: &mut dyn Device,
     config: ModelConfig,

@@ -57,7 +57,7 @@ struct Hub {
     cache: CacheRepo,
     blobs: PathBuf,
     agent: Agent,
-    /// That of the first file, which the others must share.
+    /// The commit of the first file, which the others must share.
     commit: Option<String>,
 }
 

@@ -114,7 +114,7 @@ pub(super) fn absolute(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
     paths.iter().map(|name| Ok(path::absolute(name)?)).collect()
 }
 
-/// That of the token files, if there are any, and otherwise the one that fills the vocabulary.
+/// The tokenizer of the token files, if there are any, and otherwise the one that fills the vocabulary.
 pub fn default_tokenizer(files: &[PathBuf], preset_vocabulary: usize) -> Result<TokenizerChoice> {
     match data::tokenizer_of_token_files(files)? {
         Some(TokenizerId::File(_)) => {

@@ -18,7 +18,7 @@ pub fn short(value: f64) -> String {
     }
 }
 
-/// The same in one form for all of `others`: `3e-5, 1e-4, 1e-3`, or `500, 5k, 50k`.
+/// A tick label, in one form for all of `others`: `3e-5, 1e-4, 1e-3`, or `500, 5k, 50k`.
 pub fn short_among(value: f64, others: &[f64]) -> String {
     let has = |range: Range<f64>| others.iter().any(|other| range.contains(&other.abs()));
     let rounded: f64 = format!("{value:.5e}").parse().unwrap_or(value);

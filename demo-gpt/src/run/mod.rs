@@ -46,7 +46,7 @@ pub struct Description {
     pub data: Vec<Fingerprint>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<Position>,
-    /// That of the model that fine-tuning started from.
+    /// The validation loss of the model that fine-tuning started from.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub val_loss_before: Option<f64>,
 }

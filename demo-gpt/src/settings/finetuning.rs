@@ -17,7 +17,7 @@ pub struct Finetuning {
     pub val_examples: Option<u64>,
     pub accuracy_examples: u64,
     pub epochs: u32,
-    /// That of the longest examples.
+    /// The workspace size that the longest examples need.
     pub room: Room,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pick: Option<Pick>,
@@ -41,7 +41,7 @@ impl Finetuning {
 #[serde(rename_all = "snake_case")]
 pub enum Pick {
     First,
-    /// The same rows for every seed
+    /// A random sample, which does not depend on the seed
     Random,
 }
 

@@ -93,13 +93,13 @@ pub struct OptimizerFlags {
     /// The first moment's or the momentum's rate [default: 0.9 for adam and lion, 0.95 for muon, 0 for sgd]
     #[arg(long)]
     pub beta1: Option<f64>,
-    /// The same as a half-life
+    /// β₁ or the momentum, as a half-life
     #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
     pub t1: Option<u64>,
     /// The second moment's rate, or that of lion's momentum [default: 0.99 for lion]
     #[arg(long)]
     pub beta2: Option<f64>,
-    /// The same as a half-life [default: by preset, or 216 examples in fine-tuning]
+    /// β₂ as a half-life [default: by preset, or 216 examples in fine-tuning]
     #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
     pub t2: Option<u64>,
     /// Adafactor's original rule, in place of a half-life: step t has the weight t^-POWER

@@ -42,7 +42,7 @@ pub(super) trait Stored<R: Real>: Unit {
         work: impl FnMut(Option<Piece>, &mut [Self::Staged]),
     );
 
-    /// Those of one row.
+    /// The stored elements of one row.
     #[inline(always)]
     fn units(columns: usize) -> usize {
         columns.div_ceil(Self::WEIGHTS)

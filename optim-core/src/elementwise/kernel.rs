@@ -13,7 +13,7 @@ use crate::simd::values::{Mask, Options, Place, Values, flush_subnormal, for_lan
 use crate::simd::{Element, Real};
 use crate::update::{Ema, MOST_SLOTS};
 
-/// The same stretch of each of a kernel's tensors. A slot that is not stored is empty.
+/// One stretch of each of a kernel's tensors. A slot that is not stored is empty.
 pub(crate) struct Run<'a, W, G, R> {
     /// The index of the first element in the whole tensor, on which the rounding noise depends.
     pub offset: usize,

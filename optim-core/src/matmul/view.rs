@@ -153,7 +153,7 @@ impl<'a, T> MatrixMut<'a, T> {
 }
 
 impl<'a, T: bytemuck::Pod> Matrix<'a, T> {
-    /// The same matrix under another name for its own element type.
+    /// This matrix under another name for its own element type.
     pub(crate) fn cast<U: bytemuck::Pod>(self) -> Matrix<'a, U> {
         let Self { data, rows, columns, row_stride, column_stride } = self;
         Matrix { data: bytemuck::cast_slice(data), rows, columns, row_stride, column_stride }

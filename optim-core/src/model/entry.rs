@@ -27,7 +27,7 @@ pub(super) struct Entry<S> {
     pub skipped: u64,
     /// The last round in which its gradient was measured, and the norm found, before any scale.
     pub measured: (u64, f64),
-    /// That gradient's sum of squares, where it stays on the device.
+    /// The measured gradient's sum of squares, where it stays on the device.
     pub squares: Option<S>,
 }
 

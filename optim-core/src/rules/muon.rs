@@ -22,7 +22,7 @@ use crate::update::DecayForm;
 ///
 /// It is meant for hidden matrices: embeddings and vectors take [`Adam`](crate::Adam). The paper uses
 /// no Nesterov term, while PyTorch and Optax do by default. PyTorch iterates in bf16; this runs in the
-/// precision of the state, unless you [allow bf16](Self::allowing_bf16).
+/// precision of the state, or in [bf16 if that is allowed](Self::allowing_bf16).
 ///
 /// ```
 /// use optim_core::{Layout, Muon, MuonScale};

@@ -19,7 +19,7 @@ macro_rules! every_check {
 }
 pub(crate) use every_check;
 
-/// Those that say something only where a gradient has several forms.
+/// The checks that say something only where a gradient has several forms.
 macro_rules! checks_of_forms {
     ($register:ident) => {
         $register!(

@@ -79,7 +79,7 @@ pub fn widened_dot<S: Simd, W: Element<Real = f32>>(simd: S, values: &[f32], wei
     (sums[0] + sums[1]).reduce_sum() + tail.sum::<f32>()
 }
 
-/// The same with a row of blocks.
+/// The dot product with a row of Q8_0 blocks.
 #[inline(always)]
 pub fn block_dot<S: Simd>(simd: S, values: &[f32], blocks: &[Q8Block]) -> f32 {
     let mut sums = [Vector::splat(simd, 0.0); 2];

@@ -24,7 +24,7 @@ pub struct Batch {
     pub inputs: Vec<u32>,
     /// The token that follows each input that has a loss.
     pub targets: Vec<u32>,
-    /// Those inputs, in order. Without any, they are the last.
+    /// The ranges of inputs that have a target, in order. Without any, they are the last.
     pub scored: Vec<Range<usize>>,
 }
 
@@ -64,7 +64,7 @@ impl Decoder {
         Self::on(device, config, Workspace::new(&config, room.into(), purpose), None)
     }
 
-    /// The same within about so many `bytes`, for a device that can: its logits are streamed, and what an example
+    /// A decoder within about so many `bytes`, for a device that can: its logits are streamed, and what an example
     /// keeps for the backward pass depends on its length.
     pub fn within(
         device: &mut dyn Device,
@@ -102,7 +102,7 @@ impl Decoder {
         self.begin(device, batch, own.as_ref())?.head(&batch.scored(), false)
     }
 
-    /// The same, and hands the gradient of the batch's mean loss to the device, weight by weight.
+    /// The forward and backward passes. Hands the gradient of the batch's mean loss to the device, weight by weight.
     pub fn train(&self, device: &mut dyn Device, batch: &Batch) -> Result<()> {
         let own = self.budget.map(|budget| budget.fit(&self.config, batch.size()));
         let mut pass = self.begin(device, batch, own.as_ref())?;
@@ -133,7 +133,7 @@ impl Decoder {
         device.read(logits)
     }
 
-    /// The same, left on the device.
+    /// The next token's logits, left on the device.
     pub fn record_next_logits(&self, device: &mut dyn Device, seen: usize, tokens: &[u32]) -> Result<Span> {
         let sequences = Sequences { count: 1, length: seen + tokens.len(), first_new: seen };
         device.load_tokens(tokens, &[], sequences)?;

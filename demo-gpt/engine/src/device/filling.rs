@@ -10,7 +10,7 @@ pub const FILL_CHUNK: usize = 1 << 16;
 /// Writes the weights from an offset on. Several threads may call it at once.
 pub type Fill<'a> = dyn Fn(usize, &mut [f32]) -> Result<()> + Sync + 'a;
 
-/// The same for the blocks of whole rows, from a row on.
+/// Fills the Q8_0 blocks of whole rows, from a row on.
 pub type FillBlocks<'a> = dyn Fn(usize, &mut [Q8Block]) -> Result<()> + Sync + 'a;
 
 /// The rows of blocks that are filled at a time: an even number, which fills whole words.

@@ -22,7 +22,7 @@ pub struct Sequences {
 }
 
 impl Sequences {
-    /// That of each row that is computed.
+    /// The position of each row that is computed.
     pub fn positions(self) -> impl Iterator<Item = u32> {
         (self.first_new..self.count * self.length).map(move |row| (row % self.length) as u32)
     }
@@ -68,7 +68,7 @@ pub enum WeightGradient {
         d_logits: Span,
         token_rows: Span,
     },
-    /// That of the head whose loss was taken last, and for a tied one that of the input tokens' rows.
+    /// The gradient of the LM head whose loss was taken last, and if it is tied, of the input tokens' rows.
     Streamed(StreamedHead, Option<Span>),
     Dense(Span),
 }
@@ -139,7 +139,7 @@ pub trait Device: Send {
     }
 
     fn add_bias(&mut self, weight: WeightId, output: Span) -> Result<()>;
-    /// That of a gain, which multiplied `input`, or of a bias.
+    /// Hands over the gradient of a norm's weight, which multiplied `input`, or of a bias.
     fn vector_gradient(
         &mut self,
         input: Option<Span>,

@@ -23,7 +23,7 @@ impl Rows {
         Matrix::new(&self.tensor, self.rows, self.columns)
     }
 
-    /// The same rows, from the column `first` on. Only strips of it may be taken.
+    /// This matrix's rows, from the column `first` on. Only strips of it may be taken.
     fn without_columns(&self, first: usize) -> Self {
         Self { tensor: self.tensor.slice(first..usize::MAX), ..*self }
     }

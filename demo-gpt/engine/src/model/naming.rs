@@ -46,7 +46,7 @@ pub struct Naming {
     pub family: &'static str,
     /// `{}` stands for the layer. The first that fits counts, so a table can amend a later one.
     pub parts: &'static [&'static [(Part, &'static str)]],
-    /// Those of a weight and of a bias.
+    /// The ends of a weight's name and of a bias's.
     pub suffixes: [&'static str; 2],
 }
 

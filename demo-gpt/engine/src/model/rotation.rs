@@ -14,7 +14,7 @@ pub struct Rotation {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Scaling {
-    /// The same for all.
+    /// Linear RoPE scaling: one divisor for all frequencies.
     Linear(f64),
     /// `factor` for a pair that makes fewer than `slow` turns in `positions`, 1 for one that makes more than
     /// `fast`, and a blend between.

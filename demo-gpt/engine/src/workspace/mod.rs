@@ -82,7 +82,7 @@ pub enum Purpose {
     Recomputing,
     /// Each block keeps its keys and values, for the positions that follow.
     Generating,
-    /// The same for so many texts, of up to `length`, whose tokens come in any mixture.
+    /// Batched generation for so many texts, of up to `length`, whose tokens come in any mixture.
     Answering { texts: usize, length: usize },
 }
 
@@ -91,7 +91,7 @@ pub enum Purpose {
 pub enum HeadGradient {
     /// The logits are kept whole, and it is made from them in blocks.
     FromLogits,
-    /// The same, but at the end of the backward pass, together with the input embedding's.
+    /// The LM head's gradient is made at the end of the backward pass, together with the input embedding's.
     Tied,
     /// It is summed in this `[V, D]`, which is smaller than the whole logits.
     Summed(Span),

@@ -21,7 +21,7 @@ impl Span {
         self.rows(0..rows)
     }
 
-    /// The same elements in rows of `columns`, which divides its own.
+    /// This span's elements in rows of `columns`, which divides its own.
     pub fn reshaped(self, columns: usize) -> Self {
         let parts = self.columns / columns;
         Self { first_row: self.first_row * parts, rows: self.rows * parts, columns, ..self }

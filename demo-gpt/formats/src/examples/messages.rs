@@ -5,7 +5,7 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::chat::{ASSISTANT, SYSTEM, Turn, USER};
 use crate::rows::{Json, Object};
 
-/// Those that a template may want.
+/// The keys of a message that a chat template may want.
 const KEPT: [&str; 5] = ["name", "tool_call_id", "reasoning_content", "reasoning", "thinking"];
 
 /// A table can hold a list only as text.

@@ -26,7 +26,7 @@ const ANSWERS: [&str; 10] = [
 ];
 const COUNTERS: [&str; 7] = ["", "id", "idx", "index", "#", "unnamed: 0", "__index_level_0__"];
 
-/// Those that the user has named.
+/// The columns that the user has named.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fields {
     pub prompt_field: Option<String>,

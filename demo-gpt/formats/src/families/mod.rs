@@ -64,7 +64,7 @@ pub fn of_gguf(keys: &Keys) -> Result<&'static Family> {
     }
 }
 
-/// The same for a GGUF file. `divisors` are those of the rotation's frequencies, which it keeps as a tensor.
+/// The model that a GGUF file describes. `divisors` scale RoPE's frequencies, which it keeps as a tensor.
 pub fn from_gguf(
     keys: &Keys,
     vocabulary: usize,

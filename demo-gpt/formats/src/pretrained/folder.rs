@@ -64,7 +64,7 @@ pub fn open(folder: &Path) -> Result<Pretrained> {
     Ok(model)
 }
 
-/// Those that hold some of the text model.
+/// The safetensors shards that hold some of the text model.
 pub fn shards(folder: &Path, family: &Family) -> Result<BTreeSet<String>> {
     if folder.join(WEIGHTS).exists() {
         return Ok([WEIGHTS.into()].into());

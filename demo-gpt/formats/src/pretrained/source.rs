@@ -74,7 +74,7 @@ type Factors = Arc<[Vec<f32>; 2]>;
 pub struct Merged<S> {
     pub source: S,
     specs: Vec<WeightSpec>,
-    /// Those of the weight that was read last.
+    /// The LoRA factors of the weight that was read last.
     factors: Mutex<Option<(WeightId, Factors)>>,
 }
 

@@ -179,7 +179,7 @@ impl Tokenizer {
             .collect())
     }
 
-    /// Those after which a model has finished.
+    /// The stop tokens, after which a model has finished.
     pub fn stops(&self) -> Vec<u32> {
         [self.end_token()].into_iter().chain(self.manners().into_iter().flat_map(Manners::stops)).collect()
     }
