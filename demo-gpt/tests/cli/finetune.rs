@@ -233,6 +233,15 @@ fn a_killed_run_resumes_to_the_same_bits_without_the_original_model() {
     }
 }
 
+/// The fixture is LoRA under Adafactor, at step 33, so its state holds the floor of each factor that began at zero.
+#[test]
+fn a_version_3_run_resumes_to_the_loss_of_an_unbroken_one() {
+    let sandbox = gemma().with_fixture("finetune-v3");
+    let result = sandbox.json("finetune --resume finetune-v3 --data gemma/examples.jsonl");
+    assert_eq!(result["steps"], 88);
+    assert_near(&result["val_loss"], 4.464, 0.02);
+}
+
 #[test]
 fn a_version_1_lora_run_resumes() {
     let sandbox = gemma().with_fixture("finetune-v1");

@@ -171,3 +171,14 @@ fn a_run_that_is_killed_and_interrupted_ends_with_the_bits_of_an_unbroken_one() 
         .collect();
     assert!(steps.is_sorted_by(|early, late| early < late));
 }
+
+/// The fixture is that of this run, stopped at step 100.
+#[test]
+fn a_version_3_run_resumes_to_the_loss_of_an_unbroken_one() {
+    let sandbox = Sandbox::new().with_fixture("run-v3");
+    let resumed = sandbox.json("train --resume run-v3 --data text.txt");
+    let unbroken = sandbox
+        .json(&format!("train --data text.txt {SMALL} --optimizer amsgrad --weights bf16 --tokens 3200"));
+    assert_eq!(resumed["steps"], 200);
+    assert_near(&resumed["val_loss"], unbroken["val_loss"].as_f64().unwrap(), 0.02);
+}

@@ -3,7 +3,9 @@ use crate::sandbox::*;
 #[test]
 fn every_optimizer_learns_with_its_defaults_on_the_embedded_text() {
     let sandbox = Sandbox::new();
-    for optimizer in ["sgd", "adam", "adafactor", "muon", "adafactor --weights bf16 --recompute"] {
+    for optimizer in
+        ["sgd", "adam", "amsgrad", "lion", "adafactor", "muon", "adafactor --weights bf16 --recompute"]
+    {
         let report = sandbox.json(&format!("train --optimizer {optimizer} --tokens 64k --val-tokens 4096"));
         assert!(report["val_loss"].as_f64().unwrap() < 2.7, "{optimizer}: {report}");
         assert_eq!([&report["steps"], &report["tokens"], &report["parameters"]], [1000, 64_000, 131_072]);
@@ -103,7 +105,7 @@ fn bad_flags_get_one_line() {
         ("--weight-decay -1", "weight decay"),
         ("--optimizer sgd --t2 1M", "no second moment"),
         ("--optimizer adafactor --beta1 0.9", "no first moment"),
-        ("--optimizer lion", "possible values: sgd, adam, adafactor, muon"),
+        ("--optimizer lamb", "possible values: sgd, adam, "),
         ("--rounding nearest", "--weights bf16"),
         ("--tokens 2X", "whole number"),
         ("--tokens 0", "less than one step"),

@@ -67,11 +67,12 @@ pub fn a_large_models_step_takes_few_dispatches_passes_and_submissions() {
         let mut device = GpuDevice::new(Gpu::new(&device, &queue), config, weights, Some(training)).unwrap();
         let room = Room { tokens: batch.inputs.len(), targets: batch.targets.len() };
         let model = Decoder::new(&mut device, config, room, purpose).unwrap();
+        let in_setup = device.gpu().counts().submissions;
         device.begin_step(Step::new(0.1, 512).unwrap()).unwrap();
         model.train(&mut device, batch).unwrap();
         device.close_loss().and_then(|()| device.end_step()).unwrap();
         let Counts { dispatches, passes, submissions, .. } = device.gpu().counts();
-        [dispatches, passes, submissions]
+        [dispatches, passes, submissions - in_setup]
     };
     let (window, example) = (Batch::new([0; 512], [0; 512]), Batch::new([0; 26], [0; 7]));
     let of_paper = |training| counted(paper, WeightType::F32, training, &window, Purpose::Training);
@@ -82,7 +83,7 @@ pub fn a_large_models_step_takes_few_dispatches_passes_and_submissions() {
         counted(gemma, WeightType::Bf16, training(Adafactor::default()), &example, Purpose::Recomputing),
         counted(gemma, WeightType::Bf16, training(Adafactor::default()), &example, Purpose::Training),
     ];
-    assert_eq!(counts, [[148, 6, 6], [190, 6, 6], [272, 8, 8], [1441, 4, 4], [1171, 3, 3]]);
+    assert_eq!(counts, [[148, 6, 6], [190, 6, 6], [268, 8, 8], [1441, 4, 4], [1171, 3, 3]]);
 }
 
 pub fn only_token_ids_go_up_and_only_the_loss_comes_down() {

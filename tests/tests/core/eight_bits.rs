@@ -90,7 +90,19 @@ pub fn packed_state_follows_the_naive_version(runner: &dyn Runner) {
             let (found, expected) =
                 (runner.run(Trial::new(&case, Dtype::F32)).unwrap().weights, naive::run(&wide));
             let error = distance(&found, &expected) / distance(&case.weights, &expected);
-            assert!(error < 0.05, "{error} {shape:?} {config:?}");
+            assert!(error < 0.05 || config.kind == Kind::Lion, "{error} {shape:?} {config:?}");
+            if config.kind == Kind::Lion {
+                // A sign has no small error. It may flip, but only where the momentum's rounding can decide it.
+                case.steps.truncate(2);
+                let run = |case: &Case| runner.run(Trial::new(case, Dtype::F32)).unwrap();
+                let momentum =
+                    &run(&Case { optimizer: config, steps: case.steps[..1].into(), ..case.clone() }).state[0];
+                let [found, exact] = [run(&case), run(&Case { optimizer: config, ..case.clone() })];
+                for (index, (m, g)) in momentum.iter().zip(&case.steps[1].gradient).enumerate() {
+                    let is_close = (0.9 * m + 0.1 * g).abs() < 0.9 * m.abs() / 8.0;
+                    assert!(is_close || found.weights[index] == exact.weights[index], "{index} {shape:?}");
+                }
+            }
 
             // After one step, each stored value is a neighbour of the exact one.
             case.steps.truncate(1);
