@@ -167,16 +167,15 @@ impl Rule for Optimizer {
             }
             Config::Muon(muon) => return muon.run(backend, weights, gradient, operands, clock),
         };
-        let (mut operands, mut outcome) = (Some(operands), Ok(Outcome::Stepped));
+        let Operands { shape, state: [mut a, mut b, mut c, mut d], mut ledger, clip, remaining } = operands;
+        let mut outcome = Ok(Outcome::Stepped);
         rule.with_scalars(clock, &mut |scalars, update| {
-            if let Some(operands) = operands.take() {
-                outcome = backend.elementwise(
-                    weights,
-                    gradient,
-                    operands,
-                    &job(scalars, update, self.outline.descent),
-                );
-            }
+            let (state, ledger) = ([a.take(), b.take(), c.take(), d.take()], ledger.take());
+            let (operands, job) = (
+                Operands { shape, state, ledger, clip, remaining },
+                job(scalars, update, self.outline.descent),
+            );
+            outcome = backend.elementwise(weights, gradient, operands, &job);
         });
         outcome
     }

@@ -189,6 +189,7 @@ impl<S> State<S> {
         });
         let mut clock = Clock {
             tokens: step.tokens,
+            shared_decay: step.shared_decay,
             rng,
             counters: Counters { steps: number, ..self.counters },
             update: Update {

@@ -12,6 +12,9 @@ pub struct Step {
     pub(crate) guarded: bool,
     /// Whether what overflows stops at the largest finite value. It stays set once the norm has been checked.
     pub(crate) saturates: bool,
+    /// A half-life that many tensors share, and its `1 − β` at these tokens. The exponential would show in a small
+    /// tensor's step.
+    pub(crate) shared_decay: [f64; 2],
 }
 
 impl Step {
@@ -23,6 +26,7 @@ impl Step {
             gradient_scale: 1.0,
             guarded: false,
             saturates: false,
+            shared_decay: [0.0, 1.0],
         })
     }
 

@@ -10,6 +10,7 @@ use super::runs::{Kernel, Runs};
 use super::scratch::Cpu;
 use super::stored::Stored;
 use crate::backend::{Job, Outcome};
+use crate::elementwise::kernel::Run;
 use crate::error::Error;
 use crate::shape::Shape;
 use crate::simd::values::for_lanes;
@@ -17,18 +18,21 @@ use crate::simd::{Element, Real};
 use crate::update::Update;
 
 impl<R: Real> Cpu<'_, R> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn step_elementwise<W: Stored<R>, G: Element<Real = R>>(
         &mut self,
         runs: Runs<'_, W, G, R>,
         job: &Job<'_, R>,
     ) -> Result<Outcome, Error> {
         let (level, has_skipped) = (self.processor.level, AtomicBool::new(false));
-        self.run(Runs { skip_zeros: job.rests_at_zero, ..runs }, &|run| {
+        let kernel = |run: Run<'_, W::Staged, G, R>| {
             if job.run(level, run) {
                 has_skipped.store(true, Relaxed);
             }
-        })?;
+        };
+        if let Some(runs) = runs.run_if_whole(self.processor, kernel) {
+            self.run(Runs { skip_zeros: job.rests_at_zero, ..runs }, &kernel)?;
+        }
         Ok(if has_skipped.into_inner() { Outcome::SkippedElements } else { Outcome::Stepped })
     }
 

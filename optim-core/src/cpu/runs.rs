@@ -93,6 +93,22 @@ pub(super) struct Runs<'a, W, G, R> {
 }
 
 impl<W: Stored<R>, G: Element, R: Real> Runs<'_, W, G, R> {
+    /// Hands `kernel` the whole tensor if nothing needs cutting or widening, and otherwise returns `self`.
+    #[inline(always)]
+    pub fn run_if_whole(
+        self,
+        processor: Processor,
+        kernel: impl Fn(Run<'_, W::Staged, G, R>),
+    ) -> Option<Self> {
+        let is_whole = W::WEIGHTS == 1
+            && self.update.packed().is_none()
+            && processor.workers(self.shape, GradientForm::Dense) == 1;
+        let Some(gradient) = self.gradient.as_dense().filter(|_| is_whole) else { return Some(self) };
+        let weights = bytemuck::cast_slice_mut(self.weights);
+        kernel(Run { offset: self.first, weights, gradient, state: self.state });
+        None
+    }
+
     /// `scratch` holds [`Processor::reading_len`] elements.
     #[inline]
     pub fn for_each(self, processor: Processor, scratch: &mut [R], kernel: &Kernel<'_, W::Staged, G, R>) {

@@ -12,6 +12,7 @@ const SLOWEST_TO_NEAREST: f64 = 1.0 / 65536.0;
 #[derive(Debug)]
 pub struct Clock {
     pub(crate) tokens: u64,
+    pub(crate) shared_decay: [f64; 2],
     pub(crate) rng: RoundingRng,
     /// As they will be after the step.
     pub(crate) counters: Counters,
@@ -41,13 +42,24 @@ impl Clock {
     #[inline]
     pub fn ema(&mut self, slot: usize, decay: impl Into<EmaDecay>) -> Ema {
         let decay = decay.into();
-        self.ema_with(slot, decay, decay.complement(self.tokens))
+        self.ema_with(slot, decay, self.complement(decay))
     }
 
     /// This step's β of `decay`, for an [`Ema::look_ahead`] that has no slot and no bias correction.
     #[inline]
     pub fn interpolation(&self, decay: impl Into<EmaDecay>) -> Ema {
         Ema { noise: None, ..self.uncorrected(0, decay.into().complement(self.tokens)) }
+    }
+
+    /// This step's `1 − β` of `decay`.
+    #[inline]
+    pub(crate) fn complement(&self, decay: EmaDecay) -> f64 {
+        match decay {
+            EmaDecay::HalfLife(half_life) if half_life.tokens() == self.shared_decay[0] => {
+                self.shared_decay[1]
+            }
+            _ => decay.complement(self.tokens),
+        }
     }
 
     /// [`ema`](Self::ema) at a `1 − β` that the rule has worked out from `decay`.

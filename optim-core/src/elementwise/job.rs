@@ -3,7 +3,7 @@
 use core::any::TypeId;
 use core::marker::PhantomData;
 
-use bytemuck::{cast_slice, cast_slice_mut};
+use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use fearless_simd::{Level, dispatch};
 use half::{bf16, f16};
 
@@ -63,18 +63,26 @@ impl<R: Real> Job<'_, R> {
         Ok(self.run(Processor::detect().level, Run { offset, weights, gradient, state }))
     }
 
+    #[inline(always)]
     pub(crate) fn run<W: Element<Real = R>, G: Element<Real = R>>(
         &self,
         level: Level,
         mut run: Run<'_, W, G, R>,
     ) -> bool {
-        let (len, largest) = (run.gradient.len(), W::LARGEST_STORED.get());
         let types = [TypeId::of::<W>(), TypeId::of::<G>()];
-        let done =
-            if HAS_VECTORS { self.rule.plain(level, self.update, types, run.bytes(0..len)) } else { 0 };
-        if done == len {
-            return false;
-        }
+        let done = if HAS_VECTORS { self.rule.plain(level, self.update, types, run.cast()) } else { 0 };
+        done < run.gradient.len() && self.run_carefully(level, run, done)
+    }
+
+    /// Steps the elements from `done` on.
+    #[inline(never)]
+    fn run_carefully<W: Element<Real = R>, G: Element<Real = R>>(
+        &self,
+        level: Level,
+        mut run: Run<'_, W, G, R>,
+        done: usize,
+    ) -> bool {
+        let (len, largest) = (run.gradient.len(), W::LARGEST_STORED.get());
         if const { size_of::<W>() == size_of::<R>() && size_of::<G>() == size_of::<R>() } {
             return self.rule.careful(level, self.update, largest, run.bytes(done..len));
         }
@@ -131,15 +139,16 @@ impl<W: Element, G: Element, R: Real> Run<'_, W, G, R> {
     }
 }
 
-impl<'a> Bytes<'a> {
+impl<W: Pod, G: Pod, R: Pod> Run<'_, W, G, R> {
+    /// The same memory, to or from bytes.
     #[inline(always)]
-    fn typed<W: Element, G: Element, R: Real>(self) -> Run<'a, W, G, R> {
-        let Self { offset, weights, gradient, state } = self;
+    fn cast<X: Pod, H: Pod, S: Pod>(&mut self) -> Run<'_, X, H, S> {
+        let [a, b, c, d] = &mut self.state;
         Run {
-            offset,
-            weights: cast_slice_mut(weights),
-            gradient: cast_slice(gradient),
-            state: state.map(cast_slice_mut),
+            offset: self.offset,
+            weights: cast_slice_mut(self.weights),
+            gradient: cast_slice(self.gradient),
+            state: [cast_slice_mut(a), cast_slice_mut(b), cast_slice_mut(c), cast_slice_mut(d)],
         }
     }
 }
@@ -163,13 +172,14 @@ impl<E: Elementwise, R: Real> Scalars<E, R> {
         &self,
         level: Level,
         update: &Update,
-        run: Bytes<'_>,
+        mut run: Bytes<'_>,
     ) -> usize {
-        let (writer, run) = (Writer::new(update), run.typed::<W, G, W::Real>());
+        let (writer, run) = (Writer::new(update), &mut run);
         if !writer.is_plain() {
             return 0;
         }
-        dispatch!(level, simd => kernel::plain::<_, E, _, W, G>(simd, self.0, writer, run))
+        let (scalars, writer) = (&self.0, &writer);
+        dispatch!(level, simd => kernel::plain::<_, E, _, W, G>(simd, *scalars, *writer, run.cast()))
     }
 }
 
@@ -191,8 +201,8 @@ impl<E: Elementwise, R: Real> Compiled for Scalars<E, R> {
         0
     }
 
-    fn careful(&self, level: Level, update: &Update, largest: f64, run: Bytes<'_>) -> bool {
-        let (writer, run) = (Writer::new(update), run.typed());
+    fn careful(&self, level: Level, update: &Update, largest: f64, mut run: Bytes<'_>) -> bool {
+        let (writer, run) = (Writer::new(update), run.cast());
         dispatch!(level, simd => kernel::careful::<_, E, R>(simd, self.0, writer, R::of(largest), run))
     }
 

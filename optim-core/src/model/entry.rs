@@ -31,14 +31,16 @@ pub(super) struct Entry<S> {
     pub squares: Option<S>,
 }
 
+/// In the order of use, so that checking a tensor reads few cache lines.
 #[derive(Clone, Debug)]
+#[repr(C)]
 pub(super) struct Training<S> {
-    pub optimizer: Optimizer,
     pub plan: Plan,
     pub learning_rate_factor: f64,
     pub state: State<S>,
     /// The steps that the weights took elsewhere, if the state is fresh and they have had its first noise.
     pub steps_elsewhere: u64,
+    pub optimizer: Optimizer,
 }
 
 /// The step in progress.

@@ -11,6 +11,7 @@ use super::entry::{Entry, Round};
 use super::error::ModelError;
 use super::parameter::{Group, Key, Parameter};
 use crate::backend::Storage;
+use crate::beta::EmaDecay;
 use crate::error::{Error, MOST_SKIPS_IN_A_ROW};
 use crate::rounding::Rounding;
 use crate::rules::{Adam, Muon};
@@ -175,7 +176,12 @@ impl<S> ModelOptimizer<S> {
         }
     }
 
-    pub(super) fn open_round(&mut self, step: Step) -> Round {
+    pub(super) fn open_round(&mut self, mut step: Step) -> Round {
+        if let Some(mut optimizer) = self.entries.last().and_then(|entry| entry.group().optimizer)
+            && let [_, Some(&mut EmaDecay::HalfLife(half_life))] = optimizer.decays()
+        {
+            step.shared_decay = [half_life.tokens(), EmaDecay::from(half_life).complement(step.tokens)];
+        }
         (self.skips, self.counted) = (self.skips(), 0);
         self.round += 1;
         Round {

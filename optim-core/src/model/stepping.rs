@@ -12,6 +12,7 @@ use super::error::ModelError;
 use super::optimizer::ModelOptimizer;
 use super::parameter::Key;
 use crate::backend::{Backend, Kernels, Storage};
+use crate::simd::lanes::prefetch;
 use crate::step::Step;
 
 /// What a whole-model step does with each tensor, in this order.
@@ -75,6 +76,11 @@ impl<B: Kernels<W, G> + Storage<Owned = S>, S: BorrowMut<B::Buffer>, K: Key, W: 
     ) -> Result<(), ModelError<B::Error>> {
         let index =
             self.0.find_in(by_name).ok_or_else(|| ModelError::UnknownParameter(self.0.to_string()))?;
+        if let Task::Check = task {
+            // Tensors mostly come in order, and fetching an entry would show in a small one's step.
+            let ahead = entries.as_ptr().wrapping_add(index + 8).cast::<u8>();
+            (0..size_of::<Entry<S>>()).step_by(64).for_each(|offset| prefetch(ahead.wrapping_add(offset)));
+        }
         task.run(backend, (&mut entries[index], round), self.1, self.2)
     }
 }

@@ -141,7 +141,7 @@ impl Elementwise for Adam {
     #[inline]
     fn scalars(&self, clock: &mut Clock) -> AdamScalars {
         let one_minus_beta1 = self.beta1.complement(clock.tokens);
-        let one_minus_beta2 = self.beta2.complement(clock.tokens).min(self.fastest_beta2(one_minus_beta1));
+        let one_minus_beta2 = clock.complement(self.beta2).min(self.fastest_beta2(one_minus_beta1));
         match clock.update.packed_state.as_mut().filter(|_| cfg!(feature = "q8-state")) {
             Some(packed) => {
                 packed.first_bound =
