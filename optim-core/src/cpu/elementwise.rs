@@ -21,7 +21,7 @@ impl<R: Real> Cpu<'_, R> {
     #[inline(always)]
     pub(super) fn step_elementwise<W: Stored<R>, G: Element<Real = R>>(
         &mut self,
-        runs: Runs<'_, W, G, R>,
+        mut runs: Runs<'_, W, G, R>,
         job: &Job<'_, R>,
     ) -> Result<Outcome, Error> {
         let (level, has_skipped) = (self.processor.level, AtomicBool::new(false));
@@ -30,7 +30,7 @@ impl<R: Real> Cpu<'_, R> {
                 has_skipped.store(true, Relaxed);
             }
         };
-        if let Some(runs) = runs.run_if_whole(self.processor, kernel) {
+        if !runs.run_if_whole(self.processor, kernel) {
             self.run(Runs { skip_zeros: job.rests_at_zero, ..runs }, &kernel)?;
         }
         Ok(if has_skipped.into_inner() { Outcome::SkippedElements } else { Outcome::Stepped })

@@ -151,6 +151,7 @@ impl<'a, G: Element> Gradient<'a, G> {
     }
 
     /// Which form this is.
+    #[inline(always)]
     pub fn form(&self) -> GradientForm {
         match self.0 {
             Source::Dense(_) => GradientForm::Dense,
@@ -215,28 +216,28 @@ impl<'a, G: Element> Gradient<'a, G> {
         visit: &mut dyn FnMut(usize, &[G]),
     ) {
         let columns = shape.columns();
-        let block_rows = self.form().block_rows(shape);
-        let blocks = split(rows.clone(), block_rows);
+        let block_rows = || self.form().block_rows(shape);
+        let blocks = || split(rows.clone(), block_rows());
         let scratch: &mut [G] = bytemuck::cast_slice_mut(scratch);
         match self.0 {
             Source::Dense(values) => visit(rows.start, &values[rows.start * columns..rows.end * columns]),
             Source::Blocks { fill, .. } => {
-                for block in blocks {
+                for block in blocks() {
                     let values = &mut scratch[..block.len() * columns];
                     fill(block.clone(), values);
                     visit(block.start, values);
                 }
             }
             Source::Factors(factors) => {
-                for block in blocks {
+                for block in blocks() {
                     let weights = &weights[(block.start - rows.start) * row_bytes..];
                     visit(block.start, make_block(factors, processor, block, weights, scratch));
                 }
             }
             Source::Rows { indices, values } => {
-                let dense = &mut scratch[..block_rows.min(rows.len()) * columns];
+                let dense = &mut scratch[..block_rows().min(rows.len()) * columns];
                 dense.fill(G::default());
-                for block in blocks {
+                for block in blocks() {
                     let dense = &mut dense[..block.len() * columns];
                     let mut touched = false;
                     for (entry, row) in indices.within(block.clone()) {

@@ -44,7 +44,7 @@ impl Processor {
     }
 
     /// The scratch elements that all workers together need for reading a gradient.
-    #[inline]
+    #[inline(always)]
     pub(super) fn reading_len(self, shape: Shape, form: GradientForm) -> usize {
         if form == GradientForm::Dense {
             0
@@ -93,20 +93,16 @@ pub(super) struct Runs<'a, W, G, R> {
 }
 
 impl<W: Stored<R>, G: Element, R: Real> Runs<'_, W, G, R> {
-    /// Hands `kernel` the whole tensor if nothing needs cutting or widening, and otherwise returns `self`.
+    /// Hands `kernel` the whole tensor if nothing needs cutting or widening, and returns whether it did.
     #[inline(always)]
-    pub fn run_if_whole(
-        self,
-        processor: Processor,
-        kernel: impl Fn(Run<'_, W::Staged, G, R>),
-    ) -> Option<Self> {
+    pub fn run_if_whole(&mut self, processor: Processor, kernel: impl Fn(Run<'_, W::Staged, G, R>)) -> bool {
         let is_whole = W::WEIGHTS == 1
             && self.update.packed().is_none()
-            && processor.workers(self.shape, GradientForm::Dense) == 1;
-        let Some(gradient) = self.gradient.as_dense().filter(|_| is_whole) else { return Some(self) };
-        let weights = bytemuck::cast_slice_mut(self.weights);
-        kernel(Run { offset: self.first, weights, gradient, state: self.state });
-        None
+            && (self.shape.len() < LEAST_SHARED || processor.threads() <= 1);
+        let Some(gradient) = self.gradient.as_dense().filter(|_| is_whole) else { return false };
+        let (weights, [a, b, c, d]) = (bytemuck::cast_slice_mut(self.weights), &mut self.state);
+        kernel(Run { offset: self.first, weights, gradient, state: [a, b, c, d] });
+        true
     }
 
     /// `scratch` holds [`Processor::reading_len`] elements.

@@ -3,7 +3,7 @@
 use core::any::TypeId;
 use core::marker::PhantomData;
 
-use bytemuck::{Pod, cast_slice, cast_slice_mut};
+use bytemuck::{Pod, cast_slice, cast_slice_mut, try_cast_slice, try_cast_slice_mut};
 use fearless_simd::{Level, dispatch};
 use half::{bf16, f16};
 
@@ -75,7 +75,6 @@ impl<R: Real> Job<'_, R> {
     }
 
     /// Steps the elements from `done` on.
-    #[inline(never)]
     fn run_carefully<W: Element<Real = R>, G: Element<Real = R>>(
         &self,
         level: Level,
@@ -143,12 +142,14 @@ impl<W: Pod, G: Pod, R: Pod> Run<'_, W, G, R> {
     /// The same memory, to or from bytes.
     #[inline(always)]
     fn cast<X: Pod, H: Pod, S: Pod>(&mut self) -> Run<'_, X, H, S> {
-        let [a, b, c, d] = &mut self.state;
-        Run {
-            offset: self.offset,
-            weights: cast_slice_mut(self.weights),
-            gradient: cast_slice(self.gradient),
-            state: [cast_slice_mut(a), cast_slice_mut(b), cast_slice_mut(c), cast_slice_mut(d)],
+        let Self { offset, weights, gradient, state: [a, b, c, d] } = self;
+        // `cast_slice` would link the text of its errors into a firmware.
+        let cast = try_cast_slice_mut;
+        match (try_cast_slice_mut(weights), try_cast_slice(gradient), [cast(a), cast(b), cast(c), cast(d)]) {
+            (Ok(weights), Ok(gradient), [Ok(a), Ok(b), Ok(c), Ok(d)]) => {
+                Run { offset: *offset, weights, gradient, state: [a, b, c, d] }
+            }
+            _ => unreachable!(),
         }
     }
 }

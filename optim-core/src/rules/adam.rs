@@ -138,7 +138,7 @@ impl Elementwise for Adam {
         &[Slot::signed("exp_avg"), Slot::non_negative("exp_avg_sq"), Slot::non_negative("max_exp_avg_sq")];
     type Scalars = AdamScalars;
 
-    #[inline]
+    #[inline(always)]
     fn scalars(&self, clock: &mut Clock) -> AdamScalars {
         let one_minus_beta1 = self.beta1.complement(clock.tokens);
         let one_minus_beta2 = clock.complement(self.beta2).min(self.fastest_beta2(one_minus_beta1));
