@@ -20,8 +20,8 @@ impl FinetuneFlags {
         let (kind, learning_rates) = match (self.method.unwrap_or(Method::Full), is_low) {
             (Method::Full, true) => (OptimizerKind::Adafactor, [1e-3, 6e-6, 1e-4, 1e-4]),
             (Method::Full, false) => (OptimizerKind::Adafactor, [1e-3, adam, 9e-4, 1e-4]),
-            (Method::Lora, true) => (OptimizerKind::Adam, [1e-2, 2e-4, 1e-2, 1e-3]),
-            (Method::Lora, false) => (OptimizerKind::Adam, [1e-2, lora, 1e-2, 1e-3]),
+            (Method::Lora, true) => (OptimizerKind::Adam, [1e-2, 2e-4, 1e-3, 1e-3]),
+            (Method::Lora, false) => (OptimizerKind::Adam, [1e-2, lora, 3e-3, 1e-3]),
         };
         OptimizerDefaults {
             kind,

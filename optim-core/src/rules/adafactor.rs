@@ -25,7 +25,7 @@ use crate::update::DecayForm;
 /// [`new`](Self::new) is the paper's, and [`with_power_decay`](Self::with_power_decay) is Optax's.
 ///
 /// A tensor that starts at zero, such as a bias or LoRA's second matrix, has no size to be relative to. In a
-/// `ModelOptimizer` its floor is therefore not 1e-3 but `1/√n`, where n is a matrix's shorter side, or 0.1 for a
+/// `ModelOptimizer` its floor is therefore not 1e-3 but `1/√n`, where n is a matrix's shorter side, or 1 for a
 /// vector. The power rule keeps 1e-3, as Optax does, and so does [`step`](Self::step) on a plain state.
 ///
 /// Optax factors a tensor's two longest axes, and does not multiply its weight decay by the learning
@@ -181,9 +181,10 @@ impl Adafactor {
 }
 
 /// The rms that a tensor which starts at zero is taken to have. For a matrix it is that of the usual initialisation
-/// `1/√inputs`, as the inputs are the shorter side of LoRA's second matrix and of an LM head.
+/// `1/√inputs`, as the inputs are the shorter side of LoRA's second matrix and of an LM head. A bias gets the size
+/// of a norm's weight, since both act on activations of that size.
 fn zero_floor(shape: Shape) -> f64 {
-    if shape.is_vector() { 0.1 } else { 1.0 / libm::sqrt(shape.rows().min(shape.columns()) as f64) }
+    if shape.is_vector() { 1.0 } else { 1.0 / libm::sqrt(shape.rows().min(shape.columns()) as f64) }
 }
 
 fn check_power(power: f64) -> Result<f64, Error> {

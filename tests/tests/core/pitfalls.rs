@@ -81,11 +81,9 @@ fn a_model_counts_its_skips_and_refuses_a_run_that_has_diverged() {
 
 #[test]
 fn adafactor_trains_a_tensor_that_starts_at_zero_and_remembers_that() {
-    for (shape, floor) in [
-        (Shape::matrix(256, 16), 0.25),
-        (Shape::matrix(256, 256), 1.0 / 16.0),
-        (Shape::vector(64), VECTOR_FLOOR),
-    ] {
+    for (shape, floor) in
+        [(Shape::matrix(256, 16), 0.25), (Shape::matrix(256, 256), 1.0 / 16.0), (Shape::vector(64), 1.0)]
+    {
         let (shape, mut cpu) = (shape.unwrap(), Cpu::new());
         let (mut weights, gradient, mut saved) =
             (vec![0.0_f32; shape.len()], vec![-1.0_f32; shape.len()], None);
@@ -103,7 +101,6 @@ fn adafactor_trains_a_tensor_that_starts_at_zero_and_remembers_that() {
         assert_close(&widened(&weights[..1]), &[1e-5], 1e-10, "power decay");
     }
 }
-const VECTOR_FLOOR: f64 = 0.1;
 
 #[test]
 fn muon_refuses_axes_that_were_not_stated() {
