@@ -9,7 +9,7 @@ use gpt_formats::tokenizer::TokenizerChoice;
 use gpt_formats::units::Bytes;
 use serde::Serialize;
 
-use crate::settings::{BatchSchedule, Forgetting, OptimizerKind, Settings};
+use crate::settings::{BatchSchedule, EmaDecaySetting, OptimizerKind, Settings};
 
 // Measured as the peak resident size of runs with a model of a few kilobytes.
 const PROGRAM_BYTES: u64 = 10_500_000;
@@ -162,7 +162,7 @@ pub fn check_fits(
         ("--batch-size 1", |settings| settings.batch_size = BatchSchedule::fixed(1)),
         ("--optimizer adafactor", |settings| {
             settings.optimizer.kind = OptimizerKind::Adafactor;
-            settings.optimizer.first_moment = Forgetting::Beta(0.0);
+            settings.optimizer.first_moment = EmaDecaySetting::Beta(0.0);
         }),
         ("--weights bf16", |settings| settings.weights = WeightType::Bf16),
         ("--weights q8", |settings| settings.weights = WeightType::Q8),

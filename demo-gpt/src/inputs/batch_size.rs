@@ -5,7 +5,7 @@ use gpt_formats::units::Count;
 use optim_core::{Beta, Recipe};
 
 use crate::settings::{
-    BatchSchedule, BatchSize, Forgetting, OptimizerFlags, OptimizerKind, Settings, TrainFlags,
+    BatchSchedule, BatchSize, EmaDecaySetting, OptimizerFlags, OptimizerKind, Settings, TrainFlags,
 };
 
 /// Times a few batch sizes under these settings, and picks one.
@@ -67,7 +67,7 @@ pub fn scale_defaults(
     if let Some(beta2) = largest.beta2().map(Beta::get).filter(|&beta2| uses_adam && beta2 < floor) {
         if given.beta2.is_none() && given.t2.is_none() {
             optimizer.second_moment =
-                Forgetting::HalfLife(Beta::new(floor)?.half_life(largest.tokens_per_step())?.tokens());
+                EmaDecaySetting::HalfLife(Beta::new(floor)?.half_life(largest.tokens_per_step())?.tokens());
             notes.push(format!("the default half-life gives a β₂ below β₁ at this batch size, so β₂ is raised to β₁ = {floor:.4}"));
         } else {
             notes.push(format!("β₂ = {beta2:.4} lies below β₁ = {floor:.4}, where Adam can be unstable"));
@@ -88,7 +88,7 @@ pub fn keep_half_life(
         [old, &*settings].map(|settings| settings.batch_size.at(tokens_seen) * settings.machines);
     if from != to {
         let half_life = old.optimizer.second_moment.decay()?.half_life(from * length)?;
-        settings.optimizer.second_moment = Forgetting::HalfLife(half_life.tokens());
+        settings.optimizer.second_moment = EmaDecaySetting::HalfLife(half_life.tokens());
         notes.push(format!("the batch size goes from {from} to {to}; the second moment keeps its half-life, and the learning rate its schedule"));
     }
     Ok(())

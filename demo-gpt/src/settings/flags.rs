@@ -10,7 +10,7 @@ use gpt_formats::tokenizer::TokenizerChoice;
 use gpt_formats::units::parse_count;
 
 use super::{
-    BatchSize, Forgetting, OptimizerDefaults, OptimizerKind, OptimizerSettings, Preset, RoundingKind,
+    BatchSize, EmaDecaySetting, OptimizerDefaults, OptimizerKind, OptimizerSettings, Preset, RoundingKind,
     ScheduleKind, StateKind, flag_value,
 };
 
@@ -113,11 +113,11 @@ pub struct OptimizerFlags {
     pub state: Option<StateKind>,
 }
 
-fn forgetting(moment: u8, beta: Option<f64>, half_life: Option<u64>) -> Result<Option<Forgetting>> {
+fn forgetting(moment: u8, beta: Option<f64>, half_life: Option<u64>) -> Result<Option<EmaDecaySetting>> {
     if beta.is_some() && half_life.is_some() {
         bail!("--beta{moment} and --t{moment} set the same thing: give one of them");
     }
-    Ok(beta.map(Forgetting::Beta).or(half_life.map(|tokens| Forgetting::HalfLife(tokens as f64))))
+    Ok(beta.map(EmaDecaySetting::Beta).or(half_life.map(|tokens| EmaDecaySetting::HalfLife(tokens as f64))))
 }
 
 impl OptimizerFlags {
@@ -148,19 +148,19 @@ impl OptimizerFlags {
             "amsgrad keeps a running maximum, which the noise of --state q8 would push up"
         );
         let ([sgd, adam, adafactor, muon], half_life) =
-            (defaults.learning_rates, Forgetting::HalfLife(defaults.second_half_life));
+            (defaults.learning_rates, EmaDecaySetting::HalfLife(defaults.second_half_life));
         let (lr, beta1, beta2) = match kind {
             Sgd => (sgd, 0.0, half_life),
             Adam | Amsgrad => (adam, 0.9, half_life),
             Adafactor => (adafactor, 0.0, half_life),
             Muon => (muon, 0.95, half_life),
             // Lion moves every weight by the whole rate, and Adam most by a fraction of it.
-            Lion => (adam / 10.0, 0.9, Forgetting::Beta(0.99)),
+            Lion => (adam / 10.0, 0.9, EmaDecaySetting::Beta(0.99)),
         };
         let settings = OptimizerSettings {
             kind,
             lr: self.lr.unwrap_or(lr),
-            first_moment: first.unwrap_or(Forgetting::Beta(beta1)),
+            first_moment: first.unwrap_or(EmaDecaySetting::Beta(beta1)),
             second_moment: second.unwrap_or(beta2),
             decay_power: self.decay_power,
             weight_decay: self.weight_decay.unwrap_or(0.0),

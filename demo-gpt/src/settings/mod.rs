@@ -122,12 +122,12 @@ pub fn flag_value(value: impl ValueEnum) -> String {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Forgetting {
+pub enum EmaDecaySetting {
     Beta(f64),
     HalfLife(f64),
 }
 
-impl Forgetting {
+impl EmaDecaySetting {
     pub fn decay(self) -> Result<EmaDecay> {
         Ok(match self {
             Self::Beta(beta) => Beta::new(beta)?.into(),
@@ -141,8 +141,8 @@ pub struct OptimizerSettings {
     pub kind: OptimizerKind,
     pub lr: f64,
     /// Under Muon this is Muon's momentum, and the embeddings' Adam keeps β₁ = 0.9.
-    pub first_moment: Forgetting,
-    pub second_moment: Forgetting,
+    pub first_moment: EmaDecaySetting,
+    pub second_moment: EmaDecaySetting,
     pub decay_power: Option<f64>,
     pub weight_decay: f64,
     #[serde(default, skip_serializing_if = "StateKind::is_wide")]
