@@ -2,9 +2,9 @@
 
 #![no_main]
 
-use conformance::case::{Case, CaseStep};
-use conformance::naive;
-use conformance::trial::{Delivery, Dtype, Runner, Trial};
+use optim_conformance::case::{Case, CaseStep};
+use optim_conformance::naive;
+use optim_conformance::trial::{Delivery, Dtype, Runner, Trial};
 use optim_core::cpu::{InstructionSet, Processor};
 use serde_json::json;
 
@@ -41,13 +41,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         gradient: tensor(start, 2_f64.powi(i32::from(power / 16))),
     };
     let (weights, steps) = (tensor(0, 1.0), steps.iter().take(6).map(step).collect());
-    let case = Case {
-        optimizer: serde_json::from_value(config).unwrap(),
-        shape,
-        weights,
-        steps,
-        expected: Vec::new(),
-    };
+    let case = Case::new(serde_json::from_value(config).unwrap(), &shape, weights, steps);
 
     let sets: Vec<_> = InstructionSet::available().collect();
     let processor =

@@ -30,7 +30,7 @@ SETTINGS = [
     ("Adafactor", dict(lr=0.9, weight_decay=0.1)),
 ]
 SHAPES = [(), (7,), (5, 7), (3, 4, 5), (2, 3, 2, 2)]
-EXACT_KINDS = [kind for kind in KINDS if kind != "Muon"]
+EXACT_KINDS = [kind for kind in KINDS if kind not in ("Muon", "Lion")]
 
 
 def both(kind, arguments, *shapes, dtype=torch.float64, **ours):

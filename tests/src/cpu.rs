@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use anyhow::Result;
 use num_traits::{AsPrimitive, Float, FromPrimitive};
-use optim_core::backend::{Kernels, Plan, Storage};
+use optim_core::backend::{Kernels, Storage};
 use optim_core::cpu::{AnyGradient, AnyWeights, Element, Gradient, Processor};
-use optim_core::elementwise::Slot;
-use optim_core::{Cpu, Error, Q8Block, Shape, State, bf16, f16};
+use optim_core::{Cpu, Error, Q8Block, Shape, bf16, f16};
 
-use crate::trial::{Delivery, Dtype, Outcome, Runner, Trial};
+use crate::stepping;
+use crate::trial::{Delivery, Dtype, Feature, Outcome, Runner, Trial};
 
 /// A state type, with its way to and from the f64 of a case.
 pub trait Number: Float + FromPrimitive + AsPrimitive<f64> {}
@@ -34,28 +34,13 @@ pub fn dequantized(shape: Shape, blocks: &[Q8Block]) -> Result<Vec<f64>, Error> 
     Q8Block::widen(shape, blocks, &mut values).map(|()| widened(&values))
 }
 
-/// The values in a buffer of state.
-pub fn decoded<R: Element<Real: Number> + bytemuck::Pod>(
-    plan: &Plan,
-    slot: Slot,
-    buffer: &[R],
-) -> (Slot, Vec<f64>) {
-    match plan.is_packed {
-        true => (
-            slot,
-            crate::naive::unpack(
-                bytemuck::cast_slice(buffer),
-                plan.shape.columns(),
-                slot.name() != "exp_avg_sq",
-            ),
-        ),
-        false => (slot, widened(buffer)),
-    }
-}
-
 impl Runner for Processor {
     fn dtypes(&self) -> &'static [Dtype] {
         &[Dtype::F64, Dtype::F32, Dtype::Bf16, Dtype::F16]
+    }
+
+    fn features(&self) -> &'static [Feature] {
+        &[Feature::Threads, Feature::GradientForms, Feature::OneByte]
     }
 
     fn run(&self, trial: Trial<'_>) -> Result<Outcome> {
@@ -94,12 +79,11 @@ where
     for<'w, 'g> Cpu<'static, G::Real>: Kernels<AnyWeights<'w>, AnyGradient<'g>, Buffer = [G::Real], Error = Error>
         + Storage<Owned = Vec<G::Real>>,
 {
-    let (case, (optimizer, shape)) = (trial.case, trial.optimizer_and_shape()?);
-    let mut cpu = Cpu::<G::Real>::new().on(processor);
-    let mut state = State::new(&mut cpu, optimizer, shape)?.with_rounding(trial.rounding);
-    let mut refused = Vec::new();
-    for (index, step) in case.steps.iter().enumerate() {
-        let dense = narrowed::<G>(&step.gradient);
+    let shape = trial.optimizer_and_shape()?.1;
+    let mut cpu =
+        Cpu::<G::Real>::new().on(trial.threads.map_or(processor, |threads| processor.with_threads(threads)));
+    stepping::run(&mut cpu, trial, Into::into, |cpu, optimizer, state, given, step| {
+        let dense = narrowed::<G>(&given.gradient);
         let fill = |rows: Range<usize>, block: &mut [G]| {
             block.copy_from_slice(&dense[rows.start * shape.columns()..rows.end * shape.columns()]);
         };
@@ -108,18 +92,11 @@ where
             Delivery::Dense => Gradient::dense(&dense),
             Delivery::Blocks(rows) => Gradient::blocks(rows, &fill),
             sparse => {
-                let rows = sparse.sparse(&step.gradient, shape.columns());
+                let rows = sparse.sparse(&given.gradient, shape.columns());
                 (indices, values) = (rows.0, narrowed::<G>(&rows.1));
                 Gradient::rows(&indices, &values)
             }
         };
-        let gradient = AnyGradient::from(gradient);
-        let stepped = trial
-            .step(step)
-            .and_then(|step| Ok(optimizer.step(&mut cpu, &mut state, &mut weights, &gradient, step)?));
-        trial.note(index, stepped, &mut refused)?;
-    }
-    let plan = optimizer.plan(shape)?;
-    let slots = state.buffers().map(|(slot, buffer)| decoded(&plan, slot, buffer));
-    Ok(Outcome::new(Vec::new(), slots, state.counters(), refused))
+        Ok(optimizer.step(cpu, state, &mut weights, &AnyGradient::from(gradient), step)?)
+    })
 }

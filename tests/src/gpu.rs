@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use libtest_mimic::Completion;
 use optim_wgpu::{Gpu, wgpu};
 
-use crate::trial::{Dtype, Outcome, Runner, Trial};
+use crate::trial::{Dtype, Feature, Outcome, Runner, Trial};
 
 /// Where this is set, as in CI, a missing adapter fails the tests that would otherwise be ignored.
 pub const REQUIRED: &str = "SMALLBATCH_REQUIRE_GPU";
@@ -76,7 +76,11 @@ pub fn translate(kernel: &optim_wgpu::Kernel) {
 
 impl Runner for Mutex<Gpu> {
     fn dtypes(&self) -> &'static [Dtype] {
-        &[Dtype::F32, Dtype::Bf16]
+        crate::gpu_runner::DTYPES
+    }
+
+    fn features(&self) -> &'static [Feature] {
+        &[Feature::GradientForms, Feature::OneByte]
     }
 
     fn run(&self, trial: Trial<'_>) -> Result<Outcome> {

@@ -7,8 +7,11 @@ use optim_core::backend::ledger::settled;
 use optim_core::{State, bf16};
 use optim_wgpu::{CAN_WAIT, Gpu, Gradient, Kernel, Tensor};
 
-use crate::cpu::{decoded, dequantized, narrowed, quantized, widened};
+use crate::cpu::{dequantized, narrowed, quantized, widened};
+use crate::stepping::{decoded, reloaded};
 use crate::trial::{Delivery, Dtype, Outcome, Trial};
+
+pub const DTYPES: &[Dtype] = &[Dtype::F32, Dtype::Bf16];
 
 fn upload(gpu: &mut Gpu, values: &[f64], dtype: Dtype) -> Result<Tensor> {
     Ok(if dtype == Dtype::Bf16 {
@@ -26,8 +29,11 @@ pub async fn run(gpu: &mut Gpu, trial: Trial<'_>) -> Result<Outcome> {
         dtype => upload(gpu, &case.weights, dtype)?,
     };
     let mut state = State::new(gpu, optimizer, shape)?.with_rounding(trial.rounding);
-    let mut refused = Vec::new();
+    let (plan, mut refused) = (optimizer.plan(shape)?, Vec::new());
     for (index, step) in case.steps.iter().enumerate() {
+        if trial.reloads {
+            state = reloaded(gpu, &plan, &state, Into::into)?.with_rounding(trial.rounding);
+        }
         let dtype = if trial.narrow_gradient { trial.dtype } else { Dtype::F32 };
         let dense = upload(gpu, &step.gradient, dtype)?;
         let fill = |gpu: &mut Gpu, rows: Range<usize>, block: &Tensor| {
@@ -62,9 +68,13 @@ pub async fn run(gpu: &mut Gpu, trial: Trial<'_>) -> Result<Outcome> {
         Dtype::Bf16 => widened(&gpu.download_async::<bf16>(&weights).await?),
         _ => widened(&gpu.download_async::<f32>(&weights).await?),
     };
-    let (plan, mut slots, mut ledger) = (optimizer.plan(shape)?, Vec::new(), Vec::new());
+    let (mut slots, mut ledger) = (Vec::new(), Vec::new());
     for (slot, buffer) in state.buffers() {
-        slots.push(decoded(&plan, slot, &gpu.download_async::<f32>(buffer).await?));
+        slots.push(decoded::<f32>(
+            &plan,
+            slot,
+            bytemuck::cast_slice(&gpu.download_async::<f32>(buffer).await?),
+        ));
     }
     if let Some(buffer) = state.ledger() {
         ledger = widened(&gpu.download_async::<f32>(buffer).await?);

@@ -3,14 +3,13 @@
 use std::fmt::Display;
 
 use anyhow::{Result, anyhow};
-use optim_core::State;
-use optim_core::backend::ledger::settled;
 use optim_core::cpu::Real;
 use optim_core::operators::{Composed, Format, Operation, Operators};
 
-use crate::trial::{Dtype, Outcome, Runner, Trial};
+use crate::stepping;
+use crate::trial::{Dtype, Feature, Outcome, Runner, Trial};
 
-/// A gradient is always dense here, so a trial's delivery makes no difference.
+/// Your `Operators` as a backend to check.
 pub struct OnOperators<O> {
     pub operators: O,
     pub dtypes: &'static [Dtype],
@@ -18,7 +17,7 @@ pub struct OnOperators<O> {
 
 impl<O: Operators<Error: Display> + Clone> OnOperators<O> {
     fn run_in<R: Real>(&self, trial: Trial<'_>, [wide, own]: [Format; 2]) -> Result<Outcome> {
-        let (operators, (optimizer, shape)) = (&self.operators, trial.optimizer_and_shape()?);
+        let (operators, shape) = (&self.operators, trial.optimizer_and_shape()?.1);
         let explain = |error: O::Error| anyhow!("{error}");
         let cast = |tensor: &O::Tensor, format| {
             operators.apply(Operation::Cast(tensor, format), [1, 1, operators.describe(tensor).0])
@@ -28,28 +27,24 @@ impl<O: Operators<Error: Display> + Clone> OnOperators<O> {
 
         let mut backend = Composed::<O, R>::new(operators.clone());
         let mut weights = upload(&trial.case.weights, own).map_err(explain)?;
-        let mut state =
-            State::new(&mut backend, optimizer, shape).map_err(explain)?.with_rounding(trial.rounding);
-        let mut refused = Vec::new();
-        for (index, step) in trial.case.steps.iter().enumerate() {
-            let gradient =
-                upload(&step.gradient, if trial.narrow_gradient { own } else { wide }).map_err(explain)?;
-            let stepped = trial.step(step).and_then(|step| {
-                optimizer.step(&mut backend, &mut state, &mut weights, &gradient, step).map_err(explain)
-            });
-            trial.note(index, stepped, &mut refused)?;
-        }
-        let slots = state.buffers().map(|(slot, buffer)| download(buffer).map(|values| (slot, values)));
-        let slots = slots.collect::<Result<Vec<_>, _>>().map_err(explain)?;
-        let ledger = state.ledger().map_or(Ok(Vec::new()), download).map_err(explain)?;
+        let outcome =
+            stepping::run(&mut backend, trial, explain, |backend, optimizer, state, given, step| {
+                let gradient = upload(&given.gradient, if trial.narrow_gradient { own } else { wide })
+                    .map_err(explain)?;
+                optimizer.step(backend, state, &mut weights, &gradient, step).map_err(explain)
+            })?;
         let weights = if shape.is_empty() { Vec::new() } else { download(&weights).map_err(explain)? };
-        Ok(Outcome::new(weights, slots, settled(state.counters(), &ledger), refused))
+        Ok(Outcome { weights, ..outcome })
     }
 }
 
-impl<O: Operators<Error: Display> + Clone> Runner for OnOperators<O> {
+impl<O: Operators<Error: Display> + Clone + Sync> Runner for OnOperators<O> {
     fn dtypes(&self) -> &'static [Dtype] {
         self.dtypes
+    }
+
+    fn features(&self) -> &'static [Feature] {
+        &[]
     }
 
     fn run(&self, trial: Trial<'_>) -> Result<Outcome> {

@@ -17,7 +17,14 @@ pub fn trimmed(line: &[u8]) -> &[u8] {
 }
 
 pub fn trial(case: &Case, dtype: Dtype) -> Trial<'_> {
-    Trial { rounding: Rounding::Nearest, guarded: true, ..Trial::new(case, dtype) }
+    let rounding = if case.is_stochastic() { Rounding::default() } else { Rounding::Nearest };
+    Trial { rounding, guarded: true, ..Trial::new(case, case.dtype.unwrap_or(dtype)) }
+}
+
+/// The answer of a backend with these types to a trial of another.
+pub fn unsupported(trial: Trial<'_>, dtypes: &[Dtype]) -> Option<String> {
+    let why = format!("this backend has no {:?} weights", trial.dtype);
+    (!dtypes.contains(&trial.dtype)).then(|| json!({ "unsupported": why }).to_string())
 }
 
 /// One line of JSON.

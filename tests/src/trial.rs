@@ -4,18 +4,8 @@ use anyhow::{Context, Result};
 use optim_core::elementwise::Slot;
 use optim_core::{Counters, Error, Optimizer, Rounding, Shape, Step};
 
-use crate::case::{Case, CaseStep};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Dtype {
-    F64,
-    F32,
-    Bf16,
-    F16,
-    /// No runner lists it, as it holds no vector and few values exactly.
-    #[value(skip)]
-    Q8,
-}
+pub use crate::case::Dtype;
+use crate::case::{Case, CaseStep, Config};
 
 /// The form in which each gradient is handed over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +33,10 @@ pub struct Trial<'a> {
     pub guarded: bool,
     /// Whether to go on after a step that is refused.
     pub skips_refused: bool,
+    /// Whether the state is read out and written back before each step.
+    pub reloads: bool,
+    /// In place of the backend's own choice.
+    pub threads: Option<usize>,
 }
 
 impl<'a> Trial<'a> {
@@ -56,6 +50,8 @@ impl<'a> Trial<'a> {
             rounding: Rounding::default(),
             guarded: false,
             skips_refused: false,
+            reloads: false,
+            threads: None,
         }
     }
 
@@ -129,10 +125,51 @@ impl Outcome {
     }
 }
 
-/// A backend under test.
-pub trait Runner {
+/// What a backend may have beside its rules and its types.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Feature {
+    /// A number of threads that can be chosen, or rayon's.
+    Threads,
+    /// Sparse gradients, or gradients in blocks. Without it, a trial's [`Delivery`] makes no difference.
+    GradientForms,
+    /// Weights in Q8_0 blocks, and 8-bit state.
+    OneByte,
+}
+
+/// A backend's refusal of a rule or an option as a whole.
+#[derive(Debug)]
+pub struct Lacking(pub String);
+
+impl std::fmt::Display for Lacking {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Lacking {}
+
+/// A backend under test. Any [`Tensors`](crate::Tensors) is one.
+pub trait Runner: Sync {
     /// The weight types that the backend has.
     fn dtypes(&self) -> &'static [Dtype];
 
+    fn features(&self) -> &'static [Feature];
+
     fn run(&self, trial: Trial<'_>) -> Result<Outcome>;
+
+    /// f32, unless the backend has only f64.
+    fn full_precision(&self) -> Dtype {
+        if self.dtypes().contains(&Dtype::F32) { Dtype::F32 } else { Dtype::F64 }
+    }
+
+    /// Why the backend cannot step under `config`, or under `rule` in its place. Any other error is a fault.
+    fn lack(&self, config: Config, rule: Option<Optimizer>) -> Option<String> {
+        let step = CaseStep { lr: 0.0, gradient: vec![1.0; 4], tokens: 1 };
+        let case = Case::new(config, &[2, 2], vec![1.0; 4], vec![step]);
+        let error = self.run(Trial { rule, ..Trial::new(&case, self.full_precision()) }).err()?;
+        let is_lack = |cause: &&(dyn std::error::Error + 'static)| {
+            cause.is::<Lacking>() || matches!(cause.downcast_ref(), Some(Error::Unsupported { .. }))
+        };
+        error.chain().find(is_lack).map(ToString::to_string)
+    }
 }

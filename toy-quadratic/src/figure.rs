@@ -1,11 +1,13 @@
-//! The four panels as SVG: contours, the median path and quartile bars.
+//! The figure as SVG: four panels of paths over contours, and below them four of the loss against the learning rate.
 
 use std::ops::Range;
 
 use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
-use toy_quadratic::{Loss, Panel, START};
+use toy_quadratic::{Loss, Panel, START, Setting};
+
+use crate::tuning::Tuned;
 
 // Okabe and Ito's blue and vermilion, which colour-blind readers can tell apart.
 const PLAIN: RGBColor = RGBColor(0, 114, 178);
@@ -15,21 +17,69 @@ const FONT: &str = "sans-serif";
 const CONTOURS: u32 = 14;
 const MOST_BARS: usize = 25;
 
-pub fn draw(loss: Loss, panels: &[Panel]) -> Result<String> {
+pub fn draw(loss: Loss, panels: &[Panel], tuned: &[Tuned]) -> Result<String> {
     let mut svg = String::new();
     {
-        let root = SVGBackend::with_string(&mut svg, (1000, 760)).into_drawing_area();
+        let root = SVGBackend::with_string(&mut svg, (1000, 1300)).into_drawing_area();
         root.fill(&WHITE)?;
         let title =
             format!("SGD on {}: median path, with bars from the lower to the upper quartile", loss.formula());
-        let body = root.margin(10, 0, 0, 0).titled(&title, (FONT, 22))?;
+        let (paths, curves) = root.split_vertically(720);
+        let body = paths.margin(10, 0, 0, 0).titled(&title, (FONT, 22))?;
         let view = [0, 1].map(|axis| extent(panels, axis));
         for (area, panel) in body.split_evenly((2, 2)).iter().zip(panels) {
             draw_panel(area, loss, panel, &view)?;
         }
+        let body = curves
+            .titled("With both learning rates tuned: the median final loss, for each loss", (FONT, 22))?;
+        for (area, pair) in body.split_evenly((2, 2)).iter().zip(tuned.as_chunks().0) {
+            draw_tuned(area, pair)?;
+        }
         root.present()?;
     }
     Ok(svg)
+}
+
+fn style(setting: Setting) -> (RGBColor, String) {
+    match setting.momentum > 0.0 {
+        true => (WITH_MOMENTUM, format!("momentum {}, lr {}", setting.momentum, setting.lr)),
+        false => (PLAIN, format!("no momentum, lr {}", setting.lr)),
+    }
+}
+
+/// The curves without and with momentum, near their minima.
+fn draw_tuned(area: &DrawingArea<SVGBackend<'_>, Shift>, pair: &[Tuned; 2]) -> Result<()> {
+    let ([one, other], first) = (pair.each_ref().map(|each| each.median_loss), &pair[0]);
+    let (low, high) = (one.min(other), one.max(other));
+    let span = (2.0 * (high - low)).max(0.4 * high.abs()).max(1e-12);
+    let top = high + span;
+    let rates = pair.iter().flat_map(|each| &each.curve).map(|point| point.0);
+    let mut chart = ChartBuilder::on(area)
+        .caption(format!("{} at the {} batch size", first.loss.formula(), first.setting.batch), (FONT, 18))
+        .margin(12)
+        .x_label_area_size(40)
+        .y_label_area_size(64)
+        .build_cartesian_2d(
+            rates.clone().fold(f64::MAX, f64::min)..rates.fold(0.0, f64::max),
+            low - span / 10.0..top + span / 2.0,
+        )?;
+    let mut mesh = chart.configure_mesh();
+    mesh.disable_mesh().x_desc("learning rate").x_labels(5).y_labels(5).label_style((FONT, 15)).draw()?;
+    for Tuned { setting, median_loss, curve, .. } in pair {
+        let (colour, method) = style(*setting);
+        let stretches = curve.split(|point| point.1 > top);
+        chart.draw_series(stretches.map(|points| PathElement::new(points, colour.stroke_width(2))))?;
+        chart
+            .draw_series([Circle::new((setting.lr, *median_loss), 5, colour.filled())])?
+            .label(format!("{method}: loss {median_loss:.4}"))
+            .legend(move |(x, y)| Circle::new((x + 10, y), 5, colour.filled()));
+    }
+    chart
+        .configure_series_labels()
+        .position(SeriesLabelPosition::UpperRight)
+        .label_font((FONT, 15))
+        .draw()?;
+    Ok(())
 }
 
 /// One range for all panels, which holds every bar and the origin.
@@ -47,15 +97,11 @@ fn draw_panel(
     view: &[Range<f64>; 2],
 ) -> Result<()> {
     let setting = panel.setting;
-    let (colour, method) = if setting.momentum > 0.0 {
-        (WITH_MOMENTUM, format!("momentum {}", setting.momentum))
-    } else {
-        (PLAIN, "no momentum".into())
-    };
+    let (colour, method) = style(setting);
     let caption =
         format!("{} batch, {} steps, {method}: loss {:.4}", setting.batch, setting.steps, panel.median_loss);
     let mut chart = ChartBuilder::on(area)
-        .caption(caption, (FONT, 18))
+        .caption(caption, (FONT, 17))
         .margin(12)
         .x_label_area_size(40)
         .y_label_area_size(56)

@@ -1,6 +1,7 @@
 //! The paper's toy: momentum helps when steps are few and large, and not when they are many and small.
 
 mod figure;
+mod tuning;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -10,8 +11,10 @@ use anyhow::{Context, Result};
 use clap::{Parser, value_parser};
 use serde_json::json;
 use toy_quadratic::{Loss, Panel, Setting};
+use tuning::Tuned;
 
 /// Runs SGD with and without momentum, at a large and a small simulated batch size, and draws the paths.
+/// Then it tunes the learning rate of each, for both losses, on a hundredth of the runs.
 #[derive(Parser)]
 #[command(version, allow_negative_numbers = true)]
 struct Arguments {
@@ -85,13 +88,17 @@ impl Arguments {
     }
 }
 
-fn table(arguments: &Arguments, panels: &[Panel]) -> String {
+fn table(arguments: &Arguments, panels: &[Panel], tuned: &[Tuned]) -> String {
     let mut table = format!("Final value of {} over {} runs\n\n", arguments.loss.formula(), arguments.runs);
     table += "batch    SNR  steps      lr  momentum  lower quartile     median  upper quartile\n";
     for Panel { setting, lower_quartile_loss, median_loss, upper_quartile_loss, .. } in panels {
         let Setting { batch, snr, steps, lr, momentum } = setting;
         table += &format!("{batch} {snr:>6} {steps:>6} {lr:>7} {momentum:>9} ");
         table += &format!("{lower_quartile_loss:>15.4} {median_loss:>10.4} {upper_quartile_loss:>15.4}\n");
+    }
+    table += "\nAt the best learning rate of each\n\nloss       batch  momentum       lr     median\n";
+    for Tuned { loss, setting: Setting { batch, lr, momentum, .. }, median_loss, .. } in tuned {
+        table += &format!("{:10} {batch} {momentum:>9} {lr:>8} {median_loss:>10.4}\n", loss.formula());
     }
     table + &format!("\nThe figure is in {}", arguments.out.display())
 }
@@ -102,14 +109,21 @@ fn run(arguments: &Arguments) -> Result<()> {
             .with_context(|| format!("{} batch, momentum {}", setting.batch, setting.momentum))
     };
     let panels = arguments.settings().into_iter().map(simulate).collect::<Result<Vec<_>>>()?;
-    let svg = figure::draw(arguments.loss, &panels)?;
+    let both = [Loss::Valley, Loss::Bowl]
+        .into_iter()
+        .flat_map(|loss| arguments.settings().map(|setting| (loss, setting)));
+    let tuned = both.map(|(loss, setting)| {
+        tuning::tune(loss, setting, arguments.runs.div_ceil(100) as usize, arguments.seed)
+    });
+    let tuned = tuned.collect::<Result<Vec<_>>>()?;
+    let svg = figure::draw(arguments.loss, &panels, &tuned)?;
     std::fs::write(&arguments.out, svg)
         .with_context(|| format!("cannot write {}", arguments.out.display()))?;
     let report = if arguments.json {
-        json!({ "loss": arguments.loss, "runs": arguments.runs, "seed": arguments.seed, "panels": panels })
+        json!({ "loss": arguments.loss, "runs": arguments.runs, "seed": arguments.seed, "panels": panels, "tuned": tuned })
             .to_string()
     } else {
-        table(arguments, &panels)
+        table(arguments, &panels, &tuned)
     };
     writeln!(std::io::stdout(), "{report}").context("cannot write standard output")
 }

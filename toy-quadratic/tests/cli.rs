@@ -35,10 +35,26 @@ fn the_seed_decides_the_result() {
 }
 
 #[test]
-fn the_figure_has_four_panels() {
+fn the_figure_has_four_panels_of_each_kind() {
     let (output, svg) = run("--runs 1");
     assert!(String::from_utf8_lossy(&output.stdout).contains("median"));
     assert_eq!(svg.matches(" batch, ").count(), 4);
+    assert!(["no momentum, lr 0.09:", "momentum 0.4, lr 0.12:"].iter().all(|title| svg.contains(title)));
+    assert_eq!(svg.matches(" batch size").count(), 4);
+}
+
+#[test]
+fn with_tuned_rates_momentum_gains_only_at_the_large_batch_size() {
+    let report: Value = serde_json::from_slice(&run("--json --runs 50000").0.stdout).unwrap();
+    let medians: Vec<_> = report["tuned"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|each| each["median_loss"].as_f64().unwrap())
+        .collect();
+    let &[[a, b], [c, d], [e, f], [g, h]] = medians.as_chunks().0 else { panic!("{medians:?}") };
+    assert!(b < a - 0.5 && (c - d).abs() < 0.15, "x + 10y²: {medians:?}");
+    assert!(f < e / 10.0 && (0.5..2.0).contains(&(g / h)), "x² + 10y²: {medians:?}");
 }
 
 #[test]

@@ -15,6 +15,15 @@ fn a_recipe_moves_to_batch_size_1() {
 }
 
 #[test]
+fn adafactor_gets_a_line_that_keeps_its_half_life() {
+    let flags = "plan --optimizer adafactor --t2 1M --batch-size 2 --context 16 --lr 0.01 --to 2";
+    let line = "smallbatch.Adafactor(model.parameters(), lr=0.01, half_life=1000000, tokens_per_step=32, \
+                min_dim_to_factor=128, weight_decay=0)";
+    assert_eq!(Sandbox::new().json(flags)["smallbatch"], line);
+    assert!(String::from_utf8_lossy(&Sandbox::new().run(flags).stdout).contains(line));
+}
+
+#[test]
 fn a_beta2_below_beta1_is_floored_and_reported() {
     let plan = Sandbox::new().json(&format!("{RECIPE} --new-batch-size 8192"));
     assert_eq!(plan["to"]["beta2"], 0.9);

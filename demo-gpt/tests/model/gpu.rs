@@ -2,12 +2,12 @@
 
 use std::process::Command;
 
-use conformance::gpu::{cramped, open};
 use gpt_engine::decoder::{Batch, Decoder};
 use gpt_engine::device::{Device, Training};
 use gpt_engine::gpu::{GpuDevice, KERNELS};
 use gpt_engine::model::{Design, ModelConfig, WeightType};
 use gpt_engine::workspace::{Purpose, Room};
+use optim_conformance::gpu::{cramped, open};
 use optim_core::{Adafactor, Layout, Muon, Sgd, Step};
 use optim_wgpu::{Counts, Gpu, words};
 use serde_json::Value;

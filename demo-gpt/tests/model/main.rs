@@ -5,11 +5,11 @@ mod families;
 mod gpu;
 mod rig;
 
-use conformance::gpu::{test, translate};
 use gpt_engine::choice::{self, DeviceChoice};
 use gpt_engine::device::{Device, Training};
 use gpt_engine::model::{ModelConfig, WeightType};
 use libtest_mimic::{Arguments, Trial};
+use optim_conformance::gpu::{test, translate};
 
 fn on_cpu(config: ModelConfig, weights: WeightType, training: Training) -> Box<dyn Device> {
     choice::open(DeviceChoice::Cpu, config, weights, Some(training), None).unwrap()

@@ -8,7 +8,7 @@ mod settings;
 use std::cell::RefCell;
 
 use anyhow::Result;
-use conformance::trial::{Dtype, Outcome, Runner};
+use optim_conformance::trial::{Dtype, Outcome, Runner, Trial};
 use optim_core::cpu::Processor;
 use optim_wgpu::Gpu;
 use serde_json::json;
@@ -41,9 +41,7 @@ fn to_page<T>(result: Result<T>) -> Result<T, JsError> {
 /// The line that `replay` prints for this one.
 #[wasm_bindgen]
 pub async fn replay(line: String, on_gpu: bool) -> String {
-    async fn outcome(line: &str, on_gpu: bool) -> Result<Outcome> {
-        let case = conformance::replay::case(line.as_bytes())?;
-        let trial = conformance::replay::trial(&case, Dtype::F32);
+    async fn outcome(trial: Trial<'_>, on_gpu: bool) -> Result<Outcome> {
         if !on_gpu {
             return Processor::detect().run(trial);
         }
@@ -51,21 +49,30 @@ pub async fn replay(line: String, on_gpu: bool) -> String {
             Some(gpu) => gpu,
             None => Gpu::open_async().await?,
         };
-        let outcome = conformance::gpu_runner::run(&mut gpu, trial).await?;
+        let outcome = optim_conformance::gpu_runner::run(&mut gpu, trial).await?;
         // After an error the next case gets a new device, as this one may be lost.
         REPLAYING.set(Some(gpu));
         Ok(outcome)
     }
-    conformance::replay::answer(outcome(&line, on_gpu).await)
+    use optim_conformance::replay::{answer, case, trial, unsupported};
+    let case = match case(line.as_bytes()) {
+        Ok(case) => case,
+        Err(error) => return answer(Err(error)),
+    };
+    let trial = trial(&case, Dtype::F32);
+    match unsupported(trial, optim_conformance::gpu_runner::DTYPES).filter(|_| on_gpu) {
+        Some(line) => line,
+        None => answer(outcome(trial, on_gpu).await),
+    }
 }
 
 /// The name and the WGSL of each variant of each shader.
 #[wasm_bindgen]
 pub fn shaders() -> String {
     let kernels =
-        conformance::gpu_runner::kernels().into_iter().chain(gpt_engine::gpu::KERNELS.iter().copied());
+        optim_conformance::gpu_runner::kernels().into_iter().chain(gpt_engine::gpu::KERNELS.iter().copied());
     let variants = kernels.flat_map(|kernel| {
-        conformance::gpu_runner::variants(kernel)
+        optim_conformance::gpu_runner::variants(kernel)
             .into_iter()
             .map(|code| json!({ "name": kernel.name(), "code": code }))
     });

@@ -154,8 +154,8 @@ struct Halfway {
 
 #[test]
 fn a_run_moves_here_from_pytorch_half_way() {
-    for line in OPTION_VECTORS.lines() {
-        let case: conformance::case::Case = serde_json::from_str(line).unwrap();
+    for line in optim_conformance::vectors::OPTIONS.lines() {
+        let case: optim_conformance::case::Case = serde_json::from_str(line).unwrap();
         let halfway = serde_json::from_str::<serde_json::Value>(line).unwrap()["halfway"].take();
         let Halfway { step, mut weights, first, second } = serde_json::from_value(halfway).unwrap();
         let (config, mut cpu) = (case.optimizer, Cpu::<f64>::new());
@@ -179,6 +179,6 @@ fn a_run_moves_here_from_pytorch_half_way() {
                 .step(&mut cpu, &mut [("w", &mut weights, &later.gradient)], later.step().unwrap())
                 .unwrap();
         }
-        assert_close(&weights, &case.expected, 1e-12, config);
+        assert_close(&weights, case.expected.as_ref().unwrap(), 1e-12, config);
     }
 }

@@ -1,25 +1,34 @@
 //! The suite on every instruction set, and what only the CPU backend promises.
 
-use conformance::case::Kind;
-use conformance::cpu::{narrowed, widened};
-use conformance::trial::{Delivery, Dtype, Runner, Trial};
+use optim_conformance::case::Kind;
+use optim_conformance::cpu::{narrowed, widened};
+use optim_conformance::trial::{Delivery, Dtype, Runner, Trial};
 use optim_core::backend::Gradients;
 use optim_core::cpu::{Element, Gradient, GradientForm, InstructionSet, Processor};
 use optim_core::{Cpu, Rounding, RoundingKey, Sgd, Shape, State, Step, bf16, f16};
 
-use crate::suite::{self, LARGE_SHAPES, every_check};
 use crate::support::*;
 
-macro_rules! on_every_instruction_set {
-    ($($module:ident::$check:ident),*) => {$(
-        #[test]
-        fn $check() {
-            processors().for_each(|processor| crate::$module::$check(&processor));
-        }
-    )*};
+#[test]
+fn every_instruction_set_conforms() {
+    for processor in processors() {
+        assert_eq!(optim_conformance::check_backend(&processor).lacks, [""; 0]);
+    }
 }
-every_check!(on_every_instruction_set);
-crate::eight_bits::every_check!(on_every_instruction_set);
+
+#[test]
+fn the_naive_version_matches_optax_and_pytorch() {
+    let cases = optim_conformance::vectors::all();
+    assert_eq!(cases.len(), 42 + 20 + 19 + 24);
+    for case in cases {
+        assert_close(
+            &optim_conformance::naive::run(&case),
+            case.expected.as_ref().unwrap(),
+            1e-12,
+            case.optimizer,
+        );
+    }
+}
 
 #[test]
 fn a_vector_instruction_set_is_found() {
@@ -29,26 +38,6 @@ fn a_vector_instruction_set_is_found() {
     #[cfg(target_arch = "aarch64")]
     assert_eq!(names, ["neon"]);
     assert!(!names.is_empty());
-}
-
-#[test]
-fn threads_do_not_change_a_bit() {
-    for shape in LARGE_SHAPES {
-        for config in configs_for(shape) {
-            let case = random_case(config, shape, 3);
-            for dtype in [Dtype::F32, Dtype::Bf16] {
-                let trial = Trial { guarded: true, ..Trial::new(&case, dtype) };
-                let alone = Processor::detect().with_threads(1).run(trial).unwrap();
-                for (threads, delivery) in
-                    [(2, Delivery::Dense), (3, Delivery::Blocks(50)), (2, Delivery::RepeatedRows)]
-                {
-                    let shared =
-                        on_threads(threads, || Processor::detect().run(Trial { delivery, ..trial }).unwrap());
-                    assert!(shared == alone, "{threads} threads, {delivery:?}, {shape:?}, {config:?}");
-                }
-            }
-        }
-    }
 }
 
 #[test]
@@ -85,7 +74,7 @@ fn sixteen_bit_conversions_agree_with_the_half_crate() {
             .filter(|value| value.is_finite())
             .fold(0.0, f32::max);
         for processor in processors() {
-            let rounded = suite::round(&processor, &values, dtype, Rounding::Nearest);
+            let rounded = round(&processor, &values, dtype, Rounding::Nearest);
             assert!(values.iter().zip(rounded).all(|(&value, found)| found
                 == if value.abs() <= largest { E::from_real(value).to_real().into() } else { 0.0 }));
 
@@ -110,7 +99,7 @@ fn sixteen_bit_conversions_agree_with_the_half_crate() {
 #[test]
 fn rounding_noise_is_pinned() {
     let rounding = Rounding::Stochastic(RoundingKey::from_seed(42)).for_tensor("w");
-    let rounded = suite::round(&Processor::detect(), &[1.0 + 1.0 / 256.0; 64], Dtype::Bf16, rounding);
+    let rounded = round(&Processor::detect(), &[1.0 + 1.0 / 256.0; 64], Dtype::Bf16, rounding);
     let ups = rounded.iter().fold(0_u64, |bits, &weight| bits << 1 | u64::from(weight > 1.0));
     assert_eq!(ups, 0x5858_6AB0_EC80_348E);
 }
@@ -172,7 +161,7 @@ fn a_gradient_scale_acts_as_a_scaled_gradient() {
             let step = step.step().unwrap().with_gradient_scale(scale).unwrap();
             optimizer.step(&mut cpu, &mut state, &mut weights, &gradient, step).unwrap();
         }
-        assert_close(&weights, &conformance::naive::run(&case), 1e-12, config);
+        assert_close(&weights, &optim_conformance::naive::run(&case), 1e-12, config);
     }
 }
 

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use conformance::case::Kind;
-use conformance::cpu::{dequantized, narrowed, quantized, widened};
-use conformance::naive;
-use conformance::trial::{Delivery, Dtype, Runner, Trial};
+use optim_conformance::case::Kind;
+use optim_conformance::cpu::{dequantized, narrowed, quantized, widened};
+use optim_conformance::naive;
+use optim_conformance::trial::{Delivery, Dtype, Runner, Trial};
 use optim_core::cpu::{Factors, Gradient, GradientForm, Processor};
 use optim_core::matmul::{Matrix, MatrixMut, Q8Matmul, Q8Matrix};
 use optim_core::model::{Moments, Parameter};
@@ -14,9 +14,9 @@ use optim_core::{
     Step,
 };
 
-use crate::eight_bits::packed;
 use crate::model::step;
 use crate::support::*;
+use optim_conformance::suite::eight_bits::packed;
 
 /// Written by `Sample::new(StateType::Q8)` after five steps. It must load in every release.
 const VERSION_2: &[u8] = include_bytes!("../../fixtures/state-v2.safetensors");

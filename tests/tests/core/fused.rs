@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use conformance::cpu::narrowed;
+use optim_conformance::cpu::narrowed;
 use optim_core::cpu::Gradient;
 use optim_core::model::{AnyTensor, ModelError, Parameter};
 use optim_core::{Cpu, Error, ModelOptimizer, Optimizer, Sgd, Shape, bf16, f16};

@@ -1,6 +1,6 @@
 //! Half-lives of millions of steps on the CPU.
 
-use conformance::trial::{Delivery, Dtype, Runner, Trial};
+use optim_conformance::trial::{Delivery, Dtype, Runner, Trial};
 use optim_core::cpu::{Element, Processor};
 use optim_core::model::Parameter;
 use optim_core::{Adafactor, Adam, Cpu, ModelOptimizer, Optimizer, Shape, State, Step};
@@ -62,7 +62,7 @@ fn a_slow_average_resumes_to_the_same_bits() {
 }
 
 /// The mean size of the last step from zero, on gradients whose size halves half way through.
-fn last_step<E: Element<Real = E> + optim_core::cpu::Real + conformance::cpu::Number>(
+fn last_step<E: Element<Real = E> + optim_core::cpu::Real + optim_conformance::cpu::Number>(
     optimizer: Optimizer,
     tokens: u64,
 ) -> f64 {
@@ -70,7 +70,7 @@ fn last_step<E: Element<Real = E> + optim_core::cpu::Real + conformance::cpu::Nu
     let (mut cpu, mut weights, shape) = (Cpu::<E>::new(), [E::default(); 16], Shape::matrix(4, 4).unwrap());
     let mut state = State::new(&mut cpu, optimizer, shape).unwrap();
     let gradient = |size: f64, phase: usize| {
-        conformance::cpu::narrowed::<E>(
+        optim_conformance::cpu::narrowed::<E>(
             &(0..16).map(|lane| size * (1.0 + lane as f64 / 16.0) * [0.9, 1.1][phase]).collect::<Vec<_>>(),
         )
     };
@@ -80,7 +80,7 @@ fn last_step<E: Element<Real = E> + optim_core::cpu::Real + conformance::cpu::Nu
         let gradient = &gradients[(2 * seen / TOKENS) as usize][(seen / tokens % 2) as usize];
         optimizer.step(&mut cpu, &mut state, &mut weights, gradient, step).unwrap();
     }
-    conformance::cpu::widened(&weights).iter().sum::<f64>() / 16.0
+    optim_conformance::cpu::widened(&weights).iter().sum::<f64>() / 16.0
 }
 
 #[test]

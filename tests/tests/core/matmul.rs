@@ -1,5 +1,5 @@
-use conformance::cpu::{Number, narrowed, widened};
-use conformance::naive;
+use optim_conformance::cpu::{Number, narrowed, widened};
+use optim_conformance::naive;
 use optim_core::cpu::{Element, Processor};
 use optim_core::matmul::{Matmul, Matrix, MatrixMut};
 use optim_core::{Error, bf16, f16};
@@ -178,7 +178,7 @@ fn muon_on_the_bf16_matmul_stays_near_the_exact_step() {
         let mut case = uniform_case(muon, &shape, 0.0, 1.0, &[0.0]);
         case.steps[0].gradient = random_values(1, case.weights.len());
         let (found, exact) = (
-            crate::suite::weights(&Processor::detect(), &case, conformance::trial::Dtype::F32),
+            crate::support::weights(&Processor::detect(), &case, optim_conformance::trial::Dtype::F32),
             naive::run(&case),
         );
         let error: f64 = found.iter().zip(&exact).map(|(found, exact)| (found - exact).powi(2)).sum();

@@ -1,6 +1,6 @@
 //! The whole-model optimizer: groups, clipping, accumulation and fused steps.
 
-use conformance::cpu::widened;
+use optim_conformance::cpu::widened;
 use optim_core::model::{Accumulator, Group, ModelError, Parameter};
 use optim_core::{Adam, Cpu, Error, Layout, ModelOptimizer, Muon, Sgd, Shape, Step, bf16};
 
@@ -77,7 +77,7 @@ fn clipping_is_by_the_global_norm_and_refuses_a_fused_step() {
 #[test]
 fn one_tensor_at_a_time_gives_the_bits_of_all_at_once() {
     let shape = Shape::matrix(6, 20).unwrap();
-    let gradients = [1, 2].map(|seed| conformance::cpu::narrowed::<f32>(&random_values(seed, 120)));
+    let gradients = [1, 2].map(|seed| optim_conformance::cpu::narrowed::<f32>(&random_values(seed, 120)));
     for config in every_config() {
         let parameters = ["a", "b"].map(|name| Parameter::new(name, shape));
         let mut cpu = Cpu::new();

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Mutex;
 
-use conformance::cpu::{narrowed, widened};
+use optim_conformance::cpu::{narrowed, widened};
 use optim_core::cpu::Gradient;
 use optim_core::model::{Group, ModelError};
 use optim_core::{

@@ -1,6 +1,6 @@
 //! Saving and loading a whole model's optimizer state.
 
-use conformance::cpu::{narrowed, widened};
+use optim_conformance::cpu::{narrowed, widened};
 use optim_core::model::{FileError, Group, ModelError, Parameter};
 use optim_core::{Adafactor, Adam, Beta, Cpu, HalfLife, Layout, ModelOptimizer, MomentumForm, Muon};
 use optim_core::{Rounding, RoundingKey, Sgd, Shape, State, Step, bf16};

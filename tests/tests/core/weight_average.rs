@@ -1,6 +1,6 @@
 //! The moving average of a model's weights.
 
-use conformance::cpu::widened;
+use optim_conformance::cpu::widened;
 use optim_core::{Cpu, HalfLife, Parameter, WeightAverage, bf16};
 
 use crate::support::assert_close;

@@ -1,9 +1,8 @@
 //! The backend inside somebody else's program.
 
-use assert_cmd::cargo::cargo_bin_cmd;
-use conformance::case::Case;
-use conformance::cpu::{narrowed, widened};
-use conformance::trial::{self, Runner, Trial};
+use optim_conformance::case::Case;
+use optim_conformance::cpu::{narrowed, widened};
+use optim_conformance::trial::{self, Runner, Trial};
 use optim_core::cpu::Processor;
 use optim_core::model::{Accumulator, Parameter};
 use optim_core::{
@@ -12,7 +11,7 @@ use optim_core::{
 use optim_wgpu::{Dtype, Error, Gpu, StateBuffer, Tensor, wgpu};
 
 use crate::support::*;
-use crate::{SHARED, default_gpu, suite};
+use crate::{SHARED, default_gpu};
 
 fn step(learning_rate: f64) -> Step {
     Step::new(learning_rate, 1).unwrap()
@@ -25,22 +24,6 @@ fn scalars(gpu: &mut Gpu, optimizer: impl Into<Optimizer>) -> ModelOptimizer<Sta
         optimizer.into(),
     )
     .unwrap()
-}
-
-pub fn replay_passes_the_vectors() {
-    let run = cargo_bin_cmd!("replay").args(["--backend", "wgpu"]).write_stdin(VECTORS).assert().success();
-    let answers = String::from_utf8_lossy(&run.get_output().stdout);
-    assert_eq!(answers.lines().count(), VECTORS.lines().count());
-    for (answer, line) in answers.lines().zip(VECTORS.lines()) {
-        let (case, answer): (Case, serde_json::Value) =
-            (serde_json::from_str(line).unwrap(), serde_json::from_str(answer).unwrap());
-        assert_close(
-            &serde_json::from_value::<Vec<f64>>(answer["weights"].clone()).unwrap(),
-            &case.expected,
-            5e-6,
-            case.optimizer,
-        );
-    }
 }
 
 /// Weights and gradient share one buffer, among values that must not change.
@@ -162,7 +145,7 @@ pub fn state_moves_between_the_gpu_and_the_cpu() {
                 saved = model.save(&mut cpu).ok();
             }
         }
-        assert_close(&widened(&weights), &conformance::naive::run(&case), 5e-6, config);
+        assert_close(&widened(&weights), &optim_conformance::naive::run(&case), 5e-6, config);
     }
 }
 
@@ -172,16 +155,16 @@ pub fn rounding_has_the_cpus_bits() {
         .enumerate()
         .map(|(index, value)| (value * index as f64 / 7.0) as f32)
         .collect();
-    let cramped = std::sync::Mutex::new(conformance::gpu::cramped(1 << 16).unwrap());
+    let cramped = std::sync::Mutex::new(optim_conformance::gpu::cramped(1 << 16).unwrap());
     for rounding in [Rounding::Nearest, Rounding::Stochastic(RoundingKey::from_seed(5))] {
-        let round = |runner: &dyn Runner| suite::round(runner, &values, trial::Dtype::Bf16, rounding);
+        let round = |runner: &dyn Runner| round(runner, &values, trial::Dtype::Bf16, rounding);
         assert!(round(&*SHARED) == round(&Processor::detect()) && round(&cramped) == round(&*SHARED));
     }
 }
 
 /// With rates that are powers of two, the arithmetic before each rounding is exact on both.
 pub fn blocks_have_the_cpus_bits() {
-    let cramped = std::sync::Mutex::new(conformance::gpu::cramped(1 << 15).unwrap());
+    let cramped = std::sync::Mutex::new(optim_conformance::gpu::cramped(1 << 15).unwrap());
     let momentum = config(serde_json::json!({"kind": "sgd", "momentum": 0.5, "state": "q8"}));
     for (shape, size) in [(&[301, 45][..], 1.0 / 64.0), (&[3, 5, 32], 1.0 / 64.0), (&[9, 70], 64.0)] {
         let mut case = random_case(momentum, shape, 4);

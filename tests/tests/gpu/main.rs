@@ -1,53 +1,40 @@
 //! optim-wgpu's tests. Those that need an adapter are reported as ignored where there is none.
 
 mod clipping;
-#[path = "../core/eight_bits.rs"]
-mod eight_bits;
 mod embedding;
-#[path = "../core/extremes.rs"]
-mod extremes;
-#[path = "../core/options.rs"]
-mod options;
-#[path = "../core/own_rule.rs"]
-mod own_rule;
 mod pitfalls;
 mod recording;
-#[path = "../core/suite.rs"]
-mod suite;
-#[allow(dead_code, reason = "the CPU's tests use the rest")]
-#[path = "../core/support.rs"]
-mod support;
 mod waiting;
 mod whole_steps;
 
 use std::sync::{LazyLock, Mutex};
 
-use conformance::gpu::{open, test, translate};
 use libtest_mimic::{Arguments, Trial};
+use optim_conformance::gpu::{open, test, translate};
+use optim_conformance::suite::support;
 use optim_wgpu::Gpu;
 
-/// One device for the whole suite, so that each pipeline is compiled once.
+/// One device for many tests, so that each pipeline is compiled once.
 static SHARED: LazyLock<Mutex<Gpu>> = LazyLock::new(|| Mutex::new(default_gpu()));
 
 fn default_gpu() -> Gpu {
     open(Default::default()).unwrap()
 }
 
+fn the_backend_conforms() {
+    assert_eq!(optim_conformance::check_backend(&Mutex::new(default_gpu())).lacks, ["Threads"]);
+}
+
 fn main() {
     let mut tests = vec![Trial::test("every_shader_translates_to_spirv_msl_and_hlsl", || {
-        conformance::gpu_runner::kernels().into_iter().for_each(translate);
+        optim_conformance::gpu_runner::kernels().into_iter().for_each(translate);
         Ok(())
     })];
-    macro_rules! of_the_suite {
-        ($($check:path),*) => { tests.extend([$(test(stringify!($check), || $check(&*SHARED))),*]) };
-    }
     macro_rules! own {
         ($($check:path),*) => { tests.extend([$(test(stringify!($check), $check)),*]) };
     }
-    suite::every_check!(of_the_suite);
-    eight_bits::every_check!(of_the_suite);
     own!(
-        embedding::replay_passes_the_vectors,
+        the_backend_conforms,
         embedding::the_callers_buffers_and_encoder_are_used_at_any_offset,
         embedding::recordings_that_are_submitted_late_keep_their_own_scalars,
         embedding::a_later_step_is_one_submission_that_creates_and_reads_nothing,

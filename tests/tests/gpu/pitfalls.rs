@@ -2,10 +2,10 @@
 
 use std::sync::Mutex;
 
-use conformance::cpu::{narrowed, widened};
-use conformance::gpu::cramped;
-use conformance::naive;
-use conformance::trial::{self, Delivery, Runner, Trial};
+use optim_conformance::cpu::{narrowed, widened};
+use optim_conformance::gpu::cramped;
+use optim_conformance::naive;
+use optim_conformance::trial::{self, Delivery, Runner, Trial};
 use optim_core::backend::Gradients;
 use optim_core::model::Parameter;
 use optim_core::{Adafactor, Adam, ModelOptimizer, Optimizer, Sgd, Shape, State, Step, bf16};

@@ -2,9 +2,9 @@
 
 use std::cell::RefCell;
 
-use conformance::cpu::{narrowed, widened};
-use conformance::gpu::cramped;
-use conformance::naive;
+use optim_conformance::cpu::{narrowed, widened};
+use optim_conformance::gpu::cramped;
+use optim_conformance::naive;
 use optim_core::{Adafactor, Adam, Layout, Muon, Optimizer, Sgd, Shape, State, Step};
 use optim_wgpu::{Dtype, Gpu, Gradient, Matmul, Matrix, Tensor};
 

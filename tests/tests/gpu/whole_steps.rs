@@ -22,7 +22,7 @@ fn one(gpu: &mut Gpu, shape: &[usize], rule: impl Into<Optimizer>) -> ModelOptim
 }
 
 fn read(gpu: &mut Gpu, tensor: &Tensor) -> Vec<f64> {
-    conformance::cpu::widened(&gpu.download::<f32>(tensor).unwrap())
+    optim_conformance::cpu::widened(&gpu.download::<f32>(tensor).unwrap())
 }
 
 pub fn a_handle_on_another_gpu_is_clipped() {
@@ -75,7 +75,7 @@ pub fn steps_that_the_clip_skips_are_not_in_the_bias_correction() {
             let mut resumed = ModelOptimizer::new(&mut cpu, optimizer.parameters().cloned(), rule).unwrap();
             resumed.load(&mut cpu, &optimizer.save(gpu).unwrap()).unwrap();
             resumed.step(&mut cpu, &mut [(0, &mut weights, &[1.0_f32; 4])], step(0.1)).unwrap();
-            conformance::cpu::widened(&weights)
+            optim_conformance::cpu::widened(&weights)
         });
         assert_close(&skipping, &plain, 5e-6, config);
     }
@@ -170,7 +170,7 @@ pub fn a_retry_after_a_failed_block_steps_nothing_twice() {
 }
 
 pub fn a_second_tensor_that_is_too_wide_leaves_the_first_unwritten() {
-    let gpu = &mut conformance::gpu::cramped(1 << 15).unwrap();
+    let gpu = &mut optim_conformance::gpu::cramped(1 << 15).unwrap();
     let shapes = [Shape::matrix(1, 32).unwrap(), Shape::matrix(64, 1 << 14).unwrap()];
     let mut optimizer = ModelOptimizer::new(
         gpu,
@@ -210,7 +210,7 @@ pub fn a_zero_tensor_and_an_average_step_as_on_the_cpu() {
             averages.0.update(&mut cpu, &mut [(0, &mut averaged, &weights)], 1).unwrap();
             averages.1.update(gpu, &mut [(0, &mut averaged_on_gpu, &on_gpu)], 1).unwrap();
         }
-        assert_close(&read(gpu, &on_gpu), &conformance::cpu::widened(&weights), 1e-7, shape);
+        assert_close(&read(gpu, &on_gpu), &optim_conformance::cpu::widened(&weights), 1e-7, shape);
         let same = gpu
             .download::<bf16>(&averaged_on_gpu)
             .unwrap()

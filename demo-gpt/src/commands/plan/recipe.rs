@@ -45,6 +45,9 @@ pub struct Plan {
     from: Column,
     to: Column,
     pytorch: String,
+    /// A line for our Python package, where `torch.optim` cannot keep the half-life.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    smallbatch: Option<String>,
     notes: Vec<String>,
 }
 
@@ -94,6 +97,13 @@ impl Plan {
             context,
             from: Column::new(old)?,
             pytorch: pytorch(settings.kind, &to),
+            smallbatch: to.t2.filter(|_| settings.kind == OptimizerKind::Adafactor).map(|t2| {
+                let (lr, decay, tokens) = (short(to.lr), short(to.weight_decay), to.batch_size * context);
+                format!(
+                    "smallbatch.Adafactor(model.parameters(), lr={lr}, half_life={t2:.0}, tokens_per_step={tokens}, \
+                     min_dim_to_factor=128, weight_decay={decay})"
+                )
+            }),
             to,
             notes,
         })
@@ -178,12 +188,9 @@ impl fmt::Display for Plan {
         let Column { batch_size, lr, beta1, t2, weight_decay, .. } = self.to;
         let beta1 = beta1.map_or(String::new(), |beta1| format!(" --beta1 {}", rate(beta1)));
         let t2 = t2.map_or(String::new(), |t2| format!(" --t2 {t2:.0}"));
-        write!(
-            f,
-            "\nPyTorch:\n  {}\n\ndemo-gpt train:\n  --optimizer {} ",
-            self.pytorch,
-            flag_value(self.optimizer)
-        )?;
+        writeln!(f, "\nPyTorch:")?;
+        self.smallbatch.iter().chain([&self.pytorch]).try_for_each(|line| writeln!(f, "  {line}"))?;
+        write!(f, "\ndemo-gpt train:\n  --optimizer {} ", flag_value(self.optimizer))?;
         write!(
             f,
             "--batch-size {batch_size} --context {} --lr {}{beta1}{t2} --weight-decay {}",

@@ -1,34 +1,16 @@
 //! Weights and state of one byte, on every backend that has them.
 
-use conformance::case::{Case, CaseStep, Config, Kind, StateKind};
-use conformance::cpu::{dequantized, quantized};
-use conformance::naive;
-use conformance::trial::{Delivery, Dtype, Outcome, Runner, Trial};
+use crate::case::{Case, CaseStep, Config, Kind, StateKind};
+use crate::cpu::{dequantized, quantized};
+use crate::naive;
+use crate::trial::{Delivery, Dtype, Outcome, Runner, Trial};
 use optim_core::{Q8Block, Rounding, RoundingKey};
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
 use serde_json::json;
 
-use crate::extremes::{adams_bound, any_config, any_decay, any_size, any_steps, any_tensor, is_finite};
-use crate::support::*;
-
-macro_rules! every_check {
-    ($register:ident) => {
-        $register!(
-            eight_bits::blocks_follow_the_naive_version,
-            eight_bits::packed_state_follows_the_naive_version,
-            eight_bits::gradient_forms_give_the_same_blocks,
-            eight_bits::rounding_to_a_level_is_unbiased,
-            eight_bits::a_zero_update_changes_no_block,
-            eight_bits::a_blocks_scale_follows_its_weights,
-            eight_bits::packed_averages_do_not_stall,
-            eight_bits::packed_adam_stays_within_its_bound,
-            eight_bits::a_guarded_step_leaves_blocks_finite,
-            eight_bits::blocks_stay_finite_on_any_gradient
-        );
-    };
-}
-pub(crate) use every_check;
+use super::extremes::{adams_bound, any_config, any_decay, any_size, any_steps, any_tensor, is_finite};
+use super::support::*;
 
 /// Whole blocks, a short last one, a stack, and rows longer than a piece that is widened.
 const SHAPES: [&[usize]; 4] = [&[5, 64], &[7, 45], &[3, 4, 70], &[3, 1100]];
@@ -53,7 +35,7 @@ fn in_blocks(runner: &dyn Runner, case: &Case) -> Outcome {
 
 fn sgd_step(shape: &[usize], weights: Vec<f64>, gradient: Vec<f64>) -> Case {
     let steps = vec![CaseStep { lr: 1.0, gradient, tokens: 1 }];
-    Case { optimizer: config(json!({"kind": "sgd"})), shape: shape.into(), weights, steps, expected: vec![] }
+    Case::new(config(json!({"kind": "sgd"})), shape, weights, steps)
 }
 
 fn largest(values: &[f64]) -> f64 {
@@ -66,7 +48,7 @@ fn distance(found: &[f64], expected: &[f64]) -> f64 {
 
 pub fn blocks_follow_the_naive_version(runner: &dyn Runner) {
     for shape in SHAPES {
-        for config in [every_config(), option_configs()].concat() {
+        for config in supported(runner, [every_config(), option_configs()].concat()) {
             let mut case = on_the_grid(random_case(config, shape, 3));
             // The weights rest until the last step, which then moves them by many levels.
             case.steps.iter_mut().zip([0.0, 0.0, 0.5]).for_each(|(step, lr)| step.lr = lr);
@@ -85,7 +67,7 @@ pub fn blocks_follow_the_naive_version(runner: &dyn Runner) {
 
 pub fn packed_state_follows_the_naive_version(runner: &dyn Runner) {
     for shape in SHAPES {
-        for config in every_config().into_iter().filter(|config| config.kind != Kind::Adafactor) {
+        for config in supported(runner, every_config()).filter(|config| config.kind != Kind::Adafactor) {
             let (wide, mut case) = (random_case(config, shape, 5), random_case(packed(config), shape, 5));
             let (found, expected) =
                 (runner.run(Trial::new(&case, Dtype::F32)).unwrap().weights, naive::run(&wide));
@@ -119,7 +101,7 @@ pub fn packed_state_follows_the_naive_version(runner: &dyn Runner) {
 
 pub fn gradient_forms_give_the_same_blocks(runner: &dyn Runner) {
     for shape in [&[150, 45][..], &[2, 70, 32]] {
-        for config in every_config() {
+        for config in supported(runner, every_config()) {
             let case = random_case(packed(config), shape, 9);
             let trial = Trial { guarded: true, ..Trial::new(&case, Dtype::Q8) };
             let dense = runner.run(trial).unwrap();
@@ -157,7 +139,7 @@ pub fn rounding_to_a_level_is_unbiased(runner: &dyn Runner) {
 }
 
 pub fn a_zero_update_changes_no_block(runner: &dyn Runner) {
-    for config in every_config().into_iter().filter(|config| config.weight_decay.is_none()) {
+    for config in supported(runner, every_config()).filter(|config| config.weight_decay.is_none()) {
         // Down to scales that are subnormal in f16, or zero.
         for size in [1e6, 1.0, 1e-3, 1e-5, 1e-8] {
             let mut case = uniform_case(packed(config), &[6, 45], 0.0, 0.1, &[0.0; 2]);
@@ -191,7 +173,7 @@ pub fn packed_averages_do_not_stall(runner: &dyn Runner) {
         json!({"kind": "sgd", "t1": 500.0, "momentum_form": "average"}),
     ] {
         let mut case =
-            uniform_case(packed(crate::support::config(config)), &[128, 64], 1.0, 0.0, &[0.25; STEPS + 2]);
+            uniform_case(packed(super::support::config(config)), &[128, 64], 1.0, 0.0, &[0.25; STEPS + 2]);
         // These leave moments of ½ and 1, far inside Adam's bound.
         case.steps[0] = CaseStep { lr: 0.0, gradient: vec![-1.0; 128 * 64], tokens: u64::MAX };
         case.steps[1] = CaseStep { lr: 0.0, gradient: vec![1.0; 128 * 64], tokens: 1000 };
@@ -215,13 +197,7 @@ pub fn packed_adam_stays_within_its_bound(runner: &dyn Runner) {
     let inputs = (any_decay(), any_decay(), any_size(), any_steps(18));
     let check = |optimizer: Config, mut steps: Vec<CaseStep>| {
         steps.iter_mut().rev().enumerate().for_each(|(index, step)| step.lr = f64::from(index == 0));
-        let case = Case {
-            optimizer: packed(optimizer),
-            shape: vec![1, 18],
-            weights: vec![0.0; 18],
-            steps,
-            expected: vec![],
-        };
+        let case = Case::new(packed(optimizer), &[1, 18], vec![0.0; 18], steps);
         let (outcome, bound) = (
             runner.run(Trial { guarded: true, ..Trial::new(&case, Dtype::F32) }).unwrap(),
             adams_bound(&case),
@@ -249,14 +225,13 @@ pub fn a_guarded_step_leaves_blocks_finite(runner: &dyn Runner) {
             .iter()
             .map(|weight| weight.clamp(-f64::from(Q8Block::MAX), Q8Block::MAX.into()))
             .collect();
-        let case =
-            Case { optimizer: packed(optimizer), shape: vec![2, 12], weights, steps, expected: vec![] };
+        let case = Case::new(packed(optimizer), &[2, 12], weights, steps);
         let outcome =
             runner.run(Trial { guarded: true, skips_refused: true, ..Trial::new(&case, Dtype::Q8) }).unwrap();
         prop_assert!(is_finite(&outcome), "{outcome:?}");
         Ok(())
     };
-    TestRunner::new(seeded(200)).run(&(any_config(), any_tensor(24), any_steps(24)), property).unwrap();
+    TestRunner::new(seeded(200)).run(&(any_config(runner), any_tensor(24), any_steps(24)), property).unwrap();
 }
 
 pub fn blocks_stay_finite_on_any_gradient(runner: &dyn Runner) {

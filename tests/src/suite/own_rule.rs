@@ -1,11 +1,11 @@
 //! A rule that is written outside the crate, on every backend.
 
-use conformance::case::Case;
-use conformance::trial::{Delivery, Dtype, Runner, Trial};
+use crate::case::Case;
+use crate::trial::{Delivery, Dtype, Runner, Trial};
 use optim_core::elementwise::{Clock, Elementwise, Ema, Math, Slot};
 use optim_core::{HalfLife, Optimizer};
 
-use crate::support::*;
+use super::support::*;
 
 /// No real optimizer: it has all four slots, reads the weight, and chooses between two values.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,12 +58,15 @@ fn by_hand(case: &Case) -> Vec<f64> {
     (0..case.weights.len()).map(one).collect()
 }
 
+pub fn rule() -> Option<Optimizer> {
+    Optimizer::from(Everything(HalfLife::new(5.0).ok()?)).with_weight_decay(0.25).ok()
+}
+
 pub fn a_rule_from_outside_gets_every_type_and_form(runner: &dyn Runner) {
-    let rule = Optimizer::from(Everything(HalfLife::new(5.0).unwrap())).with_weight_decay(0.25).ok();
     for shape in [&[19][..], &[301, 131]] {
         let case = random_case(adam(), shape, 3);
         for &dtype in runner.dtypes() {
-            let trial = Trial { rule, ..Trial::new(&case, dtype) };
+            let trial = Trial { rule: rule(), ..Trial::new(&case, dtype) };
             let dense = runner.run(trial).unwrap();
             let tolerance = match dtype {
                 Dtype::F64 => 1e-12,

@@ -1,53 +1,14 @@
-//! The replay format: one JSON object for each trajectory. `docs/conformance.md` describes it.
+//! A case's `optimizer`.
 
 use anyhow::{Context, Result, bail};
 use optim_core::{
-    Adafactor, Adam, Axes, Beta, DecayForm, EmaDecay, HalfLife, Layout, Lion, MomentumForm, Muon, MuonScale,
-    Optimizer, Sgd, Shape, StateType, Step,
+    Adafactor, Adam, Beta, DecayForm, EmaDecay, HalfLife, Layout, Lion, MomentumForm, Muon, MuonScale,
+    Optimizer, Sgd, StateType,
 };
-use serde::Deserialize;
+use serde::{Deserialize, Serialize, Serializer};
+use serde_json::{Map, Value, json};
 
-#[derive(Clone, Debug, Deserialize)]
-pub struct Case {
-    pub optimizer: Config,
-    pub shape: Vec<usize>,
-    pub weights: Vec<f64>,
-    pub steps: Vec<CaseStep>,
-    #[serde(default)]
-    pub expected: Vec<f64>,
-}
-
-impl Case {
-    pub fn shape(&self) -> Result<Shape> {
-        let axes = if self.optimizer.axes == Some(HigherAxes::Convolution) {
-            Axes::Convolution
-        } else {
-            Axes::Stack
-        };
-        Ok(Shape::with_axes(&self.shape, axes)?)
-    }
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct CaseStep {
-    pub lr: f64,
-    pub gradient: Vec<f64>,
-    #[serde(default = "one")]
-    pub tokens: u64,
-}
-
-fn one() -> u64 {
-    1
-}
-
-impl CaseStep {
-    pub fn step(&self) -> Result<Step> {
-        Ok(Step::new(self.lr, self.tokens)?)
-    }
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
     Sgd,
@@ -57,21 +18,21 @@ pub enum Kind {
     Lion,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum Form {
     Sum,
     Average,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum MatrixLayout {
     InOut,
     OutIn,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum WeightDecay {
     Decoupled,
@@ -79,28 +40,28 @@ pub enum WeightDecay {
     Cautious,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum Scale {
     Aspect,
     MatchRms,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum HigherAxes {
     Stack,
     Convolution,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "snake_case")]
 pub enum StateKind {
     Wide,
     Q8,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
     pub kind: Kind,
@@ -130,6 +91,24 @@ pub struct Config {
 }
 
 impl Config {
+    /// The keys that are given, apart from `kind`.
+    pub fn options(&self) -> Map<String, Value> {
+        let Value::Object(mut options) = json!(self) else { unreachable!("a struct is an object") };
+        options.retain(|key, value| key != "kind" && !value.is_null());
+        options
+    }
+
+    /// This config with the keys of the object `changes`, where null removes one.
+    pub fn with(&self, changes: Value) -> Result<Self> {
+        let mut config = json!(self);
+        changes.as_object().into_iter().flatten().for_each(|(key, value)| config[key] = value.clone());
+        Ok(serde_json::from_value(config)?)
+    }
+
+    pub(super) fn serialize_given<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_map([("kind".into(), json!(self.kind))].into_iter().chain(self.options()))
+    }
+
     pub fn build(&self) -> Result<Optimizer> {
         self.refuse_stray_keys()?;
         let nesterov = self.nesterov.unwrap_or(false);

@@ -1,15 +1,14 @@
-use conformance::case::{Case, CaseStep, Config, Kind, WeightDecay};
+//! The configs, cases and comparisons that the checks share.
+
+use optim_core::Rounding;
 use optim_core::cpu::{InstructionSet, Processor};
 use proptest::test_runner::RngSeed;
 use rand::{RngExt, SeedableRng};
 use rand_pcg::Pcg32;
 use serde_json::{Value, json};
 
-pub const VECTORS: &str = include_str!("../../vectors/optimizers.jsonl");
-
-pub const OPTION_VECTORS: &str = include_str!("../../vectors/options.jsonl");
-
-pub const RULE_VECTORS: &str = include_str!("../../vectors/rules.jsonl");
+use crate::case::{Case, CaseStep, Config, Kind, WeightDecay};
+use crate::trial::{Dtype, Runner, Trial};
 
 pub fn seeded(cases: u32) -> proptest::test_runner::Config {
     proptest::test_runner::Config {
@@ -88,20 +87,14 @@ pub fn random_case(optimizer: Config, shape: &[usize], seed: u64) -> Case {
         gradient.chunks_mut(columns).skip(step as usize).step_by(3).for_each(|row| row.fill(0.0));
         CaseStep { lr: 1.0 / 32.0, gradient, tokens: 1 + 3 * step }
     };
-    Case {
-        optimizer,
-        shape: shape.into(),
-        weights: random_values(seed * 4, len),
-        steps: (0..3).map(step).collect(),
-        expected: vec![],
-    }
+    Case::new(optimizer, shape, random_values(seed * 4, len), (0..3).map(step).collect())
 }
 
 /// Weights that all start at `weight`, and a step for each value that all gradients then have.
 pub fn uniform_case(optimizer: Config, shape: &[usize], weight: f64, lr: f64, gradients: &[f64]) -> Case {
     let len = shape.iter().product();
     let steps = gradients.iter().map(|&g| CaseStep { lr, gradient: vec![g; len], tokens: 1 }).collect();
-    Case { optimizer, shape: shape.into(), weights: vec![weight; len], steps, expected: vec![] }
+    Case::new(optimizer, shape, vec![weight; len], steps)
 }
 
 pub fn processors() -> impl Iterator<Item = Processor> {
@@ -121,4 +114,47 @@ pub fn assert_close(found: &[f64], expected: &[f64], tolerance: f64, context: im
             "element {index} is {found}, not {expected}: {context:?}"
         );
     }
+}
+
+/// Shapes that are cut into several bands, blocks and tasks.
+pub const LARGE_SHAPES: [&[usize]; 5] =
+    [&[140_003], &[1031, 131], &[33, 4500], &[3, 210, 215], &[700, 7, 30]];
+
+/// Those of `configs` that the backend has.
+pub fn supported(
+    runner: &dyn Runner,
+    configs: impl IntoIterator<Item = Config>,
+) -> std::vec::IntoIter<Config> {
+    configs.into_iter().filter(|&config| runner.lack(config, None).is_none()).collect::<Vec<_>>().into_iter()
+}
+
+pub fn exact_dtypes(runner: &dyn Runner) -> impl Iterator<Item = (Dtype, f64)> {
+    [(Dtype::F64, 1e-12), (Dtype::F32, 5e-6)].into_iter().filter(|(dtype, _)| runner.dtypes().contains(dtype))
+}
+
+pub fn narrow_dtypes(runner: &dyn Runner) -> impl Iterator<Item = Dtype> {
+    [Dtype::Bf16, Dtype::F16].into_iter().filter(|dtype| runner.dtypes().contains(dtype))
+}
+
+pub fn weights(runner: &dyn Runner, case: &Case, dtype: Dtype) -> Vec<f64> {
+    runner.run(Trial::new(case, dtype)).unwrap().weights
+}
+
+#[track_caller]
+pub fn assert_follows(runner: &dyn Runner, case: &Case, expected: &[f64]) {
+    for (dtype, tolerance) in exact_dtypes(runner) {
+        assert_close(
+            &weights(runner, case, dtype),
+            expected,
+            tolerance,
+            (dtype, &case.shape, case.optimizer),
+        );
+    }
+}
+
+/// Rounds each value to `dtype`, by an SGD step from zero.
+pub fn round(runner: &dyn Runner, values: &[f32], dtype: Dtype, rounding: Rounding) -> Vec<f64> {
+    let mut case = uniform_case(config(json!({"kind": "sgd"})), &[values.len()], 0.0, 1.0, &[0.0]);
+    case.steps[0].gradient = values.iter().map(|&value| -f64::from(value)).collect();
+    runner.run(Trial { rounding, ..Trial::new(&case, dtype) }).unwrap().weights
 }

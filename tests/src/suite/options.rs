@@ -1,26 +1,16 @@
 //! The options beyond the paper, on every backend.
 
-use conformance::case::{Case, Kind};
-use conformance::naive;
-use conformance::trial::{Delivery, Dtype, Runner, Trial};
+use crate::case::Kind;
+use crate::naive;
+use crate::trial::{Delivery, Runner, Trial};
 use serde_json::json;
 
-use crate::suite::{assert_follows, weights};
-use crate::support::*;
-
-pub fn options_match_optax_and_pytorch(runner: &dyn Runner) {
-    assert_eq!([OPTION_VECTORS, RULE_VECTORS].map(|vectors| vectors.lines().count()), [20, 19]);
-    for line in OPTION_VECTORS.lines().chain(RULE_VECTORS.lines()) {
-        let case: Case = serde_json::from_str(line).unwrap();
-        assert_close(&naive::run(&case), &case.expected, 1e-12, ("the naive version", case.optimizer));
-        assert_follows(runner, &case, &case.expected);
-    }
-}
+use super::support::*;
 
 pub fn options_match_the_naive_version(runner: &dyn Runner) {
     for shape in [&[19][..], &[9, 21], &[3, 70, 5]] {
         for config in
-            option_configs().into_iter().filter(|config| config.kind != Kind::Muon || shape.len() > 1)
+            supported(runner, option_configs()).filter(|config| config.kind != Kind::Muon || shape.len() > 1)
         {
             let mut case = random_case(config, shape, 11);
             // Off the gradients' grid, so that no sum is zero but for its rounding, whose sign would then decide.
@@ -28,7 +18,7 @@ pub fn options_match_the_naive_version(runner: &dyn Runner) {
                 step.gradient.iter_mut().for_each(|g| *g *= factor);
             }
             assert_follows(runner, &case, &naive::run(&case));
-            let trial = Trial { guarded: true, ..Trial::new(&case, Dtype::F32) };
+            let trial = Trial { guarded: true, ..Trial::new(&case, runner.full_precision()) };
             let dense = runner.run(trial).unwrap();
             for delivery in [Delivery::SortedRows, Delivery::Blocks(2)] {
                 assert!(runner.run(Trial { delivery, ..trial }).unwrap() == dense, "{delivery:?} {config:?}");
@@ -39,7 +29,7 @@ pub fn options_match_the_naive_version(runner: &dyn Runner) {
 
 pub fn a_convolution_is_one_matrix_in_either_layout(runner: &dyn Runner) {
     let moved = |config_json, shape: &[usize]| {
-        weights(runner, &random_case(config(config_json), shape, 1), Dtype::F32)
+        weights(runner, &random_case(config(config_json), shape, 1), runner.full_precision())
     };
     let flat = moved(json!({"kind": "muon", "layout": "out_in"}), &[40, 18]);
     for layout in ["in_out", "out_in"] {
@@ -49,8 +39,8 @@ pub fn a_convolution_is_one_matrix_in_either_layout(runner: &dyn Runner) {
             1,
         );
         case.shape = vec![40, 2, 3, 3];
-        assert_eq!(weights(runner, &case, Dtype::F32), flat);
+        assert_eq!(weights(runner, &case, runner.full_precision()), flat);
         case.optimizer.axes = None;
-        assert_ne!(weights(runner, &case, Dtype::F32), flat);
+        assert_ne!(weights(runner, &case, runner.full_precision()), flat);
     }
 }

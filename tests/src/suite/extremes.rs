@@ -1,16 +1,15 @@
 //! The edges of f32, and averages too slow for it, on every backend.
 
-use conformance::case::{Case, CaseStep, Config, Kind};
-use conformance::naive;
-use conformance::trial::{Delivery, Dtype, Outcome, Runner, Trial};
+use crate::case::{Case, CaseStep, Config, Kind};
+use crate::naive;
+use crate::trial::{Delivery, Dtype, Outcome, Runner, Trial};
 use optim_core::{Rounding, bf16, f16};
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::TestRunner;
 use serde_json::json;
 
-use crate::suite::narrow_dtypes;
-use crate::support::*;
+use super::support::*;
 
 fn guarded(runner: &dyn Runner, case: &Case) -> Outcome {
     runner.run(Trial { guarded: true, ..Trial::new(case, Dtype::F32) }).unwrap()
@@ -20,7 +19,7 @@ pub fn repeated_rows_are_summed_in_the_states_type(runner: &dyn Runner) {
     for dtype in narrow_dtypes(runner) {
         // bf16 stops counting at 256 and f16 at 2048, and f16 overflows at 65,504.
         for (parts, value) in [(1000, 1.0), (3000, 64.0)] {
-            for config in every_config() {
+            for config in supported(runner, every_config()) {
                 let case = uniform_case(config, &[2, 2], 1.0, 1.0 / 64.0, &[parts as f64 * value]);
                 let whole = Trial { guarded: true, ..Trial::new(&case, dtype) };
                 let in_parts =
@@ -91,9 +90,7 @@ pub fn slow_averages_keep_moving(runner: &dyn Runner) {
         json!({"kind": "adafactor", "t2": 1e7}),
         json!({"kind": "adafactor", "t2": 1e7, "min_dim_to_factor": 1}),
     ];
-    for (config, (g, rounding)) in configs
-        .map(config)
-        .into_iter()
+    for (config, (g, rounding)) in supported(runner, configs.map(config))
         .zip([(1.5625, Rounding::Nearest), (1.4375, Rounding::default())].into_iter().cycle())
     {
         // Adafactor's factors need many matrices, which would only slow Muon.
@@ -144,8 +141,8 @@ pub fn any_decay() -> impl Strategy<Value = (Option<f64>, Option<f64>)> + Clone 
     ]
 }
 
-pub fn any_config() -> impl Strategy<Value = Config> {
-    let bases = select([every_config(), option_configs()].concat());
+pub fn any_config(runner: &dyn Runner) -> impl Strategy<Value = Config> + use<> {
+    let bases = select(supported(runner, [every_config(), option_configs()].concat()).collect::<Vec<_>>());
     (bases, any_decay(), any_decay(), any_size(), any_size()).prop_map(
         |(base, (rate, t1), (beta2, t2), epsilon, decay)| {
             let base = Config { weight_decay: base.weight_decay.map(|_| decay), ..base };
@@ -171,7 +168,7 @@ pub fn any_steps(len: usize) -> impl Strategy<Value = Vec<CaseStep>> {
 }
 
 pub fn a_guarded_step_refuses_or_stays_finite(runner: &dyn Runner) {
-    let inputs = (any_config(), any_tensor(18), any_steps(18), select(runner.dtypes()));
+    let inputs = (any_config(runner), any_tensor(18), any_steps(18), select(runner.dtypes()));
     let property = |(optimizer, weights, steps, dtype): (Config, Vec<f64>, Vec<CaseStep>, Dtype)| {
         let largest = match dtype {
             Dtype::Bf16 => bf16::MAX.to_f64(),
@@ -179,7 +176,7 @@ pub fn a_guarded_step_refuses_or_stays_finite(runner: &dyn Runner) {
             _ => f64::MAX,
         };
         let weights = weights.iter().map(|weight| weight.clamp(-largest, largest)).collect();
-        let mut case = Case { optimizer, shape: vec![3, 2, 3], weights, steps, expected: vec![] };
+        let mut case = Case::new(optimizer, &[3, 2, 3], weights, steps);
         let run = |case: &Case| {
             runner.run(Trial { guarded: true, skips_refused: true, ..Trial::new(case, dtype) }).unwrap()
         };
@@ -222,7 +219,7 @@ pub fn adam_stays_within_its_bound(runner: &dyn Runner) {
         // Only the last step moves, from zero, so the weights are its direction.
         steps.iter_mut().rev().enumerate().for_each(|(index, step)| step.lr = f64::from(index == 0));
         let optimizer = Config { beta1, t1, beta2, t2, epsilon: Some(epsilon), ..adam() };
-        let case = Case { optimizer, shape: vec![18], weights: vec![0.0; 18], steps, expected: vec![] };
+        let case = Case::new(optimizer, &[18], vec![0.0; 18], steps);
         let (moved, bound) = (guarded(runner, &case).weights, adams_bound(&case));
         prop_assert!(moved.iter().all(|moved| moved.abs() <= bound * 1.0001), "{moved:?} is past {bound}");
         Ok(())
@@ -233,12 +230,14 @@ pub fn adam_stays_within_its_bound(runner: &dyn Runner) {
 pub fn nan_and_infinity_are_skipped_and_counted(runner: &dyn Runner) {
     let deliveries = [Delivery::Dense, Delivery::SortedRows, Delivery::Blocks(7)];
     for (config, delivery) in
-        every_config().into_iter().flat_map(|config| deliveries.map(|each| (config, each)))
+        supported(runner, every_config()).flat_map(|config| deliveries.map(|each| (config, each)))
     {
         for (value, shape) in
             [(f64::INFINITY, [3, 4]), (f64::NAN, [130, 131]), (f64::NEG_INFINITY, [130, 131])]
         {
-            let run = |case: &_| runner.run(Trial { delivery, ..Trial::new(case, Dtype::F32) }).unwrap();
+            let run = |case: &_| {
+                runner.run(Trial { delivery, ..Trial::new(case, runner.full_precision()) }).unwrap()
+            };
             let (mut case, last) = (random_case(config, &shape, 1), shape[0] * shape[1] - 1);
             let clean = run(&case);
             case.steps[2].gradient[last] = value;
@@ -271,9 +270,10 @@ pub fn nan_and_infinity_are_skipped_and_counted(runner: &dyn Runner) {
 }
 
 pub fn a_long_run_of_skips_is_refused(runner: &dyn Runner) {
-    for config in every_config().into_iter().step_by(2) {
+    for config in supported(runner, every_config()).step_by(2) {
         let run = |gradients: &[f64]| {
-            runner.run(Trial::new(&uniform_case(config, &[2, 2], 1.0, 0.1, gradients), Dtype::F32))
+            runner
+                .run(Trial::new(&uniform_case(config, &[2, 2], 1.0, 0.1, gradients), runner.full_precision()))
         };
         let recovers = run(&[&[f64::NAN; 100][..], &[1.0], &[f64::NAN; 100]].concat()).unwrap();
         assert!(recovers.skipped == 200 && recovers.weights.iter().all(|&weight| weight < 1.0), "{config:?}");
