@@ -13,6 +13,9 @@ pub struct AdafactorScalars {
     pub second_moment: Ema,
     /// Whether the state is r and c in slots 0 and 1, or a whole v in slot 2.
     pub factored: bool,
+    /// If set, the tensor is a shard of one of this shape, which each mean and rms has to cover. A kernel that cannot
+    /// sum over ranks refuses it.
+    pub whole: Option<Shape>,
     /// What is added to g².
     pub epsilon: f64,
     /// If set, u is divided by `max(1, rms u / this)`.
@@ -27,6 +30,7 @@ impl AdafactorScalars {
     /// The size to which a finite gradient's elements are clipped, so that no sum of their squares along a
     /// row or a column passes `largest`, the largest number of the state's type.
     pub fn gradient_limit(&self, shape: Shape, largest: f64) -> f64 {
+        let shape = self.whole.unwrap_or(shape);
         let terms = if self.factored { shape.rows().max(shape.columns()) } else { 1 };
         libm::sqrt(largest / (2 * terms) as f64)
     }

@@ -4,6 +4,8 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Noise {
     seeds: [u32; 2],
+    /// The place of element 0 in the whole tensor, which `seeds` already takes into account.
+    offset: u32,
 }
 
 impl Noise {
@@ -11,14 +13,26 @@ impl Noise {
     pub(crate) const MULTIPLIERS: [u32; 2] = [0x7FEB_352D, 0x846C_A68B];
 
     /// For a loop without branches, whose draws then count for nothing.
-    pub(crate) const UNUSED: Self = Self { seeds: [0; 2] };
+    pub(crate) const UNUSED: Self = Self { seeds: [0; 2], offset: 0 };
 
     /// The seeds of the noise table, for a backend that has no bitwise operators.
     #[cfg(feature = "alloc")]
-    pub(crate) const TABLE: Self = Self { seeds: [0x243F_6A88, 0x85A3_08D3] };
+    pub(crate) const TABLE: Self = Self { seeds: [0x243F_6A88, 0x85A3_08D3], offset: 0 };
 
     pub(crate) fn from_seed(seed: u64) -> Self {
-        Self { seeds: [seed as u32, (seed >> 32) as u32] }
+        Self { seeds: [seed as u32, (seed >> 32) as u32], offset: 0 }
+    }
+
+    /// The same stream, for a shard that starts at element `offset` of the whole tensor.
+    #[inline]
+    pub(crate) fn starting_at(self, offset: u32) -> Self {
+        let shift = offset.wrapping_sub(self.offset).wrapping_mul(Self::STRIDE);
+        Self { seeds: [self.seeds[0].wrapping_add(shift), self.seeds[1]], offset }
+    }
+
+    #[cfg(feature = "alloc")]
+    pub(crate) fn offset(self) -> u32 {
+        self.offset
     }
 
     /// The two words from which [`bits`](Self::bits) is computed.
@@ -47,7 +61,8 @@ impl Noise {
 
     /// Fresh noise, for an element that is rounded twice in one step: the seeds change places.
     pub(crate) fn redrawn(self) -> Self {
-        Self { seeds: [self.seeds[1], self.seeds[0]] }
+        let [first, second] = self.starting_at(0).seeds;
+        Self { seeds: [second, first], offset: 0 }.starting_at(self.offset)
     }
 
     #[inline(always)]

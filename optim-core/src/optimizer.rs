@@ -112,6 +112,19 @@ impl Optimizer {
         }
     }
 
+    /// This optimizer for one shard of a tensor of shape `whole`, which is cut along its first axis, as by FSDP.
+    ///
+    /// Give the shard's state its [offset](State::with_offset). An elementwise rule needs no more. Adafactor shares a
+    /// few sums through [`Cpu::with_all_reduce`](crate::Cpu::with_all_reduce) or `Operators::all_reduce`, so every
+    /// rank has to step a shard that is not empty. Muon needs whole matrices, and is refused.
+    pub fn for_shard_of(self, whole: Shape) -> Result<Self, Error> {
+        match self.config {
+            Config::Elementwise(_) => Ok(self),
+            Config::Adafactor(adafactor) => Ok(adafactor.for_shard_of(whole).into()),
+            Config::Muon(_) => Err(Error::Unsupported { option: "Muon on a shard" }),
+        }
+    }
+
     /// Steps one tensor: updates `weights` and `state` in place, or returns an error and writes nothing.
     pub fn step<B: Kernels<W, G>, W: ?Sized, G: ?Sized>(
         &self,

@@ -45,12 +45,14 @@ impl Rounding {
 pub(crate) struct RoundingRng {
     pub rounding: Rounding,
     pub step: u64,
+    /// The place of the tensor's first element in a larger one, of which it is a shard.
+    pub offset: u32,
 }
 
 impl RoundingRng {
     #[inline]
     pub fn for_weights(self) -> Option<Noise> {
-        (self.rounding != Rounding::Nearest).then(|| Noise::from_seed(self.seed()))
+        (self.rounding != Rounding::Nearest).then(|| Noise::from_seed(self.seed()).starting_at(self.offset))
     }
 
     /// The noise of a slot's moving average, which a slow one needs however the weights are rounded.
@@ -65,7 +67,7 @@ impl RoundingRng {
     }
 
     fn stream(self, number: usize) -> Noise {
-        Noise::from_seed(mix(self.seed().wrapping_add(number as u64)))
+        Noise::from_seed(mix(self.seed().wrapping_add(number as u64))).starting_at(self.offset)
     }
 
     fn seed(self) -> u64 {

@@ -35,6 +35,8 @@ pub struct State<S> {
     pub(crate) counters: Counters,
     pub(crate) rounding: Rounding,
     pub(crate) raises_zero_floor: bool,
+    /// For a shard, its first element's place in the whole tensor. The noise repeats after 2³² elements.
+    offset: u32,
     pub(crate) buffers: [Option<S>; MOST_SLOTS],
     pub(crate) ledger: Option<S>,
     /// The elements that the next step covers: all, unless the last one failed half way.
@@ -53,6 +55,7 @@ impl<S> State<S> {
             counters: Counters::default(),
             rounding: Rounding::default(),
             raises_zero_floor: false,
+            offset: 0,
             buffers,
             ledger,
             remaining: 0..plan.shape.len(),
@@ -70,6 +73,13 @@ impl<S> State<S> {
     #[must_use]
     pub fn with_zero_init_floor(self) -> Self {
         Self { raises_zero_floor: true, ..self }
+    }
+
+    /// Makes this the state of a shard that starts at the row-major index `offset` of a larger tensor, so that each
+    /// element gets the rounding noise that it has there. See [`Optimizer::for_shard_of`](crate::Optimizer::for_shard_of).
+    #[must_use]
+    pub fn with_offset(self, offset: usize) -> Self {
+        Self { offset: offset as u32, ..self }
     }
 
     /// Goes on from `counters`, for a program that keeps the buffers and saves them itself.
@@ -181,7 +191,7 @@ impl<S> State<S> {
             self.counters.steps = number;
             return Ok(false);
         }
-        let rng = RoundingRng { rounding: self.rounding, step: number };
+        let rng = RoundingRng { rounding: self.rounding, step: number, offset: self.offset };
         let packed_state = (cfg!(feature = "q8-state") && plan.is_packed).then(|| PackedState {
             noise: [0, 1].map(|slot| rng.for_packing(slot)),
             is_signed: [0, 1].map(|slot| self.slots.get(slot).is_some_and(|slot| slot.is_signed)),

@@ -2,6 +2,7 @@
 
 use std::ffi::c_void;
 use std::ptr::NonNull;
+use std::slice::{from_raw_parts, from_raw_parts_mut};
 
 use bytemuck::Pod;
 use pyo3::prelude::*;
@@ -36,10 +37,14 @@ pub enum Dtype {
 }
 
 /// The bytes of a contiguous tensor.
-pub struct Memory<'a> {
+pub struct Memory<Bytes> {
     pub dtype: Dtype,
-    bytes: &'a mut [u8],
+    bytes: Bytes,
 }
+
+pub type Written<'a> = Memory<&'a mut [u8]>;
+/// Other threads may be reading it too.
+pub type Read<'a> = Memory<&'a [u8]>;
 
 /// Where a tensor lies.
 struct Place {
@@ -63,7 +68,7 @@ impl Place {
         };
         let list = |start: *const i64| match usize::try_from(tensor.axes) {
             // SAFETY: DLPack gives one size, and unless they are null one stride, for each axis.
-            Ok(axes @ 1..) if !start.is_null() => unsafe { std::slice::from_raw_parts(start, axes) },
+            Ok(axes @ 1..) if !start.is_null() => unsafe { from_raw_parts(start, axes) },
             _ => &[],
         };
         let (sizes, strides, mut len) = (list(tensor.sizes), list(tensor.strides), 1_i64);
@@ -91,31 +96,40 @@ impl Place {
     }
 }
 
-/// The tensors' memory, if no two share any. As in PyTorch's own kernels, it is for the caller to keep other
-/// threads from writing or resizing them meanwhile.
-pub fn borrow<'a, const N: usize>(
-    capsules: [Option<&'a Bound<'_, PyCapsule>>; N],
-) -> Result<[Option<Memory<'a>>; N]> {
-    let mut places = [const { None::<Place> }; N];
-    for (index, capsule) in capsules.into_iter().enumerate() {
+type Capsules<'a, 'py, const N: usize> = [Option<&'a Bound<'py, PyCapsule>>; N];
+type Borrowed<'a, const W: usize, const R: usize> = ([Option<Written<'a>>; W], [Option<Read<'a>>; R]);
+
+/// The tensors' memory, if none that is written shares any with another. As in PyTorch's own kernels, it is for the
+/// caller to keep other threads from writing or resizing them meanwhile.
+pub fn borrow<'a, const W: usize, const R: usize>(
+    written: Capsules<'a, '_, W>,
+    read: Capsules<'a, '_, R>,
+) -> Result<Borrowed<'a, W, R>> {
+    let (mut to_write, mut to_read) = ([const { None::<Place> }; W], [const { None::<Place> }; R]);
+    for (index, capsule) in written.into_iter().chain(read).enumerate() {
         let Some(place) = capsule.map(Place::of).transpose()? else { continue };
-        if places.iter().flatten().any(|other| other.overlaps(&place)) {
+        if to_write.iter().flatten().any(|other| other.overlaps(&place)) {
             return refuse("a parameter, its gradient and its state must not share memory");
         }
-        places[index] = Some(place);
+        *if index < W { &mut to_write[index] } else { &mut to_read[index - W] } = Some(place);
     }
-    Ok(places.map(|place| {
-        place.map(|place| Memory {
-            dtype: place.dtype,
-            // SAFETY: the capsules keep these bytes alive for 'a, and no two of the slices overlap.
-            bytes: unsafe { std::slice::from_raw_parts_mut(place.start, place.bytes) },
-        })
-    }))
+    // SAFETY: the capsules keep these bytes alive for 'a, and they overlap no other slice that is made here.
+    let write = |Place { dtype, start, bytes }| Memory { dtype, bytes: unsafe { from_raw_parts_mut(start, bytes) } };
+    // SAFETY: the capsules keep these bytes alive for 'a, and they overlap none that are written.
+    let read = |Place { dtype, start, bytes }| Memory { dtype, bytes: unsafe { from_raw_parts(start, bytes) } };
+    Ok((to_write.map(|place| place.map(write)), to_read.map(|place| place.map(read))))
 }
 
-impl<'a> Memory<'a> {
+const UNALIGNED: &str = "the tensor's memory is not aligned for its type";
+
+impl<'a> Written<'a> {
     pub fn into_slice<T: Pod>(self) -> Result<&'a mut [T]> {
-        bytemuck::try_cast_slice_mut(self.bytes)
-            .or_else(|_| refuse("the tensor's memory is not aligned for its type"))
+        bytemuck::try_cast_slice_mut(self.bytes).or_else(|_| refuse(UNALIGNED))
+    }
+}
+
+impl<'a> Read<'a> {
+    pub fn into_slice<T: Pod>(self) -> Result<&'a [T]> {
+        bytemuck::try_cast_slice(self.bytes).or_else(|_| refuse(UNALIGNED))
     }
 }

@@ -1,6 +1,7 @@
 //! One tensor's step, apart from its tensors. Python keeps the buffers and the counters.
 
 use std::borrow::BorrowMut;
+use std::sync::OnceLock;
 
 use optim_core::backend::{Kernels, MOST_SLOTS, Plan};
 use optim_core::{Counters, Optimizer, Rounding, RoundingKey, State, Step};
@@ -17,30 +18,41 @@ pub struct Job {
     pub plan: Plan,
     counters: Counters,
     rounding: Rounding,
+    offset: usize,
     step: Step,
+    counted: OnceLock<Counted>,
 }
 
 #[pymethods]
 impl Job {
-    /// `noise` is the seed and the parameter's place in the optimizer, or `None` to round to nearest.
+    /// `noise` is the seed, or `None` to round to nearest, the parameter's place in the optimizer, and a shard's
+    /// offset in the parameter.
     #[new]
     fn new(
         rule: &Rule,
         shape: &Shape,
         counted: Counted,
-        noise: Option<(u64, u64)>,
+        noise: (Option<u64>, u64, usize),
         learning_rate: f64,
         tokens: u64,
         gradient_scale: f64,
     ) -> Result<Self> {
         let counters = counters::from_python(counted);
-        let rounding = noise.map_or(Rounding::Nearest, |(seed, place)| {
+        let (seed, place, offset) = noise;
+        let rounding = seed.map_or(Rounding::Nearest, |seed| {
             Rounding::Stochastic(RoundingKey::from_seed(seed)).for_tensor(&place.to_string())
         });
         let step = Step::new(learning_rate, tokens)?.with_gradient_scale(gradient_scale)?;
-        let job = Self { optimizer: rule.0, plan: rule.0.plan(shape.0)?, counters, rounding, step };
+        let plan = rule.0.plan(shape.0)?;
+        let job = Self { optimizer: rule.0, plan, counters, rounding, offset, step, counted: OnceLock::new() };
         job.state::<()>([None; MOST_SLOTS], None)?;
         Ok(job)
+    }
+
+    /// The new counters, once the step has run. A return value could be lost to a `KeyboardInterrupt`.
+    #[getter]
+    fn counted(&self) -> Option<Counted> {
+        self.counted.get().copied()
     }
 }
 
@@ -53,10 +65,10 @@ impl Job {
         State::from_buffers(&self.plan, buffers, ledger)
             .with_zero_init_floor()
             .with_rounding(self.rounding)
+            .with_offset(self.offset)
             .with_counters(self.counters)
     }
 
-    /// Returns the new counters.
     pub fn run<B: Kernels<W, G>, W, G, S: BorrowMut<B::Buffer>>(
         &self,
         backend: &mut B,
@@ -64,9 +76,10 @@ impl Job {
         gradient: &G,
         buffers: [Option<S>; MOST_SLOTS],
         ledger: Option<S>,
-    ) -> std::result::Result<Counted, B::Error> {
+    ) -> std::result::Result<(), B::Error> {
         let mut state = self.state(buffers, ledger)?;
         self.optimizer.step(backend, &mut state, weights, gradient, self.step)?;
-        Ok(counters::to_python(state.counters()))
+        _ = self.counted.set(counters::to_python(state.counters()));
+        Ok(())
     }
 }

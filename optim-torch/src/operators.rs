@@ -1,5 +1,6 @@
 //! The route for any other device: the rules in PyTorch's operators, which `smallbatch._operators` calls.
 
+use std::cell::RefCell;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use optim_core::backend::MOST_SLOTS;
@@ -9,8 +10,7 @@ use pyo3::prelude::*;
 use pyo3::sync::MutexExt;
 use pyo3::types::PyFloat;
 
-use crate::counters::Counted;
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, Result, refuse};
 use crate::job::Job;
 
 /// A format reaches Python as its place in this list.
@@ -22,7 +22,11 @@ fn code(format: Format) -> usize {
 
 type Tensor = Arc<Py<PyAny>>;
 
-struct Library(Py<PyAny>);
+struct Library {
+    helpers: Py<PyAny>,
+    /// That of the shard which is being stepped.
+    all_reduce: RefCell<Option<Py<PyAny>>>,
+}
 
 impl Library {
     fn call<'py>(
@@ -31,7 +35,7 @@ impl Library {
         method: &str,
         arguments: impl PyCallArgs<'py>,
     ) -> PyResult<Bound<'py, PyAny>> {
-        self.0.bind(python).call_method1(method, arguments)
+        self.helpers.bind(python).call_method1(method, arguments)
     }
 
     fn compute<'py>(
@@ -93,8 +97,9 @@ impl Operators for Library {
         Python::attach(|py| Ok(self.compute(py, operation, sizes)?.unbind().into()))
     }
 
-    fn assign(&self, target: &mut Tensor, value: Tensor) -> Result<()> {
-        Python::attach(|py| Ok(self.call(py, "assign", (&**target, &*value)).map(drop)?))
+    fn all_reduce(&self, tensor: &Tensor) -> Result<Tensor> {
+        let Some(all_reduce) = &*self.all_reduce.borrow() else { return refuse("a shard needs its ranks") };
+        Python::attach(|py| Ok(all_reduce.call1(py, (&**tensor,))?.into()))
     }
 
     fn upload(&self, values: &[f64], format: Format) -> Result<Tensor> {
@@ -114,26 +119,32 @@ pub struct Composer(Mutex<(Composed<Library, f32>, Composed<Library, f64>)>);
 impl Composer {
     #[new]
     fn new(library: &Bound<'_, PyAny>) -> Self {
-        let library = || Library(library.clone().unbind());
+        let library = || Library { helpers: library.clone().unbind(), all_reduce: None.into() };
         Self((Composed::new(library()), Composed::new(library())).into())
     }
 
-    /// Steps the weights and the buffers, and returns the new counters.
+    /// The new values of `tensors`, which are the weights, the ledger and the buffers. None of them is written.
     fn step(
         &self,
         python: Python<'_>,
         job: &Job,
-        weights: Py<PyAny>,
+        tensors: [Option<Py<PyAny>>; 2 + MOST_SLOTS],
         gradient: Py<PyAny>,
-        buffers: [Option<Py<PyAny>>; MOST_SLOTS],
-        ledger: Py<PyAny>,
-    ) -> Result<Counted> {
+        all_reduce: Option<Py<PyAny>>,
+    ) -> Result<[Option<Py<PyAny>>; 2 + MOST_SLOTS]> {
         let (single, double) = &mut *self.0.lock_py_attached(python).unwrap_or_else(PoisonError::into_inner);
-        let (weights, gradient, buffers) =
-            (&mut Arc::new(weights), &Arc::new(gradient), buffers.map(|buffer| buffer.map(Arc::new)));
-        match single.operators().describe(weights).1 {
-            Some(Format::F64) => job.run(double, weights, gradient, buffers, Some(Arc::new(ledger))),
-            _ => job.run(single, weights, gradient, buffers, Some(Arc::new(ledger))),
-        }
+        let (mut tensors, gradient) = (tensors.map(|tensor| tensor.map(Arc::new)), &Arc::new(gradient));
+        let [Some(weights), ledger, buffers @ ..] = tensors.each_mut().map(Option::as_mut) else {
+            return refuse("a tensor is missing");
+        };
+        let is_double = single.operators().describe(weights).1 == Some(Format::F64);
+        if is_double { double.operators() } else { single.operators() }.all_reduce.replace(all_reduce);
+        let result = match is_double {
+            true => job.run(double, weights, gradient, buffers, ledger),
+            false => job.run(single, weights, gradient, buffers, ledger),
+        };
+        // It would keep the parameter alive.
+        _ = [single.operators(), double.operators()].map(|library| library.all_reduce.take());
+        result.map(|()| tensors.map(|tensor| tensor.map(|tensor| tensor.clone_ref(python))))
     }
 }

@@ -88,8 +88,12 @@ impl Rule {
         ))
     }
 
-    fn with_weight_decay(&self, weight_decay: f64, is_coupled: bool) -> Result<Self> {
-        let form = if is_coupled { DecayForm::Coupled } else { DecayForm::Decoupled };
+    fn with_weight_decay(&self, weight_decay: f64, form: &str) -> Result<Self> {
+        let form = match form {
+            "coupled" => DecayForm::Coupled,
+            "cautious" => DecayForm::Cautious,
+            _ => DecayForm::Decoupled,
+        };
         Ok(Self(self.0.with_weight_decay(weight_decay)?.with_decay_form(form)))
     }
 
@@ -99,6 +103,10 @@ impl Rule {
 
     fn with_packed_state(&self) -> Self {
         Self(self.0.with_state_type(StateType::Q8))
+    }
+
+    fn for_shard_of(&self, whole: &Shape) -> Result<Self> {
+        Ok(Self(self.0.for_shard_of(whole.0)?))
     }
 
     fn buffer_lens(&self, shape: &Shape) -> Result<[usize; MOST_SLOTS]> {

@@ -1,7 +1,14 @@
 """What the tests share."""
 
+import os
+import sys
+import tempfile
+from datetime import timedelta
+from pathlib import Path
+
 import pytest
 import torch
+from torch import distributed
 
 import smallbatch
 
@@ -51,3 +58,21 @@ def assert_close(found, expected, tolerance=1e-12):
 
 def assert_same(found, expected):
     assert_close(found, expected, 0)
+
+
+def as_rank(rank, ranks, folder, work, arguments):
+    os.environ.update(GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo", MASTER_ADDR="127.0.0.1")
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(ranks), LOCAL_WORLD_SIZE=str(ranks))
+    torch.set_num_threads(1)
+    store, patience = (folder / "store").as_uri(), timedelta(seconds=120)
+    distributed.init_process_group("gloo", init_method=store, timeout=patience, rank=rank, world_size=ranks)
+    torch.save(work(*arguments), folder / str(rank))
+    distributed.barrier()
+    distributed.destroy_process_group()
+
+
+def launch(ranks, work, *arguments):
+    """What `work(*arguments)` returns in each of so many processes."""
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(as_rank, (ranks, Path(folder), work, arguments), nprocs=ranks)
+        return [torch.load(Path(folder) / str(rank)) for rank in range(ranks)]

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 import smallbatch
 from support import KINDS, assert_close, both_routes, give_gradients, parameters, run
@@ -106,3 +107,27 @@ def test_a_run_goes_on_from_pytorchs_state(kind):
     optimizer = type(optimizer)(taken := [parameter.detach().clone() for parameter in params])
     optimizer.load_state_dict(theirs.state_dict())
     assert_close(run(optimizer, taken, range(3, 6)), run(theirs, params, range(3, 6)))
+
+
+def pytorchs_own_configurations():
+    from torch.testing._internal.common_optimizers import optim_db
+
+    for info in optim_db:
+        if hasattr(smallbatch, kind := info.optim_cls.__name__):
+            yield from (
+                pytest.param(kind, each.kwargs, id=f"{kind}-{each.desc}") for each in info.optim_inputs_func("cpu")
+            )
+
+
+@both_routes
+@pytest.mark.parametrize(("kind", "arguments"), list(pytorchs_own_configurations()))
+def test_a_configuration_of_pytorchs_own_tests(kind, arguments, forced):
+    shapes = [(8, 32), (32, 8)] if kind == "Muon" else SHAPES
+    ours, theirs = (run(*each, range(4)) for each in both(kind, arguments, *shapes, force_operators=forced))
+    if kind == "Muon":
+        for start, found, expected in zip(parameters(*shapes), ours, theirs, strict=True):
+            assert (found - expected).norm() < 0.03 * (expected - start).norm()
+    else:
+        # With a tensor as an argument, PyTorch computes its scalars in that tensor's f32.
+        has_f32 = any(torch.is_tensor(each) for each in tree_leaves(arguments))
+        assert_close(ours, theirs, 1e-6 if has_f32 else 1e-12)

@@ -1,5 +1,9 @@
 """What PyTorch's users expect of any optimizer."""
 
+import itertools
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 
@@ -68,14 +72,17 @@ def test_a_sparse_gradient_gives_the_step_of_its_dense_form(kind, indices, dtype
         lambda tensor: tensor.mT.contiguous().mT,
         lambda tensor: tensor.repeat_interleave(2, -1)[..., ::2],
         lambda tensor: torch.cat([tensor.flatten()[:1], tensor.flatten()])[1:].view(tensor.shape),
+        lambda tensor: torch.frombuffer(bytearray(b"0" + tensor.numpy().tobytes()), dtype=tensor.dtype, offset=1).view(
+            tensor.shape
+        ),
     ],
-    ids=["channels_last", "transposed", "with_gaps", "offset"],
+    ids=["channels_last", "transposed", "with_gaps", "offset", "at_an_odd_address"],
 )
 def test_the_layout_in_memory_changes_nothing(kind, layout, forced):
     plain = parameters((4, 3, 2, 5))
     laid_out = layout(plain[0].detach().clone())
-    strides, optimizer = laid_out.stride(), make(kind, [laid_out], force_operators=forced)
-    reference = make(kind, plain, force_operators=forced)
+    options = dict(force_operators=forced, **({"axes": "convolution"} if kind == "Muon" else {}))
+    strides, optimizer, reference = laid_out.stride(), make(kind, [laid_out], **options), make(kind, plain, **options)
     for step in range(3):
         run(reference, plain, [step])
         laid_out.grad = layout(plain[0].grad)
@@ -151,3 +158,71 @@ def test_a_step_on_another_device_reads_nothing_back(kind, dtype):
     assert {(each.device.type, each.dtype) for each in state.values() if torch.is_tensor(each)} == {
         ("meta", torch.float32)
     }
+
+
+def test_a_device_tensor_may_have_more_than_a_billion_weights():
+    weight = torch.empty(2**15 + 1, 2**15, device="meta", dtype=torch.bfloat16)
+    weight.grad = torch.empty_like(weight)
+    (optimizer := make("SGD", [weight])).step()
+    assert optimizer.state[weight]["step"] == 1
+
+
+@both_routes
+def test_a_gradient_may_be_its_own_state(forced):
+    results = []
+    for copied in (torch.clone, torch.detach):
+        run(optimizer := make("AdamW", params := parameters(), force_operators=forced), params, [0])
+        params[1].grad = copied(optimizer.state[params[1]]["exp_avg"])
+        optimizer.step()
+        results.append(params)
+    assert_same(*results)
+
+
+def test_two_threads_may_share_a_gradient():
+    gradient = random((300, 300), 7)
+
+    def stepped(_):
+        (weight,) = parameters((300, 300))
+        weight.grad, optimizer = gradient, make("AdamW", [weight])
+        for _ in range(20):
+            optimizer.step()
+        return weight
+
+    assert_same(list(ThreadPoolExecutor(2).map(stepped, range(2))), [stepped(0)] * 2)
+
+
+@both_routes
+def test_an_interrupt_at_any_line_leaves_each_tensor_a_whole_step_or_none(forced):
+    def started():
+        params = [each.detach().mT for each in parameters((2, 3), (3, 2))]
+        run(optimizer := make("AdamW", params, force_operators=forced), params, [0])
+        return optimizer, params
+
+    def seen(optimizer, params):
+        states = optimizer.state_dict()["state"].values()
+        return repr([(each.tolist(), state) for each, state in zip(params, states, strict=True)]).split("}), ")
+
+    def interrupted_at(line):
+        lines = itertools.count()
+
+        def trace(frame, event, _):
+            if event == "line" and next(lines) == line:
+                raise KeyboardInterrupt
+            # The other files only check, or compute what has not been written yet.
+            return trace if frame.f_code.co_filename.endswith(("_step.py", "_tensors.py", "_state.py")) else None
+
+        optimizer, params = started()
+        sys.settrace(trace)
+        try:
+            optimizer.step()
+            return None
+        except KeyboardInterrupt:
+            return seen(optimizer, params)
+        finally:
+            sys.settrace(None)
+
+    before, (optimizer, params) = seen(*started()), started()
+    optimizer.step()
+    after = seen(optimizer, params)
+    found = {tuple(each) for each in itertools.takewhile(bool, map(interrupted_at, itertools.count()))}
+    assert found == {tuple(before), (after[0], before[1]), tuple(after)}

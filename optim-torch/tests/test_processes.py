@@ -2,38 +2,57 @@
 
 import multiprocessing
 import sys
+from unittest import mock
 
 import pytest
 import torch
 from torch import distributed
+from torch.nn.parallel import DistributedDataParallel
 
-from support import assert_same, make, parameters, random, run
+from support import assert_same, launch, make, parameters, random, run
 
 
-def train_as_rank(rank, folder):
-    distributed.init_process_group("gloo", init_method=(folder / "store").as_uri(), rank=rank, world_size=2)
-    results = []
+def train_under_ddp():
+    rank, results = distributed.get_rank(), []
     for forced in (False, True):
         torch.manual_seed(rank)
-        model = torch.nn.parallel.DistributedDataParallel(torch.nn.Linear(64, 64).bfloat16())
-        optimizer = make("AdamW", model.parameters(), lr=1e-4, force_operators=forced)
+        model = DistributedDataParallel(torch.nn.Linear(64, 64).bfloat16())
+        optimizer = make("AdamW", model.parameters(), lr=1e-4, half_lives=(None, 500), force_operators=forced)
         start = model.module.weight.detach().clone()
         for step in range(5):
             model(random((2, 64), 2 * step + rank, torch.bfloat16)).square().mean().backward()
-            optimizer.step()
+            optimizer.step(tokens=30 * rank)
             optimizer.zero_grad()
-        assert not torch.equal(model.module.weight, start)
+        assert not torch.equal(model.module.weight, start) and optimizer.tokens_seen == 150
         results.append(model.state_dict())
     with pytest.raises(ValueError, match="before the ranks have summed"):
         optimizer.fuse_into_backward()
-    torch.save(results, folder / str(rank))
-    distributed.destroy_process_group()
+
+    with mock.patch.object(distributed, "is_initialized", lambda: False):
+        optimizer.fuse_into_backward()
+    optimizer.count_tokens(1)
+    start = model.module.weight.detach().clone()
+    with pytest.raises(ValueError, match="before the ranks have summed"):
+        model(random((2, 64), rank, torch.bfloat16)).sum().backward()
+    assert_same(model.module.weight, start)
+    return results
 
 
-def test_two_ranks_keep_identical_weights(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    torch.multiprocessing.spawn(train_as_rank, (tmp_path,), nprocs=2)
-    assert_same(torch.load(tmp_path / "0"), torch.load(tmp_path / "1"))
+def test_two_ranks_keep_identical_weights():
+    assert_same(*launch(2, train_under_ddp))
+
+
+def fuse_under_ddp():
+    model = DistributedDataParallel(torch.nn.Linear(3, 3))
+    (optimizer := make("AdamW", model.parameters())).fuse_into_backward()
+    for _ in range(3):
+        model(torch.ones(3)).sum().backward()
+        optimizer.step()
+    return [state["step"] for state in optimizer.state.values()]
+
+
+def test_ddp_over_one_rank_takes_one_fused_step():
+    assert launch(1, fuse_under_ddp) == [[3, 3]]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.distributed import checkpoint
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_optimizer_state_dict, set_optimizer_state_dict
 
+import smallbatch
 from support import assert_close, assert_same, both_routes, every_kind, make, parameters, run
 
 
@@ -23,6 +26,7 @@ def assert_resumes(kind, **options):
     resumed = make(kind, taken, lr=7.0)
     resumed.load_state_dict(saved)
     assert_same(resumed.state_dict()["state"], optimizer.state_dict()["state"])
+    assert resumed.tokens_seen == optimizer.tokens_seen
     assert_same(run(resumed, taken, range(3, 6)), run(optimizer, params, range(3, 6)))
 
 
@@ -100,3 +104,90 @@ def test_the_stored_format_resumes(version, kind, state):
     # A distributed checkpoint has to have the keys of today's state.
     assert saved["state"][0].keys() == unbroken.state[params[0]].keys()
     assert saved["param_groups"][0].keys() == unbroken.param_groups[0].keys()
+
+
+ignoring_one_process = pytest.mark.filterwarnings("ignore:torch.distributed is")
+
+
+def holding(params):
+    return torch.nn.ParameterList(each.detach().clone() for each in params)
+
+
+@ignoring_one_process
+def test_a_distributed_checkpoint_of_the_first_format_resumes(tmp_path):
+    taken, saved = STORED[1, "AdamW", "wide"]
+    groups = [{**saved["param_groups"][0], "params": ["0"]}]
+    checkpoint.save({"state": {"0": saved["state"][0]}, "param_groups": groups}, checkpoint_id=tmp_path)
+    model = holding(parameters((3, 40), dtype=torch.float32))
+    optimizer = make("AdamW", model)
+    checkpoint.load(state := get_optimizer_state_dict(model, optimizer), checkpoint_id=tmp_path)
+    set_optimizer_state_dict(model, optimizer, state)
+    (direct := make("AdamW", taken)).load_state_dict(saved)
+    assert_same(optimizer.state_dict()["state"], direct.state_dict()["state"])
+
+
+@ignoring_one_process
+@pytest.mark.parametrize("flattens", [False, True])
+@pytest.mark.parametrize("steps", [0, 3])
+def test_a_distributed_checkpoint_with_uneven_tokens(tmp_path, flattens, steps):
+    options, models = StateDictOptions(flatten_optimizer_state_dict=flattens), [holding(parameters()) for _ in range(3)]
+    unbroken, saving, resumed = (smallbatch.AdamW(model, half_lives=(None, 100)) for model in models)
+    run(saving, models[1], range(steps), tokens=7)
+    checkpoint.save(get_optimizer_state_dict(models[1], saving, options=options), checkpoint_id=tmp_path)
+    checkpoint.load(state := get_optimizer_state_dict(models[2], resumed, options=options), checkpoint_id=tmp_path)
+    set_optimizer_state_dict(models[2], resumed, state, options=options)
+    models[2].load_state_dict(models[1].state_dict())
+    run(resumed, models[2], range(steps, 5), tokens=7)
+    assert_same(list(models[2]), list(run(unbroken, models[0], range(5), tokens=7)))
+    assert resumed.tokens_seen == 35
+
+
+def size_of_a_step(optimizer, weight):
+    before, weight.grad = weight.clone(), torch.ones_like(weight)
+    optimizer.step()
+    return (before - weight).item() / optimizer.param_groups[0]["lr"]
+
+
+@both_routes
+def test_state_that_is_zeroed_by_hand_starts_afresh(forced):
+    optimizer = smallbatch.Adam([weight := torch.zeros(1, dtype=torch.float64)], force_operators=forced)
+    for _ in range(50):
+        size_of_a_step(optimizer, weight)
+    for key in ("step", "exp_avg", "exp_avg_sq"):
+        optimizer.state[weight][key].zero_()
+    assert_close([size_of_a_step(optimizer, weight) for _ in range(3)], [1.0] * 3, 1e-7)
+
+
+def test_a_spell_in_pytorchs_optimizer():
+    weight, saved = torch.zeros(1, dtype=torch.float64), None
+    for kind in (smallbatch.Adam, torch.optim.Adam, smallbatch.Adam):
+        optimizer = kind([weight])
+        if saved:
+            optimizer.load_state_dict(saved)
+        assert_close([size_of_a_step(optimizer, weight) for _ in range(20)], [1.0] * 20, 1e-7)
+        saved = optimizer.state_dict()
+
+
+@pytest.mark.parametrize(
+    ("kind", "decays"),
+    [("AdamW", dict(half_lives=(None, 2e6))), ("Adafactor", dict(half_life=2e6)), ("SGD", dict(half_life=2e3))],
+)
+def test_a_half_life_outlasts_pytorchs_state_but_not_our_own(kind, decays):
+    (key,), theirs = decays, getattr(torch.optim, kind)(params := parameters())
+    run(theirs, params, range(2))
+    optimizer = getattr(smallbatch, kind)(params, tokens_per_step=512, **decays)
+    optimizer.load_state_dict(theirs.state_dict())
+    run(optimizer, params, [2])
+    assert optimizer.param_groups[0][key] == decays[key]
+    other = getattr(smallbatch, kind)(params, tokens_per_step=64)
+    other.load_state_dict(optimizer.state_dict())
+    assert (other.param_groups[0][key], other.param_groups[0]["tokens_per_step"]) == (decays[key], 64)
+
+
+def test_adamw_stays_decoupled_after_adams_state():
+    results = []
+    for module in (smallbatch, torch.optim):
+        run(adam := torch.optim.Adam(params := parameters(), weight_decay=0.5), params, range(2))
+        (optimizer := module.AdamW(params)).load_state_dict(adam.state_dict())
+        results.append(run(optimizer, params, [2]))
+    assert_close(*results)

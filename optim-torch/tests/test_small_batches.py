@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import smallbatch
-from support import assert_close, assert_same, both_routes, every_kind, make, parameters, random, run
+from support import assert_close, assert_same, both_routes, every_kind, make, parameters, run
 
 
 @pytest.mark.parametrize(
@@ -12,7 +12,7 @@ from support import assert_close, assert_same, both_routes, every_kind, make, pa
     [
         ("AdamW", dict(half_lives=(128, 640)), dict(betas=(0.5**0.5, 0.5**0.1))),
         ("AdamW", {}, dict(betas=(0.9, 0.5 ** (64 / 10e6)))),
-        ("Adam", dict(betas=(0.8, None), half_lives=(None, 64)), dict(betas=(0.8, 0.5))),
+        ("Adam", dict(betas=(0.6, None), half_lives=(None, 64)), dict(betas=(0.6, 0.5))),
         ("SGD", dict(half_life=64), dict(momentum=0.5)),
         ("Muon", dict(half_life=32), dict(momentum=0.25)),
     ],
@@ -98,31 +98,9 @@ def test_the_states_type_changes_in_mid_run():
     torch.testing.assert_close(optimizer.state[params[0]]["momentum_buffer"], 0.81 * before, rtol=0.27, atol=1e-3)
 
 
-def loss_of(params, step):
-    """The first parameter is used twice, as a tied one is."""
-    first, second = params
-    return ((random((3, 5), step, first.dtype) @ first).tanh() @ second @ first.T).square().mean()
-
-
-@both_routes
-@every_kind
-def test_a_fused_step_is_the_same_step_and_leaves_no_gradient(kind, forced):
-    plain, fused = (parameters((5, 7), (7, 7), dtype=torch.bfloat16) for _ in range(2))
-    reference, optimizer = (make(kind, params, force_operators=forced) for params in (plain, fused))
-    with optimizer.fuse_into_backward():
-        for step in range(3):
-            loss_of(plain, step).backward()
-            reference.step()
-            reference.zero_grad()
-            loss_of(fused, step).backward()
-            assert [parameter.grad for parameter in fused] == [None, None]
-            optimizer.step()
-    loss_of(fused, 3).backward()
-    assert_same(fused, plain)
-
-
 def test_rescaling_keeps_the_second_moments_half_life():
-    optimizer = smallbatch.AdamW(parameters(), lr=0.01, betas=(0.9, 0.95), weight_decay=0.1, tokens_per_step=512 * 1024)
+    groups = [{"params": parameters(), "betas": (0.9, 0.95)}]
+    optimizer = smallbatch.AdamW(groups, lr=0.01, weight_decay=0.1, tokens_per_step=512 * 1024)
     optimizer.rescale(512, 1)
     group = optimizer.param_groups[0]
     assert_close(group["betas"], (0.9, 0.99989982), 1e-8)
@@ -171,3 +149,48 @@ def test_adafactor_trains_a_tensor_that_starts_at_zero_across_a_resume(forced):
         optimizer.step()
         saved = optimizer.state_dict()
     assert_close(weight, torch.full_like(weight, 0.03 / 16**0.5), 1e-8)
+
+
+@both_routes
+def test_cautious_decay_never_acts_against_the_step(forced):
+    weight = torch.tensor([1.0, 1.0], dtype=torch.float64)
+    weight.grad = torch.tensor([1.0, -1.0], dtype=torch.float64)
+    smallbatch.SGD([weight], 0.1, weight_decay=0.5, decay_form="cautious", force_operators=forced).step()
+    assert_close(weight.tolist(), [0.85, 1.1])
+
+
+IDS = torch.ones(2, 5, dtype=torch.int64)
+MASK = torch.tensor([[1, 1, 1, 1, 1], [1, 1, 0, 0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("batch", "tokens"),
+    [
+        (dict(input_ids=IDS, attention_mask=MASK, labels=IDS), 7),
+        (dict(input_ids=IDS, attention_mask=None), 10),
+        (dict(input_ids=IDS, attention_mask=torch.diag_embed(MASK.log())[:, None]), 7),
+        (dict(chosen_input_ids=IDS, chosen_attention_mask=MASK, rejected_input_ids=IDS), 17),
+        (dict(pixel_values=torch.ones(3, 2, 2), labels=IDS), 3),
+        ((IDS, IDS), 10),
+        (IDS, 10),
+        (MASK.sum(), 7),
+        (4, 4),
+    ],
+)
+def test_a_steps_tokens_are_those_of_its_batches(batch, tokens):
+    counted, told = (smallbatch.AdamW(parameters(), half_lives=(None, 500)) for _ in range(2))
+    for step in range(3):
+        smallbatch.count_tokens(counted, batch)
+        counted.count_tokens(step)
+        run(counted, counted.param_groups[0]["params"], [step])
+        run(told, told.param_groups[0]["params"], [step], tokens=tokens + step)
+    assert_same(counted.state_dict()["state"], told.state_dict()["state"])
+    assert counted.tokens_seen == told.tokens_seen == 3 * tokens + 3
+
+
+@every_kind
+def test_a_step_of_no_tokens_moves_nothing(kind):
+    with_it, without = (make(kind, parameters(), tokens_per_step=8) for _ in range(2))
+    params = run(with_it, with_it.param_groups[0]["params"], [5], tokens=0)
+    assert_same(run(with_it, params, [0]), run(without, without.param_groups[0]["params"], [0]))
+    assert with_it.tokens_seen == 8

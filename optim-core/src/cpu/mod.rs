@@ -35,7 +35,7 @@ pub use dynamic::{AnyGradient, AnyWeights};
 pub use factors::Factors;
 pub use footprint::Footprint;
 pub use gradient::{Gradient, GradientForm};
-pub use scratch::Cpu;
+pub use scratch::{AllReduce, Cpu};
 pub use stored::Unit;
 pub use tensors::{CpuGradient, CpuWeights};
 

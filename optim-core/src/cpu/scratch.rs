@@ -6,21 +6,23 @@ use alloc::vec::Vec;
 use crate::error::Error;
 use crate::simd::{Processor, Real};
 
+/// Replaces each number of both lists by its sum over all ranks. If that fails, it fills the first with NaN.
+pub type AllReduce<'a, R> = &'a (dyn Fn(&mut [f64], &mut [R]) + Sync);
+
 /// The backend for tensors in main memory. `R` is the type of the state: f64 for f64 weights, and
 /// f32 for all others.
 ///
 /// It holds the scratch memory that Adafactor, Muon and non-dense gradients need, so keep one for all
 /// your tensors.
-#[derive(Debug)]
 pub struct Cpu<'a, R = f32> {
     pub(super) processor: Processor,
+    pub(super) all_reduce: Option<AllReduce<'a, R>>,
     scratch: Scratch<'a, R>,
     /// Room to sort a sparse gradient's entries in.
     #[cfg(feature = "alloc")]
     entries: Vec<u64>,
 }
 
-#[derive(Debug)]
 enum Scratch<'a, R> {
     Lent(&'a mut [R]),
     #[cfg(feature = "alloc")]
@@ -46,6 +48,7 @@ impl<'a, R: Real> Cpu<'a, R> {
     fn with(scratch: Scratch<'a, R>) -> Self {
         Self {
             processor: Processor::detect(),
+            all_reduce: None,
             scratch,
             #[cfg(feature = "alloc")]
             entries: Vec::new(),
@@ -56,6 +59,12 @@ impl<'a, R: Real> Cpu<'a, R> {
     #[must_use]
     pub fn on(self, processor: Processor) -> Self {
         Self { processor, ..self }
+    }
+
+    /// Sets how Adafactor sums over the ranks of a [sharded](crate::Optimizer::for_shard_of) tensor.
+    #[must_use]
+    pub fn with_all_reduce(self, all_reduce: AllReduce<'a, R>) -> Self {
+        Self { all_reduce: Some(all_reduce), ..self }
     }
 
     /// The threads and the instruction set in use.
@@ -92,6 +101,12 @@ impl<'a, R: Real> Cpu<'a, R> {
                 Ok(&mut owned[start..][..len])
             }
         }
+    }
+}
+
+impl<R> core::fmt::Debug for Cpu<'_, R> {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.debug_struct("Cpu").field("processor", &self.processor).finish_non_exhaustive()
     }
 }
 

@@ -61,11 +61,25 @@ impl<'g, O: Operators, R: Real> Graph<'g, O, R> {
 
     /// Values `[1, 1, n]`, end to end.
     pub fn concatenated(&'g self, parts: &[Value<'g, O, R>]) -> Value<'g, O, R> {
+        if let [only] = parts {
+            return only.clone();
+        }
         let tensors: Option<Vec<_>> = parts.iter().map(|part| part.tensor.clone()).collect();
         self.apply(
             tensors.as_deref().map(Operation::Concatenated),
             [1, 1, parts.iter().map(Value::len).sum()],
         )
+    }
+
+    /// Each value's sum over all ranks, in one collective.
+    pub fn all_reduce(&'g self, values: &mut [&mut Value<'g, O, R>]) {
+        let joined = self.concatenated(&values.iter().map(|value| value.flat()).collect::<Vec<_>>());
+        let Some(tensor) = &joined.tensor else { return };
+        let (sums, mut start) = (self.adopt(self.backend.operators.all_reduce(tensor), joined.sizes), 0);
+        for value in values {
+            **value = sums.part(start..start + value.len()).reshaped(value.sizes);
+            start += value.len();
+        }
     }
 
     /// A tensor from outside, in the type of the state.

@@ -87,6 +87,12 @@ pub trait Operators {
         Ok(())
     }
 
+    /// The sum of a `[1, 1, len]` over the ranks that hold the [shards](crate::Optimizer::for_shard_of) of the tensor
+    /// being stepped.
+    fn all_reduce(&self, _tensor: &Self::Tensor) -> Result<Self::Tensor, Self::Error> {
+        Err(Error::Unsupported { option: "Adafactor on a shard" }.into())
+    }
+
     /// A `[1, 1, len]` from the host, in f32 or f64.
     fn upload(&self, values: &[f64], format: Format) -> Result<Self::Tensor, Self::Error>;
 

@@ -10,8 +10,8 @@ use crate::update::Ema;
 
 impl<'g, O: Operators, R: Real> Inputs<'g, O, R> {
     /// NaN unless the whole gradient is finite.
-    fn probe(&self) -> Option<Value<'g, O, R>> {
-        Some((&self.gradient * 0.0).flat().sum(2))
+    fn probe(&self) -> Value<'g, O, R> {
+        (&self.gradient * 0.0).flat().sum(2)
     }
 
     fn old(&self, slot: usize, sizes: [usize; 3]) -> Value<'g, O, R> {
@@ -32,28 +32,49 @@ impl<'g, O: Operators, R: Real> Inputs<'g, O, R> {
             };
             average.at_least(*epsilon)
         };
-        let squares = g.squared();
-        let (mut direction, state) = if scalars.factored {
-            let (rows, columns) = (averaged(0, squares.mean(2)), averaged(1, squares.mean(1)));
-            let direction = &g / rows.sqrt() * (rows.mean(1).sqrt() / columns.sqrt());
+        let (squares, mut probe) = (g.squared(), self.probe());
+        let mut means = scalars.factored.then(|| {
+            let rows = averaged(0, squares.mean(2));
+            (rows.mean(1), rows, squares.mean(1))
+        });
+        // A mean over the whole tensor is the sum of the shards' means, each times its share of the elements.
+        let share = scalars.whole.map(|whole| shape.len() as f64 / whole.len() as f64);
+        let whole_rms = |value: &Value<'g, O, R>| {
+            let Some(share) = share else { return value.rms() };
+            let mut mean_square = value.rms().squared() * share;
+            g.graph.all_reduce(&mut [&mut mean_square]);
+            mean_square.sqrt().at_most(R::GREATEST.get())
+        };
+        match (&mut means, scalars.whole.zip(share)) {
+            // The shards of one matrix share its columns. Those of a stack hold whole matrices.
+            (Some((of_rows, _, columns)), Some((whole, share))) if whole.matrices() == 1 => {
+                (*of_rows, *columns) = (&*of_rows * share, &*columns * share);
+                g.graph.all_reduce(&mut [&mut probe, of_rows, columns]);
+            }
+            (_, Some(_)) => g.graph.all_reduce(&mut [&mut probe]),
+            (_, None) => {}
+        }
+        let (mut direction, state) = if let Some((mean_of_rows, rows, columns)) = means {
+            let columns = averaged(1, columns);
+            let direction = &g / rows.sqrt() * (mean_of_rows.sqrt() / columns.sqrt());
             (direction.saturated(self.update), [Some(rows), Some(columns), None, None])
         } else {
             let v = averaged(2, squares);
             (&g / v.sqrt(), [None, None, Some(v), None])
         };
         if let Some(threshold) = scalars.clipping_threshold {
-            direction = &direction / direction.rms().scaled(1.0 / threshold).at_least(1.0);
+            direction = &direction / whole_rms(&direction).scaled(1.0 / threshold).at_least(1.0);
         }
         let mut rms_floor = None;
         if let Some(least) = scalars.least_weight_rms {
-            let mut rms = self.weights.rms();
+            let mut rms = whole_rms(&self.weights);
             if scalars.zero_floor > 0.0 {
                 let floor = rms.where_less(R::LEAST_NORMAL.get(), scalars.zero_floor, &self.rms_floor());
                 (rms, rms_floor) = (rms.at_least(&floor), Some(floor));
             }
             direction = direction * rms.at_least(least);
         }
-        Outputs { direction, state, probe: self.probe(), rms_floor }
+        Outputs { direction, state, probe: Some(probe), rms_floor }
     }
 
     pub(super) fn muon(&self, scalars: &MuonScalars) -> Outputs<'g, O, R> {
@@ -72,6 +93,6 @@ impl<'g, O: Operators, R: Real> Inputs<'g, O, R> {
             (&gram * b + gram.matmul(&gram) * c).matmul(&x) + x * a
         });
         let direction = wide(orthogonal).scaled(scalars.direction_scale);
-        Outputs { direction, state: [Some(m), None, None, None], probe: self.probe(), rms_floor: None }
+        Outputs { direction, state: [Some(m), None, None, None], probe: Some(self.probe()), rms_floor: None }
     }
 }

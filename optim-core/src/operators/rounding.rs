@@ -4,7 +4,6 @@ use alloc::vec::Vec;
 
 use super::graph::{Graph, Value};
 use super::library::{Format, Operators};
-use crate::error::Error;
 use crate::noise::Noise;
 use crate::simd::Real;
 
@@ -18,28 +17,33 @@ fn draw(word: u32) -> f64 {
 }
 
 impl<'g, O: Operators, R: Real> Graph<'g, O, R> {
-    /// Uniform in `[0, 1)`, and independent in pairs: the sum of two windows of the table and a shift, modulo 1.
+    /// Uniform in `[0, 1)`, and independent in pairs. The whole tensor is taken for rows of `WINDOW` elements, and a draw
+    /// is the sum, modulo 1, of one entry of the table for its column, one for its row, and a shift.
     fn draws(&'g self, noise: Noise, sizes: [usize; 3]) -> Value<'g, O, R> {
         let (len, backend) = (sizes.iter().product::<usize>(), self.backend);
-        let table = match backend.noise_table.get() {
-            _ if len > WINDOW * WINDOW => {
-                Err(Error::Unsupported { option: "stochastic rounding of over 2^30 weights" }.into())
-            }
-            Some(table) => Ok(table.clone()),
-            None => {
-                let values: Vec<f64> = (0..2 * WINDOW).map(|index| draw(Noise::TABLE.word(index))).collect();
-                backend.upload(&values).inspect(|table| _ = backend.noise_table.set(table.clone()))
-            }
-        };
+        let table = backend.noise_table.get().cloned().map(Ok).unwrap_or_else(|| {
+            let values: Vec<f64> = (0..2 * WINDOW).map(|index| draw(Noise::TABLE.word(index))).collect();
+            backend.upload(&values).inspect(|table| _ = backend.noise_table.set(table.clone()))
+        });
         let table = self.adopt(table, [1, 1, 2 * WINDOW]);
-        let window = |which: usize, len: usize| {
-            let start = usize::from(noise.bits(which)) % WINDOW;
-            table.part(start..start + len)
+        let (offset, noise) = (noise.offset() as usize, noise.starting_at(0));
+        let [column_start, row_start] = [0, 1].map(|which| usize::from(noise.bits(which)) % WINDOW);
+        let (row, column) = (offset / WINDOW, offset % WINDOW);
+        // The rows' entries repeat after `WINDOW` of them, so each such block has a shift of its own.
+        let shift = |row: usize| draw(noise.word(2 + row / WINDOW));
+        let sums = if column + len <= WINDOW {
+            let of_row = draw(Noise::TABLE.word(row_start + row % WINDOW)) + shift(row);
+            table.part(column_start + column..column_start + column + len) + of_row
+        } else {
+            let end = row + (column + len).div_ceil(WINDOW);
+            let blocks = (row / WINDOW..end.div_ceil(WINDOW)).map(|block| {
+                let rows = row.max(block * WINDOW)..end.min((block + 1) * WINDOW);
+                let start = row_start + rows.start % WINDOW;
+                table.part(start..start + rows.len()) + shift(rows.start)
+            });
+            let of_rows = self.concatenated(&blocks.collect::<Vec<_>>()).transposed();
+            (table.part(column_start..column_start + WINDOW) + of_rows).flat().part(column..column + len)
         };
-        let mut sums = window(0, len.min(WINDOW)) + draw(noise.word(2));
-        if len > WINDOW {
-            sums = (sums + window(1, len.div_ceil(WINDOW)).transposed()).flat().part(0..len);
-        }
         (&sums - sums.floor()).reshaped(sizes)
     }
 }

@@ -56,6 +56,9 @@ pub struct Adafactor {
     #[cfg_attr(feature = "serde", serde(deserialize_with = "crate::error::deserialize_non_negative"))]
     weight_decay: f64,
     decay_form: DecayForm,
+    /// The tensor of which each step gets only a shard.
+    #[cfg_attr(feature = "serde", serde(skip))]
+    whole: Option<Shape>,
 }
 
 impl Adafactor {
@@ -70,6 +73,7 @@ impl Adafactor {
             weight_scaling: true,
             weight_decay: 0.0,
             decay_form: DecayForm::Decoupled,
+            whole: None,
         }
     }
 
@@ -130,7 +134,12 @@ impl Adafactor {
 
     shared_methods!();
 
+    pub(crate) fn for_shard_of(self, whole: Shape) -> Self {
+        Self { whole: Some(whole), ..self }
+    }
+
     fn factors(&self, shape: Shape) -> bool {
+        let shape = self.whole.unwrap_or(shape);
         !shape.is_vector() && !shape.is_empty() && shape.rows().min(shape.columns()) >= self.min_dim_to_factor
     }
 
@@ -158,7 +167,7 @@ impl Adafactor {
         let (weight, floors) = match self.power_decay {
             None => {
                 let ema = clock.ema(1, self.beta2);
-                let zero_floor = if clock.raises_zero_floor { zero_floor(shape) } else { 0.0 };
+                let zero_floor = if clock.raises_zero_floor { zero_floor(self.whole.unwrap_or(shape)) } else { 0.0 };
                 (ema.one_minus_beta / ema.bias_correction, [clock.counters.rms_floor, zero_floor])
             }
             Some(power) => {
@@ -168,10 +177,16 @@ impl Adafactor {
                 (weight, [0.0; 2])
             }
         };
+        let (mut second_moment, factored) = (clock.uncorrected(1, weight), self.factors(shape));
+        if factored {
+            // Every shard keeps all the column means, and has to round them alike.
+            second_moment.noise = second_moment.noise.map(|noise| noise.starting_at(0));
+        }
         AdafactorScalars {
             update: clock.update,
-            second_moment: clock.uncorrected(1, weight),
-            factored: self.factors(shape),
+            second_moment,
+            factored,
+            whole: self.whole,
             epsilon: 1e-30,
             clipping_threshold: self.update_clipping.then_some(self.clipping_threshold),
             least_weight_rms: self.weight_scaling.then_some(floors[0].max(1e-3)),

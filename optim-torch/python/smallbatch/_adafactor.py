@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ._arguments import DEFAULT_HALF_LIFE, Group, give_way, number, one_of, require_one, whole
+from ._arguments import DEFAULT_HALF_LIFE, Group, number, one_of, require_one, whole
 from ._native import Decay, Rule
-from ._optimizer import Optimizer, Options, Settings
+from ._optimizer import Optimizer, Options
+from ._rules import Settings
 from ._state import Buffer, Buffers, State
 
 if TYPE_CHECKING:
@@ -30,7 +31,8 @@ class Adafactor(Optimizer):
     With a half-life, a tensor that starts at zero, such as LoRA's B, gets a higher floor than `eps[1]`.
     """
 
-    _MARK = "beta2_decay"
+    _MARK = _RATE = "beta2_decay"
+    _HALF_LIFE_ARGUMENT = "half_life=n"
 
     def __init__(
         self,
@@ -55,8 +57,10 @@ class Adafactor(Optimizer):
         defaults.update(min_dim_to_factor=min_dim_to_factor, scale_by_weights=scale_by_weights)
         super().__init__(params, defaults, options)
 
-    def _rule(self, group: Group) -> Rule:
+    @classmethod
+    def _rule(cls, group: Group) -> Rule:
         one_of(group, "eps", (None, 1e-3), (1e-30, 1e-3))
+        one_of(group, "state", "wide")
         one_of(group, "axes", "stack", "convolution")
         require_one(("beta2_decay", "half_life"), group["beta2_decay"], group["half_life"])
         if group["half_life"] is None:
@@ -64,24 +68,29 @@ class Adafactor(Optimizer):
         else:
             second, power = Decay.half_life(number("half_life", group["half_life"], most=1e24)), 0.0
         least = whole("min_dim_to_factor", group["min_dim_to_factor"], least=0)
-        rule = Rule.adafactor(second, power, least, bool(group["scale_by_weights"]), number("d", group["d"], least=1.0))
-        return rule.with_weight_decay(number("weight_decay", group["weight_decay"]), False)
+        return Rule.adafactor(second, power, least, bool(group["scale_by_weights"]), number("d", group["d"], least=1.0))
 
-    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> Buffers:
+    @classmethod
+    def _adopt(cls, group: Group) -> None:
+        # Format 1 could hold "q8" here, beside state that was never packed.
+        group["state"] = "wide"
+
+    @classmethod
+    def _buffers(cls, group: Group, sizes: tuple[int, ...]) -> Buffers:
         matrices = (sizes[0], math.prod(sizes[1:])) if len(sizes) > 2 and group["axes"] == "convolution" else sizes
         if len(sizes) < 2 or min(matrices[-2:]) < group["min_dim_to_factor"]:
             return None, None, Buffer("variance", sizes)
         return Buffer("row_var", (*matrices[:-1], 1)), Buffer("col_var", (*matrices[:-2], 1, matrices[-1]))
 
-    def _for_parameter(self, settings: Settings, group: Group, state: State, steps: int) -> Settings:
+    @classmethod
+    def _for_parameter(cls, settings: Settings, group: Group, state: State, steps: int) -> Settings:
         cap = (steps + 1) ** -0.5
         if group["half_life"] is not None or settings.lr <= cap:
             return settings
         # The cap does not reach PyTorch's weight decay.
-        return settings._replace(rule=settings.rule.with_weight_decay_times(settings.lr / cap), lr=cap)
+        growth = 1.0 if cls._decay_form(group) == "coupled" else settings.lr / cap
+        return settings._replace(rule=settings.rule.with_weight_decay_times(growth), lr=cap)
 
-    def _fill_decays(self, group: Group) -> None:
-        give_way(group, "beta2_decay", "half_life")
-
-    def _rescale_decays(self, group: Group, old: int, new: int) -> None:
+    @classmethod
+    def _rescale_decays(cls, group: Group, old: int, new: int) -> None:
         """A half-life holds at any batch size, and the power rule has none."""

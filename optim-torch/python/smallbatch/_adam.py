@@ -26,6 +26,7 @@ class Adam(WithBetas):
     """
 
     _MARK = "betas"
+    _HALF_LIFE_ARGUMENT = "half_lives=(None, n)"
 
     def __init__(
         self,
@@ -49,12 +50,16 @@ class Adam(WithBetas):
         defaults = dict(lr=lr, eps=eps, weight_decay=weight_decay, amsgrad=amsgrad, tokens_per_step=tokens_per_step)
         super().__init__(params, {**defaults, **decays, "decoupled_weight_decay": decoupled_weight_decay}, options)
 
-    def _rule(self, group: Group) -> Rule:
-        weight_decay = number("weight_decay", group["weight_decay"])
-        rule = Rule.adam(*self._decays(group), number("eps", group["eps"]), bool(group["amsgrad"]))
-        return rule.with_weight_decay(weight_decay, not group["decoupled_weight_decay"])
+    @classmethod
+    def _rule(cls, group: Group) -> Rule:
+        return Rule.adam(*cls._decays(group), number("eps", group["eps"]), bool(group["amsgrad"]))
 
-    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> Buffers:
+    @classmethod
+    def _usual_decay_form(cls, group: Group) -> str:
+        return "decoupled" if group["decoupled_weight_decay"] else "coupled"
+
+    @classmethod
+    def _buffers(cls, group: Group, sizes: tuple[int, ...]) -> Buffers:
         return (
             Buffer("exp_avg", sizes, may_join=True),
             Buffer("exp_avg_sq", sizes),
@@ -90,3 +95,7 @@ class AdamW(Adam):
             tokens_per_step=tokens_per_step,
             **options,
         )
+
+    @classmethod
+    def _adopt(cls, group: Group) -> None:
+        group["decoupled_weight_decay"] = True

@@ -46,8 +46,10 @@ def one_of(group: Group, name: str, *allowed: object) -> Any:
 
 def require_one(names: tuple[str, str], rate: Any, half_life: Any) -> None:
     if (rate is None) == (half_life is None):
+        is_cycled = rate is not None and names[0] in ("momentum", "betas[0]")
         raise ValueError(
             f"exactly one of `{names[0]}` and `{names[1]}` must be None, but they are {rate!r} and {half_life!r}"
+            + (". If a scheduler has set the first, pass it `cycle_momentum=False`" if is_cycled else "")
         )
 
 
@@ -59,10 +61,3 @@ def decay(names: tuple[str, str], rate: Any, half_life: Any) -> Decay:
     if number(names[0], rate, most=1.0) == 1.0:
         raise ValueError(f"`{names[0]}` must be below 1, but is {rate!r}")
     return Decay.rate(float(rate))
-
-
-def give_way(group: Group, rate: str, half_life: str) -> None:
-    """A group's own rate replaces the default half-life, and the other way round."""
-    for given, other in ((rate, half_life), (half_life, rate)):
-        if group.get(given) is not None:
-            group.setdefault(other, None)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ._arguments import Group, number
+from ._arguments import Group
 from ._betas import HalfLives, Rates, WithBetas, completed
 from ._native import Rule
 from ._optimizer import Options
@@ -39,10 +39,12 @@ class Lion(WithBetas):
             params, dict(lr=lr, weight_decay=weight_decay, tokens_per_step=tokens_per_step, **decays), options
         )
 
-    def _rule(self, group: Group) -> Rule:
+    @classmethod
+    def _rule(cls, group: Group) -> Rule:
         if "amsgrad" in group:
             raise ValueError("the group is Adam's, and not Lion's: it has `amsgrad`")
-        return Rule.lion(*self._decays(group)).with_weight_decay(number("weight_decay", group["weight_decay"]), False)
+        return Rule.lion(*cls._decays(group))
 
-    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> Buffers:
+    @classmethod
+    def _buffers(cls, group: Group, sizes: tuple[int, ...]) -> Buffers:
         return (Buffer("exp_avg", sizes),)

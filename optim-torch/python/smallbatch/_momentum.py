@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Literal
 import torch
 from torch.optim.optimizer import ParamsT
 
-from ._arguments import Group, decay, give_way, number, one_of, whole
+from ._arguments import Group, decay, number, one_of, whole
 from ._native import Decay, Rule
-from ._optimizer import Optimizer, Options, Settings
+from ._optimizer import Optimizer, Options
+from ._rules import Settings
 from ._state import Buffer, Buffers, State
 
 if TYPE_CHECKING:
@@ -17,16 +18,18 @@ if TYPE_CHECKING:
 
 
 class _WithMomentum(Optimizer):
-    def _momentum(self, group: Group) -> Decay:
+    _RATE = "momentum"
+
+    @classmethod
+    def _momentum(cls, group: Group) -> Decay:
         return decay(("momentum", "half_life"), group["momentum"], group["half_life"])
 
-    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> Buffers:
+    @classmethod
+    def _buffers(cls, group: Group, sizes: tuple[int, ...]) -> Buffers:
         return (Buffer("momentum_buffer", sizes, may_join=True),)
 
-    def _fill_decays(self, group: Group) -> None:
-        give_way(group, "momentum", "half_life")
-
-    def _rescale_decays(self, group: Group, old: int, new: int) -> None:
+    @classmethod
+    def _rescale_decays(cls, group: Group, old: int, new: int) -> None:
         if group["half_life"] is not None:
             group["half_life"] = group["half_life"] * (new / old)
 
@@ -60,13 +63,18 @@ class SGD(_WithMomentum):
             raise ValueError("`nesterov` needs a `momentum`")
         super().__init__(params, defaults, options)
 
-    def _rule(self, group: Group) -> Rule:
+    @classmethod
+    def _rule(cls, group: Group) -> Rule:
         if number("dampening", group["dampening"], most=1.0) and group["nesterov"]:
             raise ValueError("`nesterov` needs a `dampening` of 0")
-        rule = Rule.sgd(self._momentum(group), bool(group["nesterov"]))
-        return rule.with_weight_decay(number("weight_decay", group["weight_decay"]), True)
+        return Rule.sgd(cls._momentum(group), bool(group["nesterov"]))
 
-    def _for_parameter(self, settings: Settings, group: Group, state: State, steps: int) -> Settings:
+    @classmethod
+    def _usual_decay_form(cls, group: Group) -> str:
+        return "coupled"
+
+    @classmethod
+    def _for_parameter(cls, settings: Settings, group: Group, state: State, steps: int) -> Settings:
         # PyTorch starts the momentum at the whole gradient.
         if (
             not group["dampening"]
@@ -75,7 +83,8 @@ class SGD(_WithMomentum):
         ):
             return settings
         gain = 1.0 - float(group["dampening"])
-        return settings._replace(rule=settings.rule.with_weight_decay_times(gain), gradient_scale=gain)
+        rule = settings.rule.with_weight_decay_times(gain if cls._decay_form(group) == "coupled" else 1.0)
+        return settings._replace(rule=rule, gradient_scale=gain)
 
 
 class Muon(_WithMomentum):
@@ -88,6 +97,7 @@ class Muon(_WithMomentum):
     """
 
     _MARK = "ns_steps"
+    _STEPS_SHARDS = False
     _COEFFICIENTS = (3.4445, -4.7750, 2.0315)
 
     def __init__(
@@ -113,7 +123,8 @@ class Muon(_WithMomentum):
         defaults.update(half_life=half_life, tokens_per_step=tokens_per_step, axes=axes)
         super().__init__(params, defaults, options)
 
-    def _check_parameter(self, group: Group, parameter: torch.Tensor) -> None:
+    @classmethod
+    def _check_parameter(cls, group: Group, parameter: torch.Tensor) -> None:
         if parameter.dim() < 2:
             raise ValueError(f"Muon needs matrices, but a parameter is {tuple(parameter.shape)}: give vectors to AdamW")
         if parameter.dim() > 2 and group["axes"] is None:
@@ -122,7 +133,8 @@ class Muon(_WithMomentum):
                 'pass `axes="convolution"` or `axes="stack"`'
             )
 
-    def _rule(self, group: Group) -> Rule:
+    @classmethod
+    def _rule(cls, group: Group) -> Rule:
         if not isinstance(given := group["ns_coefficients"], Sequence) or len(given) != 3:
             raise ValueError(f"`ns_coefficients` must be three numbers, but is {given!r}")
         coefficients = [number("ns_coefficients", each, least=-math.inf) for each in given]
@@ -130,5 +142,4 @@ class Muon(_WithMomentum):
         steps = whole("ns_steps", group["ns_steps"], least=0)
         one_of(group, "axes", None, "stack", "convolution")
         matches_rms = one_of(group, "adjust_lr_fn", None, "original", "match_rms_adamw") == "match_rms_adamw"
-        rule = Rule.muon(self._momentum(group), bool(group["nesterov"]), matches_rms, steps, coefficients)
-        return rule.with_weight_decay(number("weight_decay", group["weight_decay"]), False)
+        return Rule.muon(cls._momentum(group), bool(group["nesterov"]), matches_rms, steps, coefficients)

@@ -29,8 +29,5 @@ class Library:
     def concatenate(self, parts: list[torch.Tensor]) -> torch.Tensor:
         return torch.cat(parts, 2)
 
-    def assign(self, target: torch.Tensor, value: torch.Tensor) -> None:
-        target.copy_(value.reshape(target.shape))
-
     def upload(self, values: list[float], code: int) -> torch.Tensor:
         return torch.tensor(values, dtype=DTYPES[code], device="cpu").to(self.device).view(1, 1, -1)

@@ -3,24 +3,26 @@
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Literal, NamedTuple, TypedDict, overload
+from typing import Any, Literal, TypedDict, overload
 
 import torch
 from torch.optim.optimizer import ParamsT
-from torch.utils.hooks import RemovableHandle
 
-from . import _native, _state, _tensors
-from ._arguments import Group, number, one_of, whole
-from ._state import Buffers, Ledger, Shielded, State
-
-#: Of what `state_dict` returns. Each group carries it, since some tools keep nothing else.
-FORMAT_KEY, FORMAT = "smallbatch_format", 2
+from . import _conflicts, _fusing, _sharding, _state
+from ._arguments import Group, whole
+from ._fusing import Fused, Fusion
+from ._loading import FORMAT, FORMAT_KEY, load_group
+from ._rules import Kind, Settings
+from ._state import Ledger, Shielded, State
+from ._step import ParameterStep
+from ._tokens import tokens_in
 
 
 class Options(TypedDict, total=False):
     """The keyword arguments that `Optimizer` describes."""
 
     maximize: bool
+    decay_form: Literal["decoupled", "coupled", "cautious"]
     stochastic_rounding: bool
     seed: int
     state: Literal["wide", "q8"]
@@ -44,43 +46,23 @@ OPTIONS = Options(
 )
 
 
-class Settings(NamedTuple):
-    """A group's values for one step, checked."""
-
-    rule: _native.Rule
-    lr: float
-    #: `None` if there is a half-life, and no count to decay it by.
-    tokens: int | None
-    seed: int | None
-    gradient_scale: float = 1.0
+#: The keys that only some rules have. In another rule's group they would do nothing.
+_KEYS_OF_RULES = frozenset(
+    ("betas", "half_lives", "half_life", "momentum", "dampening", "nesterov", "eps", "amsgrad", "axes")
+    + ("decoupled_weight_decay", "beta2_decay", "d", "min_dim_to_factor", "scale_by_weights")
+    + ("ns_steps", "ns_coefficients", "adjust_lr_fn")
+)
 
 
-class Fused:
-    """What `Optimizer.fuse_into_backward` returns. It is also a context manager."""
-
-    def __init__(self) -> None:
-        self.hooks: list[RemovableHandle] = []
-        self.is_active = True
-
-    def remove(self) -> None:
-        """Goes back to stepping in `step`."""
-        while self.hooks:
-            self.hooks.pop().remove()
-        self.is_active = False
-
-    def __enter__(self) -> "Fused":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.remove()
-
-
-class Optimizer(torch.optim.Optimizer):
+class Optimizer(torch.optim.Optimizer, Kind):
     """The base of smallbatch's optimizers. An argument with PyTorch's name has PyTorch's meaning.
 
     Each also takes these, for all parameters or in a group:
 
-    - `tokens_per_step`: the tokens behind each gradient, by which half-lives decay. Count examples if there are none.
+    - `tokens_per_step`: the tokens behind each gradient, on all ranks together, by which half-lives decay. Count
+      examples if there are none. For batches of uneven length, see `count_tokens`.
+    - `decay_form`: "decoupled" as in AdamW, "coupled" as in SGD, or "cautious", which is decoupled but never against
+      the step. The default is that of PyTorch's optimizer.
     - `stochastic_rounding` (True): whether bf16 and f16 weights are rounded so that no update is lost on average.
     - `seed` (0): of the rounding noise, which otherwise depends only on a parameter's place and its step. So
       replicas stay identical, and PyTorch's generator is not touched.
@@ -96,58 +78,58 @@ class Optimizer(torch.optim.Optimizer):
     tensor. See `skipped_steps`.
     """
 
-    #: A key that only the groups of this kind of optimizer have, here and in PyTorch.
-    _MARK: ClassVar[str]
-    _fused: Fused | None = None
+    #: The tokens of all steps so far, on all ranks. It is saved with the state.
+    tokens_seen: int
+    #: The ranks whose tokens are summed, by default all. Under tensor parallelism, set it to the data-parallel group.
+    process_group: "torch.distributed.ProcessGroup | None" = None
+    _fusion: Fusion | None = None
+    #: Whether the groups' `initial_lr` came from a file, and not from a scheduler that is running.
+    _has_loaded_schedule = False
 
     def __init__(self, params: ParamsT, defaults: Group, options: Options) -> None:
-        if unknown := options.keys() - OPTIONS.keys():
+        if unknown := options.keys() - Options.__annotations__.keys():
             raise ValueError(f"{type(self).__name__} has no argument `{min(unknown)}`")
         defaults = {**defaults, **OPTIONS, **options, FORMAT_KEY: FORMAT}
-        self._settings(defaults)
+        self._check_group(defaults, defaults)
+        self._start(params, defaults)
+
+    def _start(self, params: ParamsT, defaults: Group) -> None:
+        self.tokens_seen = 0
+        self._counts: list[int | torch.Tensor] = []
         self._ledgers: dict[torch.Tensor, Ledger] = {}
         super().__init__(params, defaults)
 
-    def _rule(self, group: Group) -> _native.Rule:
-        raise NotImplementedError
+    def _kind(self, group: Group) -> type[Kind]:
+        return type(self)
 
-    def _buffers(self, group: Group, sizes: tuple[int, ...]) -> Buffers:
-        raise NotImplementedError
+    def _defaults_for(self, group: Group) -> Group:
+        return self.defaults
 
-    def _fill_decays(self, group: Group) -> None:
-        """Completes a group that gives a rate or a half-life of its own."""
-        raise NotImplementedError
+    def _check_group(self, group: Group, given: Group) -> None:
+        kind = self._kind(group)
+        kind._settings(group)
+        if given.get("tokens_per_step") is not None:
+            whole("tokens_per_step", given["tokens_per_step"])
+            if kind._HALF_LIFE_ARGUMENT and not kind._has_half_life(group):
+                raise ValueError(
+                    f"`tokens_per_step` does nothing beside a fixed `{kind._MARK}`: "
+                    f"leave out either, or pass `{kind._HALF_LIFE_ARGUMENT}` for a half-life of n tokens"
+                )
 
-    def _rescale_decays(self, group: Group, old: int, new: int) -> None:
-        """Gives a group its decays at the batch size `new`."""
-        raise NotImplementedError
+    def _refuse_foreign_keys(self, group: Group, keys: frozenset[str]) -> None:
+        if foreign := (group.keys() & keys) - self._defaults_for(group).keys():
+            kind = self._kind(group)
+            advice = f": pass `{kind._HALF_LIFE_ARGUMENT}`" if kind._HALF_LIFE_ARGUMENT else ""
+            key = min(foreign)
+            raise ValueError(f"a group of {kind.__name__} has no `{key}`{advice if key.startswith('half_') else ''}")
 
-    def _check_parameter(self, group: Group, parameter: torch.Tensor) -> None:
-        """Refuses a parameter as it is added."""
-
-    def _has_half_life(self, group: Group) -> bool:
-        return group["half_life"] is not None
-
-    def _for_parameter(self, settings: Settings, group: Group, state: State, steps: int) -> Settings:
-        return settings
-
-    def _shape(self, group: Group, parameter: torch.Tensor, weights: torch.Tensor) -> _native.Shape:
-        if "axes" in group and parameter.is_complex():
-            raise ValueError(f"{type(self).__name__} does not take complex parameters")
-        return _native.Shape(weights.shape, group.get("axes"))
-
-    def _settings(self, group: Group, tokens: int | None = None) -> Settings:
-        one_of(group, "capturable", False)
-        one_of(group, "differentiable", False)
-        rule = self._rule(group)
-        if one_of(group, "state", "wide", "q8") == "q8":
-            rule = rule.with_packed_state()
-        if tokens is None and group["tokens_per_step"] is not None:
-            tokens = whole("tokens_per_step", group["tokens_per_step"])
-        if tokens is None and not self._has_half_life(group):
-            tokens = 1
-        seed = whole("seed", group["seed"], least=0)
-        return Settings(rule, number("lr", group["lr"]), tokens, seed if group["stochastic_rounding"] else None)
+    def _all_settings(self, tokens: int | None) -> list[Settings]:
+        for group in self.param_groups:
+            self._refuse_foreign_keys(group, frozenset(("half_life", "half_lives")))
+        # PyTorch's own check of this also asks for `capturable=True`, which is not to be had here.
+        if any(each.is_available() and _is_capturing(each) for each in (torch.cuda, torch.xpu)):
+            raise RuntimeError("a CUDA graph would replay one step's bias correction and noise: step outside of it")
+        return [self._kind(group)._settings(group, tokens) for group in self.param_groups]
 
     def _places(self) -> Iterator[tuple[int, int, torch.Tensor]]:
         """Each parameter once, after its group's number and its own."""
@@ -158,52 +140,37 @@ class Optimizer(torch.optim.Optimizer):
                     yield which, len(seen), parameter
                     seen.add(id(parameter))
 
-    def _prepare(self, group: Group, settings: Settings, place: int, parameter: torch.Tensor) -> Callable[[], None]:
-        """Checks all that can be refused, and returns the parameter's step."""
-        if settings.tokens is None:
-            raise ValueError("a half-life needs a count of tokens: pass `tokens_per_step=n`, or call `step(tokens=n)`")
-        assert parameter.grad is not None
+    def _prepare(self, settings: list[Settings], which: int, place: int, parameter: torch.Tensor) -> ParameterStep:
+        group = self.param_groups[which]
         try:
-            gradient, state = parameter.grad.detach(), self.state.get(parameter, {})
-            weights = _tensors.weights_of(parameter, gradient)
-            shape, wanted = self._shape(group, parameter, weights), self._buffers(group, tuple(weights.shape))
-            is_in_place = weights.is_cpu and not group["force_operators"]
-            if not is_in_place and settings.rule.packs_state(shape):
-                raise ValueError(
-                    f'`state="q8"` is for tensors that are stepped in place on the CPU, not on {weights.device}'
-                )
-            ledger = self._ledgers.get(parameter)
-            if ledger and (
-                is_in_place
-                or (ledger.numbers.device, ledger.numbers.dtype) != (weights.device, _tensors.state_dtype(weights))
-            ):
-                _state.settle(state, self._ledgers.pop(parameter))
-                ledger = None
-            new, buffers, counted = _state.ready(state, wanted, settings.rule, shape, weights, settings.tokens)
-            if counted.skipped_in_a_row >= _native.MOST_SKIPS_IN_A_ROW and not _tensors.is_finite(weights, gradient):
-                raise ValueError(f"the run has diverged: {counted.skipped_in_a_row} steps in a row met NaN or infinity")
-            rule, lr, _, seed, scale = self._for_parameter(settings, group, state, counted.steps)
-            job = _native.Job(rule, shape, counted, None if seed is None else (seed, place), lr, settings.tokens, scale)
+            return ParameterStep(self._kind(group), group, settings[which], place, parameter, self.state, self._ledgers)
         except ValueError as error:
             raise ValueError(f"{_name(group, place, parameter)}: {error}") from None
 
-        def step() -> None:
-            operands = job, weights, gradient, buffers, bool(group["maximize"])
-            if is_in_place:
-                counters = _tensors.step_in_place(*operands)
-            else:
-                if ledger and ledger.steps == counted.steps:
-                    numbers = ledger.numbers
-                else:
-                    numbers = weights.new_zeros(_native.LEDGER_LEN, dtype=_tensors.state_dtype(weights))
-                counters = _tensors.step_in_operators(*operands, numbers)
-                self._ledgers[parameter] = Ledger(counters.steps, numbers)
-            _state.record(new, counters)
-            state.clear()
-            state.update(new)
-            self.state[parameter] = state
+    def count_tokens(self, batch: Any) -> None:
+        """Counts a batch towards the next step, in place of `tokens_per_step`. Call it before `backward`.
 
-        return step
+        A step's tokens are summed over its batches, and over the ranks. A step of no tokens moves nothing.
+
+        - A dict with `input_ids` has the tokens of its `attention_mask`, or without one all of them.
+        - Of any other dict, or a tuple, the first tensor counts: each element if they are ids, and otherwise each row.
+        - A number is the count itself.
+        """
+        self._counts.append(tokens_in(batch))
+
+    def _tokens(self, given: int | None) -> int | None:
+        """The step's tokens on all ranks, unless they are left to `tokens_per_step`."""
+        if given is not None and self._counts:
+            raise ValueError("this step's tokens have been counted by `count_tokens`: leave out `tokens`")
+        if given is None and not self._counts:
+            return None
+        return sum(_sharding.of_all_ranks(sum(map(int, self._counts), given or 0), self.process_group))
+
+    def _count_step(self, tokens: int | None) -> None:
+        self._counts = []
+        self.tokens_seen += (
+            max(int(group["tokens_per_step"] or 0) for group in self.param_groups) if tokens is None else tokens
+        )
 
     @overload
     def step(self, closure: None = None, *, tokens: int | None = None) -> None: ...
@@ -212,68 +179,112 @@ class Optimizer(torch.optim.Optimizer):
     def step(self, closure: Callable[[], float], *, tokens: int | None = None) -> float: ...
 
     def step(self, closure: Callable[[], float] | None = None, *, tokens: int | None = None) -> float | None:
-        """Steps each parameter that has a gradient. `tokens` replaces `tokens_per_step` for this step."""
+        """Steps each parameter that has a gradient. `tokens` are this rank's, as if given to `count_tokens`."""
         if tokens is not None:
-            tokens = whole("tokens", tokens)
-            if self._fused and self._fused.is_active:
-                raise ValueError("a fused step is over by now: set the groups' `tokens_per_step` before `backward`")
+            tokens = whole("tokens", tokens, least=0)
+            self._check_use_for_tokens()
         with torch.enable_grad():
             loss = None if closure is None else closure()
         with torch.no_grad():
-            settings = [self._settings(group, tokens) for group in self.param_groups]
-            steps = [
-                self._prepare(self.param_groups[which], settings[which], place, parameter)
-                for which, place, parameter in self._places()
-                if parameter.grad is not None
-            ]
-            for step in steps:
-                step()
+            places = self._places_to_step()
+            if self._is_probe(places):
+                settings = self._all_settings(None)
+                for fresh in [self._prepare(settings, *place) for place in places]:
+                    fresh.create_state()
+                return loss
+            tokens = self._tokens(tokens)
+            settings = self._all_settings(tokens)
+            _require_tokens([settings[which] for which, _, _ in places])
+            steps = [self._prepare(settings, *place) for place in places if settings[place[0]].tokens]
+            if steps or tokens is not None:
+                self._count_step(tokens)
+            # Each is dropped as it is done, with any copy that it has made.
+            steps.reverse()
+            while steps:
+                steps.pop().take(self.tokens_seen)
         return loss
+
+    def _check_use_for_tokens(self) -> None:
+        if self._fusion and self._fusion.is_active:
+            raise ValueError("a fused step is over by now: call `count_tokens(n)` before `backward`")
+        kinds = [self._kind(group) for group in self.param_groups]
+        argument = next((kind._HALF_LIFE_ARGUMENT for kind in kinds if kind._HALF_LIFE_ARGUMENT), None)
+        if argument and not any(map(lambda kind, group: kind._has_half_life(group), kinds, self.param_groups)):
+            raise ValueError(f"`tokens` does nothing without a half-life: make the optimizer with `{argument}`")
+
+    def _places_to_step(self) -> list[tuple[int, int, torch.Tensor]]:
+        fusion = self._fusion if self._fusion and self._fusion.is_active else None
+        # DDP over one rank gives zeros in place of the gradients that a fused step has taken.
+        done = fusion.stepped if fusion and _sharding.world_size() else set()
+        places = []
+        for which, place, parameter in self._places():
+            if not fusion and _fusing.owner_of(parameter):
+                raise ValueError(
+                    f"{_name(self.param_groups[which], place, parameter)} is stepped in `backward` by another "
+                    "optimizer: delete that one, or fuse this one"
+                )
+            if parameter.grad is not None and id(parameter) not in done:
+                places.append((which, place, parameter))
+        return places
+
+    def _is_probe(self, places: list[tuple[int, int, torch.Tensor]]) -> bool:
+        """torch.distributed.checkpoint makes the state by a step on zeros at `lr=0`, which is not to be counted."""
+        if self.state or self._counts or not places or any(group["lr"] != 0 for group in self.param_groups):
+            return False
+        gradients = [_sharding.local(parameter.grad) for _, _, parameter in places]
+        return all(each.layout == torch.strided and (each.is_meta or not each.any()) for each in gradients)
 
     def add_param_group(self, param_group: Group) -> None:
         """As in PyTorch. A parameter that joins late has its own bias correction."""
         if isinstance(param_group, dict):
-            self._fill_decays(param_group)
-            self._settings({**self.defaults, **param_group})
+            self._refuse_foreign_keys(param_group, _KEYS_OF_RULES)
+            defaults = self._defaults_for(param_group)
+            self._kind(param_group)._fill_decays(param_group, defaults)
+            # A group that PyTorch has completed before, as when it moves from another optimizer, gives nothing itself.
+            self._check_group({**defaults, **param_group}, {} if FORMAT_KEY in param_group else param_group)
+            param_group.update({**defaults, **param_group})
         super().add_param_group(param_group)
         try:
             for parameter in param_group["params"]:
-                self._check_parameter(param_group, parameter)
+                self._kind(param_group)._check_parameter(param_group, parameter)
         except ValueError:
             self.param_groups.pop()
             raise
-        if self._fused and self._fused.is_active:
-            self._hook(self._fused, len(self.param_groups) - 1)
+        if self._fusion and self._fusion.is_active:
+            self._fusion.claim(param_group["params"])
 
     def fuse_into_backward(self) -> Fused:
         """From now on, `backward` steps each parameter as soon as its gradient is whole, and frees the gradient.
 
-        Each `backward` is then one step, and no gradient is left to clip, accumulate or unscale. `step` may still
-        be called for a scheduler's sake, and takes the parameters that were frozen at this call.
+        Each `backward` is then one step, and `step` may still be called for a scheduler's sake. No gradient is left
+        to clip, accumulate or unscale, so `backward` raises `ValueError` before any weight moves under DDP, under a
+        `GradScaler`, and under a trainer that clips or accumulates.
+
+        It ends when the optimizer is deleted, or when another one is fused to the same parameters.
         """
-        if self._fused and self._fused.is_active:
-            return self._fused
-        ranks = torch.distributed
-        if ranks.is_available() and ranks.is_initialized() and ranks.get_world_size() > 1:
-            raise ValueError("a fused step would come before the ranks have summed their gradients")
-        self._fused = Fused()
-        for which in range(len(self.param_groups)):
-            self._hook(self._fused, which)
-        return self._fused
+        parameters = [parameter for _, _, parameter in self._places()]
+        _conflicts.refuse_ranks(parameters)
+        _conflicts.watch_loss_scaling()
+        if not (self._fusion and self._fusion.is_active):
+            self._fusion = Fusion(self._begin_fused_step)
+        self._fusion.claim(parameters)
+        return Fused(self, self._fusion)
 
-    def _hook(self, fused: Fused, only: int) -> None:
-        for which, place, parameter in self._places():
+    def _begin_fused_step(self) -> _fusing.Stepper:
+        places = {id(place[2]): place for place in self._places()}
+        _conflicts.refuse_backward(parameter for _, _, parameter in places.values())
+        tokens = self._tokens(None)
+        settings = self._all_settings(tokens)
+        _require_tokens(settings)
+        self._count_step(tokens)
 
-            def step(parameter: torch.Tensor, place: int = place) -> None:
-                # Looked up now, since loading replaces the groups.
-                group = self.param_groups[only]
-                if parameter.grad is not None:
-                    with torch.no_grad():
-                        self._prepare(group, self._settings(group), place, parameter)()
-                    parameter.grad = None
+        def step(parameter: torch.Tensor) -> None:
+            # A parameter may have been taken out of its group by hand.
+            if (place := places.get(id(parameter))) and settings[place[0]].tokens:
+                with torch.no_grad():
+                    self._prepare(settings, *place).take(self.tokens_seen)
 
-            if which == only and parameter.requires_grad:
-                fused.hooks.append(parameter.register_post_accumulate_grad_hook(step))
+        return step
 
     def rescale(self, batch_size: int, new_batch_size: int) -> None:
         """Moves every group from the batch size that it was tuned for to another, by the paper's rules.
@@ -281,19 +292,29 @@ class Optimizer(torch.optim.Optimizer):
         The second moment keeps its half-life, as far as beta2 ≥ beta1², and the first its rate. `lr` follows the batch
         size to the power 0.158.
         Weight decay is dropped at batch size 1, and otherwise shrinks the weights as much for each token.
-        Call this before making a scheduler, which keeps its own copy of `lr`.
+        It is refused once a scheduler has been made, which keeps its own copy of `lr`.
         """
         old, new = whole("batch_size", batch_size), whole("new_batch_size", new_batch_size)
-        groups = [dict(group) for group in (self.defaults, *self.param_groups)]
+        if hasattr(self.step, "_wrapped_by_lr_sched") or (self._is_scheduled() and not self._has_loaded_schedule):
+            raise ValueError("a scheduler would put the old learning rate back: call `rescale` before making it")
+        targets = [*self._all_defaults(), *self.param_groups]
+        groups = [dict(group) for group in targets]
         for group in groups:
-            _, growth, weight_decay = self._settings(group).rule.rescaled(old, new)
+            kind = self._kind(group)
+            _, growth, weight_decay = kind._settings(group).rule.rescaled(old, new)
             group.update({key: group[key] * growth for key in ("lr", "initial_lr") if key in group})
-            self._rescale_decays(group, old, new)
+            kind._rescale_decays(group, old, new)
             group["weight_decay"] = weight_decay
             if group["tokens_per_step"] is not None:
                 group["tokens_per_step"] = max(1, round(int(group["tokens_per_step"]) * new / old))
-        for group, changed in zip((self.defaults, *self.param_groups), groups, strict=True):
+        for group, changed in zip(targets, groups, strict=True):
             group.update(changed)
+
+    def _all_defaults(self) -> list[Group]:
+        return [self.defaults]
+
+    def _is_scheduled(self) -> bool:
+        return any("initial_lr" in group for group in self.param_groups)
 
     def _settle(self) -> None:
         while self._ledgers:
@@ -318,7 +339,10 @@ class Optimizer(torch.optim.Optimizer):
         return super().__getstate__()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """As in PyTorch, but f32 state stays f32. It also takes the state of PyTorch's optimizer of this name."""
+        """As in PyTorch, but f32 state stays f32, and this optimizer's `tokens_per_step` stays if it has one.
+
+        It also takes the state of PyTorch's optimizer of this name, and then keeps its own half-lives.
+        """
 
         def shield(_: torch.optim.Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             if not isinstance(saved.get("state"), dict) or "param_groups" not in saved:
@@ -327,39 +351,34 @@ class Optimizer(torch.optim.Optimizer):
                 raise ValueError("a parameter's state is not a dict")
             return {**saved, "state": {key: Shielded(state) for key, state in saved["state"].items()}}
 
+        was_scheduled = self._is_scheduled() and not self._has_loaded_schedule
         with self.register_load_state_dict_pre_hook(shield):
             super().load_state_dict(state_dict)
+        self._has_loaded_schedule = self._is_scheduled() and not was_scheduled
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "defaults" not in state:
-            state = self._loaded(state["state"], state["param_groups"])
+            # All of a saved state is checked before any of it is taken.
+            states: dict[Any, State] = defaultdict(dict)
+            states.update({key: copy.deepcopy(each.state) for key, each in state["state"].items()})
+            for group, present in zip(state["param_groups"], self.param_groups, strict=True):
+                load_group(self._kind(present), group, present, self._defaults_for(present), states)
+            state = {**state, "state": states}
         super().__setstate__(state)
-        self._ledgers = {}
+        self._counts, self._ledgers = [], {}
+        self.tokens_seen = max(map(_state.tokens_seen_of, self.state.values()), default=0)
 
-    def _loaded(self, shielded: dict[Any, Shielded], groups: list[Group]) -> dict[str, Any]:
-        """Checks all of a saved state before any of it is taken."""
-        states: dict[Any, State] = defaultdict(dict, {key: copy.deepcopy(each.state) for key, each in shielded.items()})
-        for group, present in zip(groups, self.param_groups, strict=True):
-            if group.get(FORMAT_KEY, FORMAT) not in (1, FORMAT):
-                raise ValueError(f"the state has format {group[FORMAT_KEY]!r}, which needs a newer smallbatch")
-            group[FORMAT_KEY] = FORMAT
-            if self._MARK not in group:
-                raise ValueError(f"the state is not {type(self).__name__}'s: its groups have no `{self._MARK}`")
-            self._fill_decays(group)
-            # PyTorch's own groups lack our keys.
-            group.update({key: value for key, value in present.items() if key in self.defaults and key not in group})
-            rule, _, tokens, *_ = self._settings(group)
-            for parameter in filter(states.get, group["params"]):
-                weights = _tensors.as_real(parameter.detach())
-                shape, wanted = self._shape(group, parameter, weights), self._buffers(group, tuple(weights.shape))
-                states[parameter], buffers, counted = _state.ready(
-                    states[parameter], wanted, rule, shape, weights, tokens or 1
-                )
-                for buffer, values in zip(wanted, buffers, strict=False):
-                    if buffer and values is not None and not values.is_meta and not values.isfinite().all():
-                        raise ValueError(f"the state's `{buffer.name}` holds NaN or infinity")
-                _state.record(states[parameter], counted)
-        return {"state": states, "param_groups": groups}
+
+def _is_capturing(device_module: Any) -> bool:
+    return hasattr(device_module, "is_current_stream_capturing") and device_module.is_current_stream_capturing()
+
+
+def _require_tokens(settings: list[Settings]) -> None:
+    if any(each.tokens is None for each in settings):
+        raise ValueError(
+            "a half-life needs a count of tokens: pass `tokens_per_step=n`, or call `step(tokens=n)`, "
+            "or before `backward`, `smallbatch.count_tokens(optimizer, batch)`"
+        )
 
 
 def _name(group: Group, place: int, parameter: torch.Tensor) -> str:

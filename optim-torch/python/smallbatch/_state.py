@@ -1,13 +1,14 @@
 """One parameter's entry in `optimizer.state`. docs/formats.md in the repository describes it."""
 
 import math
+import struct
 from typing import Any, NamedTuple
 
 import torch
 
-from . import _native
+from . import _native, _sharding
 from ._arguments import number, whole
-from ._tensors import Counters, as_real, capsule, check_memory, state_dtype
+from ._tensors import Counters, as_real, capsule, check_memory, for_kernel, state_dtype
 
 State = dict[str, Any]
 
@@ -39,35 +40,62 @@ class Ledger(NamedTuple):
     numbers: torch.Tensor
 
 
+class _Filled(NamedTuple):
+    """The state's `filled`, which holds all our counters but `bound`.
+
+    A distributed checkpoint loads only if it has exactly the keys of fresh state, and can be flattened only if each
+    value is a tensor or a number. So these share one key, as the bytes of one integer.
+    """
+
+    first_correction: float
+    second_correction: float
+    momentum_scale: float = 0.0
+    rms_floor: float = 0.0
+    skipped: int = 0
+    skipped_in_a_row: int = 0
+    #: The `step` at which this was written, or 0 if that is not known.
+    steps: int = 0
+    tokens_seen: int = 0
+
+
+_WORDS = struct.Struct("<4d4Q")
+
+
+def _filled_of(state: State) -> _Filled | None:
+    filled = state.get("filled")
+    if filled is None:
+        return None
+    if type(filled) is int and 0 <= filled < 1 << 8 * _WORDS.size:
+        return _Filled(*_WORDS.unpack(filled.to_bytes(_WORDS.size, "little")))
+    if not isinstance(filled, list | tuple) or len(filled) != 2:
+        raise ValueError(f"the state's `filled` must be an integer of 64 bytes or two numbers, but is {filled!r}")
+    return _Filled(number("filled", filled[0], most=1.0), number("filled", filled[1], most=1.0))
+
+
+def tokens_seen_of(state: State) -> int:
+    return filled.tokens_seen if (filled := _filled_of(state)) else 0
+
+
 def counters_of(state: State, betas: list[float | None]) -> Counters:
-    steps = whole("step", state.get("step", 0), least=0)
-    # Fresh state has no `filled`, and neither has that of PyTorch's own optimizer.
-    filled = state.get("filled", [1.0 - (beta or 0.0) ** steps for beta in betas or (None, None)])
-    if not isinstance(filled, list | tuple) or len(filled) not in (2, 6):
-        raise ValueError(f"the state's `filled` must be two or six numbers, but is {filled!r}")
-    momentum_scale, rms_floor, skipped, in_a_row = filled[2:] or (0.0, 0.0, 0, 0)
-    return Counters(
-        steps,
-        [number("filled", share, most=1.0) for share in filled[:2]],
-        math.inf if state.get("bound") == math.inf else number("bound", state.get("bound", 0.0)),
-        number("filled", momentum_scale),
-        number("filled", rms_floor),
-        whole("filled", skipped, least=0),
-        whole("filled", in_a_row, least=0),
-    )
+    steps, filled = whole("step", state.get("step", 0), least=0), _filled_of(state)
+    # `step` has been reset by hand, or counted on by PyTorch's optimizer, whose own state has no `filled`.
+    if not filled or (steps != filled.steps if type(state["filled"]) is int else steps == 0):
+        first, second = (1.0 - (beta or 0.0) ** steps for beta in betas or (None, None))
+        filled = _Filled(first, second, 0.0, *(filled[3:5] if filled else ()))  # type: ignore[arg-type]
+    bound = math.inf if state.get("bound") == math.inf else number("bound", state.get("bound", 0.0))
+    return Counters(steps, list(filled[:2]), bound, *filled[2:6])
 
 
-def record(state: State, counters: Counters) -> None:
-    # A distributed checkpoint loads only if it has exactly the keys of fresh state. So later counters share a key.
-    later = counters.momentum_scale, counters.rms_floor, counters.skipped, counters.skipped_in_a_row
-    state.update(filled=[*counters.bias_correction, *later], bound=counters.bound)
-    state["step"] = torch.tensor(min(counters.steps, 2**63 - 1), device="cpu")
+def record(state: State, counters: Counters, tokens_seen: int) -> None:
+    steps = min(counters.steps, 2**63 - 1)
+    words = _WORDS.pack(*counters.bias_correction, *counters[3:], steps, min(tokens_seen, 2**64 - 1))
+    state.update(step=torch.tensor(steps, device="cpu"), filled=int.from_bytes(words, "little"), bound=counters.bound)
 
 
 def settle(state: State, ledger: Ledger) -> None:
     """Waits for a ledger and adds it to the state, unless that has been replaced since."""
     if "filled" in state and not ledger.numbers.is_meta and (counters := counters_of(state, [])).steps == ledger.steps:
-        record(state, Counters(*_native.settled(counters, ledger.numbers.flatten().tolist())))
+        record(state, Counters(*_native.settled(counters, ledger.numbers.flatten().tolist())), tokens_seen_of(state))
 
 
 def _brought(
@@ -81,6 +109,8 @@ def _brought(
     if not isinstance(found, torch.Tensor) or found.layout != torch.strided:
         raise ValueError(f"the state's `{buffer.name}` is not a dense tensor")
     check_memory(f"state `{buffer.name}`", found)
+    if _sharding.is_sharded(found) and not _sharding.is_sharded(weights):
+        raise ValueError(f"the state's `{buffer.name}` is a DTensor, and the parameter is not")
     found = as_real(found.detach()).resolve_neg()
     was_packed = found.dtype == torch.int32
     if not was_packed and (found.shape != buffer.sizes or not found.is_floating_point()):
@@ -88,7 +118,7 @@ def _brought(
             f"the state's `{buffer.name}` is {found.dtype} {tuple(found.shape)}, but must be floats {buffer.sizes}"
         )
     if was_packed != (packed_len is not None):
-        source = found.to("cpu", torch.int32 if was_packed else torch.float32).contiguous()
+        source = for_kernel(found.to("cpu", torch.int32 if was_packed else torch.float32))
         if packed_len is None:
             found = source.new_empty(buffer.sizes, dtype=torch.float32)
         else:
@@ -96,7 +126,14 @@ def _brought(
         _native.convert(*slot, not was_packed, capsule(source), capsule(found))
     elif was_packed and found.numel() != packed_len:
         raise ValueError(f"the state's `{buffer.name}` has {found.numel()} words, but must have {packed_len}")
-    return found.to(weights.device, state_dtype(weights) if packed_len is None else torch.int32).contiguous()
+    found = found.to(weights.device, state_dtype(weights) if packed_len is None else torch.int32)
+    return _sharding.placed_like(weights, found).contiguous() if _sharding.is_sharded(weights) else for_kernel(found)
+
+
+def _zeros(weights: torch.Tensor, sizes: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
+    if sizes == weights.shape:
+        return torch.zeros_like(weights, dtype=dtype, memory_format=torch.contiguous_format)
+    return _sharding.placed_like(weights, torch.zeros(sizes, dtype=dtype, device=weights.device))
 
 
 def ready(
@@ -125,7 +162,7 @@ def ready(
             raise ValueError(f"the state has taken {counted.steps} steps, but has no `{buffer.name}`")
         else:
             sizes, dtype = ((lens[moment],), torch.int32) if packs else (buffer.sizes, state_dtype(weights))
-            found, counted = weights.new_zeros(sizes, dtype=dtype), counted._replace(momentum_scale=0.0)
+            found, counted = _zeros(weights, sizes, dtype), counted._replace(momentum_scale=0.0)
             if moment < len(counted.bias_correction):
                 counted.bias_correction[moment] = 0.0
         new[buffer.name] = buffers[moment] = found

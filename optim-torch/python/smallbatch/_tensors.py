@@ -1,16 +1,20 @@
 """Which tensors can be stepped, and the two routes that step them."""
 
 import functools
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch.utils.dlpack import to_dlpack
 
-from . import _native
+from . import _native, _sharding
 from ._operators import DTYPES, Library
 
 Buffers = Sequence[torch.Tensor | None]
+#: Sums a small tensor over the ranks of a sharded parameter.
+AllReduce = Callable[[torch.Tensor], torch.Tensor] | None
 
 
 class Counters(NamedTuple):
@@ -36,8 +40,9 @@ def state_dtype(weights: torch.Tensor) -> torch.dtype:
 
 def check_memory(name: str, tensor: torch.Tensor) -> None:
     """A storage can be resized under its tensor, as sharding libraries do."""
+    tensor = _sharding.local(tensor)
     if type(tensor).__torch_dispatch__ is not torch.Tensor.__torch_dispatch__:
-        raise ValueError(f"the {name} is a {type(tensor).__name__}, and only plain tensors can be stepped")
+        raise ValueError(f"the {name} is a {type(tensor).__name__}, and only plain tensors and DTensors can be stepped")
     if tensor.is_sparse and tensor.is_cpu and tensor._nnz():
         # PyTorch does not check these by default, and writes where they point.
         indices = tensor._indices()
@@ -58,6 +63,8 @@ def weights_of(parameter: torch.Tensor, gradient: torch.Tensor) -> torch.Tensor:
     check_memory("gradient", gradient)
     if parameter.layout != torch.strided or parameter.is_conj() or parameter.is_neg():
         raise ValueError("the parameter is sparse, or a conjugate or negative view")
+    if _sharding.is_sharded(gradient) != _sharding.is_sharded(parameter):
+        raise ValueError("the gradient is a DTensor, and the parameter is not")
     if (gradient.shape, gradient.device, gradient.is_complex()) != (
         parameter.shape,
         parameter.device,
@@ -91,28 +98,29 @@ def _dense(weights: torch.Tensor, gradient: torch.Tensor, negates: bool) -> torc
 
 
 def is_finite(weights: torch.Tensor, gradient: torch.Tensor) -> bool:
-    return bool(_dense(weights, gradient, negates=False).isfinite().all())
+    return bool(_dense(weights, _sharding.local(gradient), negates=False).isfinite().all())
 
 
-def step_in_place(
-    job: _native.Job, weights: torch.Tensor, gradient: torch.Tensor, buffers: Buffers, negates: bool
-) -> Counters:
-    rows = None
-    if gradient.is_sparse and not gradient.is_complex() and (gradient.dim(), gradient.sparse_dim()) == (2, 1):
-        rows, gradient = capsule(gradient._indices().contiguous()), gradient._values()
-        check_memory("gradient", gradient)
-    gradient, target = _dense(weights, gradient, negates).contiguous(), weights.contiguous()
-    if abs(gradient.data_ptr() - target.data_ptr()) < max(gradient.nbytes, target.nbytes) and (
-        gradient.untyped_storage().data_ptr() == target.untyped_storage().data_ptr()
-    ):
-        gradient = gradient.clone()
-    state = [buffer if buffer is None else capsule(buffer) for buffer in buffers]
-    counted = _native.step_in_place(job, capsule(target), capsule(gradient), rows, state, torch.get_num_threads())
-    if target is weights:
-        torch.autograd.graph.increment_version(weights)
-    else:
-        weights.copy_(target)
-    return Counters(*counted)
+def _span(tensor: torch.Tensor) -> tuple[int, int]:
+    """The addresses of a contiguous tensor. Any other is copied before a kernel sees it."""
+    start = tensor.data_ptr()
+    return start, start + (tensor.nbytes if start and tensor.is_contiguous() else 0)
+
+
+def _overlap(one: tuple[int, int], other: tuple[int, int]) -> bool:
+    return max(one[0], other[0]) < min(one[1], other[1])
+
+
+def check_apart(tensors: Sequence[torch.Tensor]) -> None:
+    if any(itertools.starmap(_overlap, itertools.combinations(map(_span, tensors), 2))):
+        raise ValueError("the parameter and the buffers of its state must not share memory")
+
+
+def for_kernel(tensor: torch.Tensor) -> torch.Tensor:
+    """Contiguous and aligned, which weights that are mapped from a file need not be."""
+    if tensor.is_contiguous() and tensor.data_ptr() % tensor.element_size() == 0:
+        return tensor
+    return tensor.clone(memory_format=torch.contiguous_format)
 
 
 @functools.cache
@@ -120,12 +128,47 @@ def _composer(device: torch.device) -> _native.Composer:
     return _native.Composer(Library(device))
 
 
-def step_in_operators(
-    job: _native.Job,
-    weights: torch.Tensor,
-    gradient: torch.Tensor,
-    buffers: Buffers,
-    negates: bool,
-    ledger: torch.Tensor,
-) -> Counters:
-    return Counters(*_composer(weights.device).step(job, weights, _dense(weights, gradient, negates), buffers, ledger))
+@dataclass
+class Work:
+    """One step of plain tensors: one of the two `run` methods, and then `finish`."""
+
+    job: _native.Job
+    weights: torch.Tensor
+    gradient: torch.Tensor
+    buffers: Buffers
+    negates: bool
+    #: Targets and their new values, once `job` has run.
+    copies: list[tuple[torch.Tensor, torch.Tensor]] | None = None
+
+    def run_in_place(self, all_reduce: AllReduce) -> None:
+        gradient, rows, target = self.gradient, None, for_kernel(self.weights)
+        if gradient.is_sparse and not gradient.is_complex() and (gradient.dim(), gradient.sparse_dim()) == (2, 1):
+            rows, gradient = capsule(for_kernel(gradient._indices())), gradient._values()
+            check_memory("gradient", gradient)
+        gradient = for_kernel(_dense(target, gradient, self.negates))
+        span = _span(gradient)
+        if any(each is not None and _overlap(span, _span(each)) for each in (target, *self.buffers)):
+            gradient = gradient.clone()
+
+        def sum_numbers(numbers: list[float]) -> list[float]:
+            assert all_reduce is not None
+            return all_reduce(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
+
+        self.copies = [] if target is self.weights else [(self.weights, target)]
+        state = [buffer if buffer is None else capsule(buffer) for buffer in self.buffers]
+        threads = torch.get_num_threads()
+        _native.step_in_place(self.job, capsule(target), capsule(gradient), rows, state, threads, sum_numbers)
+
+    def run_in_operators(self, all_reduce: AllReduce, ledger: torch.Tensor) -> None:
+        targets, gradient = [self.weights, ledger, *self.buffers], _dense(self.weights, self.gradient, self.negates)
+        values = _composer(self.weights.device).step(self.job, targets, gradient, all_reduce)
+        self.copies = [(target, value) for target, value in zip(targets, values, strict=True) if target is not None]
+
+    def finish(self) -> Counters | None:
+        """Writes what is left to write, which it can do twice. `None` if the step has not run."""
+        if self.copies is None or (counted := self.job.counted) is None:
+            return None
+        for target, value in self.copies:
+            target.copy_(value.reshape(target.shape))
+        torch.autograd.graph.increment_version(self.weights)
+        return Counters(*counted)

@@ -136,6 +136,9 @@ impl<G: GpuGradient + ?Sized> Kernels<Tensor, G> for Gpu {
         operands: Operands<'_, Tensor>,
         scalars: &AdafactorScalars,
     ) -> Result<Outcome> {
+        if scalars.whole.is_some() {
+            return Err(optim_core::Error::Unsupported { option: "Adafactor on a shard" }.into());
+        }
         self.step_adafactor(weights, gradient.as_gradient(), operands, *scalars).map(|()| Outcome::Stepped)
     }
 

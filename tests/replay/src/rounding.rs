@@ -138,6 +138,8 @@ impl Experiment {
             })
             .or_else(|| test("that grow", &grows, onward))
             .or_else(|| test("that shrink", &|each| !grows(each), onward))
+            .or_else(|| test("that rise", &|each| each.exact > each.start, onward))
+            .or_else(|| test("that fall", &|each| each.exact < each.start, onward))
             .or_else(|| test("in all", &|_| true, onward))
             .or_else(|| test("in all", &|_| true, ("up", |_| true)))
             .or_else(|| test("in all", &|_| true, ("away from zero", |each| each.exact > 0.0)))

@@ -52,8 +52,10 @@ impl Noise {
         (self.beta * self.fixed((1 << 46) + usage) + self.error(self.beta)) / 2.0
     }
 
-    /// A weight as it is stored. Each errs the same way in every step, which is the worst that rounding can do.
+    /// A weight as it is stored. Under half of the seeds each errs the same way in every step, which is the worst
+    /// that rounding can do unless the weight oscillates.
     pub(super) fn stored(&self, index: usize, weight: f64) -> f64 {
-        weight + self.weights * weight.abs().max(self.least_normal_weight) * self.fixed(index as u64).signum()
+        let way = if self.seed & 2 == 0 { self.fixed(index as u64) } else { self.error(1.0) };
+        weight + self.weights * weight.abs().max(self.least_normal_weight) * way.signum()
     }
 }

@@ -168,6 +168,9 @@ pub fn any_steps(len: usize) -> impl Strategy<Value = Vec<CaseStep>> {
 }
 
 pub fn a_guarded_step_refuses_or_stays_finite(runner: &dyn Runner) {
+    if supported(runner, every_config()).next().is_none() {
+        return;
+    }
     let inputs = (any_config(runner), any_tensor(18), any_steps(18), select(runner.dtypes()));
     let property = |(optimizer, weights, steps, dtype): (Config, Vec<f64>, Vec<CaseStep>, Dtype)| {
         let largest = match dtype {

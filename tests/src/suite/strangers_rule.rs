@@ -51,7 +51,9 @@ pub fn resumes_from_a_file(rule: Optimizer) {
         };
         let (mut optimizer, mut weights) = (fresh(&mut cpu)?, start.clone());
         for number in 1..=8 {
-            let gradient = narrowed::<f32>(&random_values(number, 9 * 21));
+            let mut gradient = narrowed::<f32>(&random_values(number, 9 * 21));
+            // An embedding has rows that no token has touched.
+            gradient[..21].fill(0.0);
             optimizer.step(
                 &mut cpu,
                 &mut [("w", &mut weights, &gradient)],

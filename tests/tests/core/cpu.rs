@@ -2,7 +2,7 @@
 
 use optim_conformance::case::Kind;
 use optim_conformance::cpu::{narrowed, widened};
-use optim_conformance::trial::{Delivery, Dtype, Runner, Trial};
+use optim_conformance::trial::{Dtype, Runner, Trial};
 use optim_core::backend::Gradients;
 use optim_core::cpu::{Element, Gradient, GradientForm, InstructionSet, Processor};
 use optim_core::{Cpu, Rounding, RoundingKey, Sgd, Shape, State, Step, bf16, f16};

@@ -10,6 +10,7 @@ use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
 use super::band::{Band, no_less};
+use super::ranks::Ranks;
 use super::reader::{Reader, Squares};
 use super::{careful, grams};
 use crate::backend::{AdafactorScalars, Outcome};
@@ -62,6 +63,7 @@ pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
     processor: Processor,
     runs: Runs<'_, W, G, R>,
     scalars: &AdafactorScalars,
+    ranks: Option<Ranks<'_, R>>,
     scratch: &mut [R],
 ) -> Outcome {
     let Runs { shape, weights: stored, gradient, state: [row_means, column_means, ..], update, .. } = runs;
@@ -109,22 +111,36 @@ pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
         band.sums[4 * columns] = R::of(band.weight_squares);
     });
 
+    let (matrix_len, mut squares) = (bands.per_matrix * bands.len, Squares::default());
+    sums.chunks_mut(matrix_len).for_each(|sums| merge_bands(sums, bands.len, columns, &mut squares));
+    let total = |means: &[R]| means.iter().map(|mean| mean.get()).sum::<f64>();
     // NaN or infinity anywhere in the gradient has reached its row's mean, and nothing else has been written.
-    if !row_means.iter().all(|mean| *mean <= R::GREATEST) {
+    let mut is_finite = row_means.iter().all(|mean| *mean <= R::GREATEST);
+    // The shards of one matrix share its columns. Those of a stack hold whole matrices.
+    let (whole, mut shared_total) = (scalars.whole.unwrap_or(shape), None);
+    if let Some(Ranks { all_reduce, .. }) = ranks {
+        let shared = if whole.matrices() == 1 { 2 * columns } else { 0 };
+        let mut numbers = [if is_finite { 0.0 } else { 1.0 }, squares.weights, total(row_means)];
+        all_reduce(&mut numbers, &mut sums[..shared]);
+        (is_finite, squares.weights, shared_total) = (numbers[0] == 0.0, numbers[1], (shared > 0).then_some(numbers[2]));
+    }
+    if !is_finite {
         row_means.copy_from_slice(&old_row_means[..row_means.len()]);
         return Outcome::SkippedTensor;
     }
 
-    let mut squares = Squares::default();
-    let matrix_len = bands.per_matrix * bands.len;
     let means = row_means.chunks(shape.rows()).zip(column_means.chunks_mut(columns));
     for (matrix, (sums, (row_means, column_means))) in sums.chunks_mut(matrix_len).zip(means).enumerate() {
-        let first_index = shape.total_rows() + matrix * columns;
-        finish_matrix(scalars, sums, bands.len, row_means, column_means, first_index, &mut squares);
+        let (rows, first_index) = (whole.rows() as f64, whole.total_rows() + matrix * columns);
+        let mean_of_rows = shared_total.unwrap_or_else(|| total(row_means)) / rows;
+        finish_matrix(scalars, sums, [rows, mean_of_rows], column_means, first_index, &mut squares);
+    }
+    if let (Some(ranks), None) = (ranks, shared_total) {
+        [squares.direction] = ranks.sum([squares.direction]).map(|sum| sum.min(f64::MAX));
     }
 
     let reader = &mut { *reader };
-    let (scale, outcome) = squares.finish::<R, W::Staged>(scalars, level, weights, &mut reader.writer);
+    let (scale, outcome) = squares.finish::<R, W::Staged>(scalars, ranks, level, weights, &mut reader.writer);
     let runs = Runs {
         shape,
         first: 0,
@@ -141,25 +157,27 @@ pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
     outcome
 }
 
-/// Updates one matrix's column means from its bands' sums, and leaves `1/√c` and then `√(mean r)` at
-/// the front of `sums`. The columns' noise starts at `first_index`, after that of all rows.
-fn finish_matrix<R: Real>(
-    scalars: &AdafactorScalars,
-    sums: &mut [R],
-    band_len: usize,
-    row_means: &[R],
-    column_means: &mut [R],
-    first_index: usize,
-    squares: &mut Squares,
-) {
-    let (rows, columns) = (row_means.len() as f64, column_means.len());
+/// Adds the column sums of one matrix's bands to those of its first, and their `Σ w²` to `squares`.
+fn merge_bands<R: Real>(sums: &mut [R], band_len: usize, columns: usize, squares: &mut Squares) {
     let (first, others) = sums.split_at_mut(band_len);
     squares.weights += first[4 * columns].get();
     for band in others.chunks(band_len) {
         first[..2 * columns].iter_mut().zip(band).for_each(|(total, sum)| *total += *sum);
         squares.weights += band[4 * columns].get();
     }
-    let (plain, weighted) = first.split_at_mut(columns);
+}
+
+/// Updates one matrix's column means from its merged sums, and leaves `1/√c` and then `√(mean r)` at
+/// the front of `sums`. The columns' noise starts at `first_index`, after that of all rows.
+fn finish_matrix<R: Real>(
+    scalars: &AdafactorScalars,
+    sums: &mut [R],
+    [rows, mean_of_rows]: [f64; 2],
+    column_means: &mut [R],
+    first_index: usize,
+    squares: &mut Squares,
+) {
+    let (plain, weighted) = sums.split_at_mut(column_means.len());
     let mut relative_squares = 0.0;
     for (index, ((mean, plain), weighted)) in
         (first_index..).zip(column_means.iter_mut().zip(plain).zip(weighted.iter()))
@@ -169,7 +187,6 @@ fn finish_matrix<R: Real>(
         relative_squares += weighted.get() / mean.get();
         *plain = R::of(1.0 / libm::sqrt(mean.get()));
     }
-    let mean_of_rows = row_means.iter().map(|mean| mean.get()).sum::<f64>() / rows;
     squares.add_direction(mean_of_rows, relative_squares);
     weighted[0] = R::of(libm::sqrt(mean_of_rows));
 }

@@ -3,6 +3,7 @@
 use fearless_simd::prelude::*;
 use fearless_simd::{Level, dispatch};
 
+use super::ranks::Ranks;
 use super::reader::{Reader, Squares};
 use crate::backend::{AdafactorScalars, Outcome};
 use crate::cpu::gradient::{Reading, granule_rows};
@@ -21,6 +22,7 @@ pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
     processor: Processor,
     runs: Runs<'_, W, G, R>,
     scalars: &AdafactorScalars,
+    ranks: Option<Ranks<'_, R>>,
     scratch: &mut [R],
 ) -> Outcome {
     let Runs { shape, gradient, state: [_, _, ref moment, _], .. } = runs;
@@ -48,16 +50,19 @@ pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
             *total = squares;
         },
     );
-    let squares = Squares {
+    let mut squares = Squares {
         direction: band_squares.iter().map(|band| band.direction).sum(),
         weights: band_squares.iter().map(|band| band.weights).sum(),
     };
+    if let Some(ranks) = ranks {
+        [squares.direction, squares.weights] = ranks.sum([squares.direction, squares.weights]);
+    }
     // g²/v is NaN wherever g is not finite.
     if squares.direction.is_nan() {
         return Outcome::SkippedTensor;
     }
     let (scale, outcome) =
-        squares.finish::<R, W::Staged>(scalars, level, weights, &mut averager.reader.writer);
+        squares.finish::<R, W::Staged>(scalars, ranks, level, weights, &mut averager.reader.writer);
     runs.for_each(processor, scratch, &|run| run_apply(level, run, &averager, R::of(scale)));
     outcome
 }

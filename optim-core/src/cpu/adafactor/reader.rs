@@ -3,6 +3,7 @@
 use fearless_simd::Level;
 use fearless_simd::prelude::*;
 
+use super::ranks::Ranks;
 use crate::backend::{AdafactorScalars, Outcome};
 use crate::cpu::norm::Norm;
 use crate::cpu::view::{View, seen};
@@ -74,17 +75,24 @@ impl Squares {
     pub fn finish<'w, R: Real, W: Element<Real = R>>(
         self,
         scalars: &AdafactorScalars,
+        ranks: Option<Ranks<'_, R>>,
         level: Level,
         weights: impl View<'w, R>,
         writer: &mut Writer<R>,
     ) -> (f64, Outcome) {
-        let rms = |sum: f64| libm::sqrt(sum / weights.len() as f64);
+        let len = ranks.map_or(weights.len(), |ranks| ranks.whole.len());
+        let rms = |sum: f64| libm::sqrt(sum / len as f64);
         let mut weight_rms = rms(self.weights);
         if weight_rms.is_infinite() {
             // The squares of very large weights have overflowed, which is rare enough for a pass of its own.
             let mut norm = Norm::default();
             weights.add_rows_to(&mut norm, level);
-            weight_rms = norm.rms(weights.len());
+            weight_rms = norm.rms(len);
+            if let Some(ranks) = ranks {
+                // Scaled, so that its square is within the range of f64.
+                let scale = libm::sqrt(R::GREATEST.get());
+                weight_rms = libm::sqrt(ranks.sum([weight_rms / scale * (weight_rms / scale)])[0]) * scale;
+            }
         }
         let scale = scalars.direction_scale(rms(self.direction), weight_rms);
         // No element is larger than its tensor's norm.

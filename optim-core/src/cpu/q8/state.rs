@@ -241,7 +241,7 @@ impl Conversion {
     ) -> Result<alloc::vec::Vec<u8>, crate::Error> {
         let mut packed = crate::cpu::scratch::zeros(4 * StateType::Q8.buffer_len(self.shape))?;
         // No step has the number 0.
-        let noise = crate::rounding::RoundingRng { rounding, step: 0 }.for_packing(self.slot);
+        let noise = crate::rounding::RoundingRng { rounding, step: 0, offset: 0 }.for_packing(self.slot);
         let parts = wide.as_chunks().0.chunks(self.shape.columns()).flat_map(|row| row.chunks(BLOCK));
         for (place, (target, part)) in packed.chunks_mut(4 * WORDS).zip(parts).enumerate() {
             let (mut values, mut block) = ([0.0; BLOCK], [0; WORDS]);
