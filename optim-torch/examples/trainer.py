@@ -29,17 +29,16 @@ def main() -> None:
     rows = [{"input_ids": window, "labels": window} for window in torch.tensor(tokens).unfold(0, CONTEXT, CONTEXT)]
 
     model = AutoModelForCausalLM.from_pretrained(flags.model, dtype=torch.bfloat16)
-    optimizer = smallbatch.Adafactor(model.parameters(), lr=1e-3, tokens_per_step=CONTEXT)
     arguments = TrainingArguments(
         flags.out,
         per_device_train_batch_size=1,
         max_steps=flags.steps,
+        max_grad_norm=0,
         save_steps=max(1, flags.steps // 2),
         use_cpu=not torch.accelerator.is_available(),
     )
-    trainer = Trainer(
-        model, arguments, train_dataset=rows[HELD_OUT:], eval_dataset=rows[:HELD_OUT], optimizers=(optimizer, None)
-    )
+    trainer = Trainer(model, arguments, train_dataset=rows[HELD_OUT:], eval_dataset=rows[:HELD_OUT])
+    smallbatch.integrate(trainer)
     before = trainer.evaluate()["eval_loss"]
     trainer.train(resume_from_checkpoint=flags.resume)
     print(f"held-out loss {before:.6f} -> {trainer.evaluate()['eval_loss']:.6f}")

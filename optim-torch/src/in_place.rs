@@ -95,7 +95,13 @@ impl Ranks<'_> {
         for<'a> Cpu<'a, R>: Kernels<W, G, Buffer = [R], Error = optim_core::Error>,
     {
         let all_reduce = |numbers: &mut [f64], columns: &mut [R]| self.sum(numbers, columns);
-        Ok(job.run(&mut Cpu::new().on(processor).with_all_reduce(&all_reduce), weights, gradient, buffers, None)?)
+        Ok(job.run(
+            &mut Cpu::new().on(processor).with_all_reduce(&all_reduce),
+            weights,
+            gradient,
+            buffers,
+            None,
+        )?)
     }
 }
 

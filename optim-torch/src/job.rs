@@ -44,7 +44,8 @@ impl Job {
         });
         let step = Step::new(learning_rate, tokens)?.with_gradient_scale(gradient_scale)?;
         let plan = rule.0.plan(shape.0)?;
-        let job = Self { optimizer: rule.0, plan, counters, rounding, offset, step, counted: OnceLock::new() };
+        let job =
+            Self { optimizer: rule.0, plan, counters, rounding, offset, step, counted: OnceLock::new() };
         job.state::<()>([None; MOST_SLOTS], None)?;
         Ok(job)
     }

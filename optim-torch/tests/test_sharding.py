@@ -104,6 +104,7 @@ def step_as_rank(folder):
 
     weight = distribute_tensor(random((131, 300), 0), mesh, [Shard(0)])
     weight.grad, optimizer = weight.clone(), smallbatch.Adafactor([weight])
+    optimizer.step()
     with (
         mock.patch.object(distributed, "all_reduce", wraps=distributed.all_reduce) as reduced,
         mock.patch.object(type(weight), "redistribute", side_effect=AssertionError),

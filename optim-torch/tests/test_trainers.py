@@ -201,7 +201,7 @@ def under_each_trainer(folder):
     optimizer = smallbatch.integrate(trainer)
     trainer.train()
     ddp = lightning.pytorch.strategies.DDPStrategy(
-        cluster_environment=lightning.pytorch.plugins.environments.TorchElasticEnvironment()
+        cluster_environment=lightning.fabric.plugins.environments.TorchElasticEnvironment()
     )
     return [
         (trainer.model.state_dict(), optimizer.tokens_seen),

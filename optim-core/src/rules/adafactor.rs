@@ -167,7 +167,8 @@ impl Adafactor {
         let (weight, floors) = match self.power_decay {
             None => {
                 let ema = clock.ema(1, self.beta2);
-                let zero_floor = if clock.raises_zero_floor { zero_floor(self.whole.unwrap_or(shape)) } else { 0.0 };
+                let zero_floor =
+                    if clock.raises_zero_floor { zero_floor(self.whole.unwrap_or(shape)) } else { 0.0 };
                 (ema.one_minus_beta / ema.bias_correction, [clock.counters.rms_floor, zero_floor])
             }
             Some(power) => {

@@ -83,7 +83,7 @@ class Adafactor(Optimizer):
         return Buffer("row_var", (*matrices[:-1], 1)), Buffer("col_var", (*matrices[:-2], 1, matrices[-1]))
 
     @classmethod
-    def _for_parameter(cls, settings: Settings, group: Group, state: State, steps: int) -> Settings:
+    def _for_parameter(cls, settings: Settings, group: Group, state: State, steps: int, sizes: torch.Size) -> Settings:
         cap = (steps + 1) ** -0.5
         if group["half_life"] is not None or settings.lr <= cap:
             return settings

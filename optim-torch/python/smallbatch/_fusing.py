@@ -102,6 +102,7 @@ class Fusion:
             self._backward, self.stepped = weakref.ref(backward), backward.stepped
         backward.follow()
         if id(parameter) in backward.stepped:
+            backward.is_over = True
             raise ValueError(
                 f"a parameter of shape {tuple(parameter.shape)} got a second gradient after its fused step, as it does "
                 "in two reentrant checkpoints: pass `use_reentrant=False`, or do not fuse"

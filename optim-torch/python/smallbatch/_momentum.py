@@ -74,7 +74,7 @@ class SGD(_WithMomentum):
         return "coupled"
 
     @classmethod
-    def _for_parameter(cls, settings: Settings, group: Group, state: State, steps: int) -> Settings:
+    def _for_parameter(cls, settings: Settings, group: Group, state: State, steps: int, sizes: torch.Size) -> Settings:
         # PyTorch starts the momentum at the whole gradient.
         if (
             not group["dampening"]
@@ -110,7 +110,7 @@ class Muon(_WithMomentum):
         ns_coefficients: tuple[float, float, float] = _COEFFICIENTS,
         eps: float = 1e-7,
         ns_steps: int = 5,
-        adjust_lr_fn: Literal["original", "match_rms_adamw"] | None = None,
+        adjust_lr_fn: Literal["original", "match_rms_adamw", "spectral_unclamped"] | None = None,
         *,
         half_life: float | None = None,
         tokens_per_step: int | None = None,
@@ -141,5 +141,15 @@ class Muon(_WithMomentum):
         one_of(group, "eps", 1e-7)
         steps = whole("ns_steps", group["ns_steps"], least=0)
         one_of(group, "axes", None, "stack", "convolution")
-        matches_rms = one_of(group, "adjust_lr_fn", None, "original", "match_rms_adamw") == "match_rms_adamw"
-        return Rule.muon(cls._momentum(group), bool(group["nesterov"]), matches_rms, steps, coefficients)
+        scale = one_of(group, "adjust_lr_fn", None, "original", "match_rms_adamw", "spectral_unclamped")
+        return Rule.muon(cls._momentum(group), bool(group["nesterov"]), scale == "match_rms_adamw", steps, coefficients)
+
+    @classmethod
+    def _for_parameter(cls, settings: Settings, group: Group, state: State, steps: int, sizes: torch.Size) -> Settings:
+        if group["adjust_lr_fn"] != "spectral_unclamped" or not sizes.numel():
+            return settings
+        # "original" without its floor of 1, which is not to reach the weight decay.
+        outputs, inputs = (sizes[0], sizes[1:].numel()) if group["axes"] == "convolution" else sizes[-2:]
+        share = min(1.0, math.sqrt(outputs / inputs))
+        growth = 1.0 if cls._decay_form(group) == "coupled" else 1 / share
+        return settings._replace(rule=settings.rule.with_weight_decay_times(growth), lr=settings.lr * share)

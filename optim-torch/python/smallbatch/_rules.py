@@ -82,7 +82,7 @@ class Kind:
         """Refuses a parameter as it is added."""
 
     @classmethod
-    def _for_parameter(cls, settings: Settings, group: Group, state: State, steps: int) -> Settings:
+    def _for_parameter(cls, settings: Settings, group: Group, state: State, steps: int, sizes: torch.Size) -> Settings:
         return settings
 
     @classmethod

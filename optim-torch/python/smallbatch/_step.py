@@ -51,7 +51,9 @@ class ParameterStep:
         if in_a_row >= _native.MOST_SKIPS_IN_A_ROW and not _tensors.is_finite(weights, gradient):
             raise ValueError(f"the run has diverged: {in_a_row} steps in a row met NaN or infinity")
 
-        rule, lr, tokens, seed, scale = kind._for_parameter(settings, group, self.state, self.counted.steps)
+        rule, lr, tokens, seed, scale = kind._for_parameter(
+            settings, group, self.state, self.counted.steps, weights.shape
+        )
         self.tensors = [weights, gradient, *buffers]
         self.rows = _sharding.rows_of(weights) if self.is_sharded and kind._STEPS_SHARDS else None
         if self.rows:

@@ -122,7 +122,8 @@ pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
         let shared = if whole.matrices() == 1 { 2 * columns } else { 0 };
         let mut numbers = [if is_finite { 0.0 } else { 1.0 }, squares.weights, total(row_means)];
         all_reduce(&mut numbers, &mut sums[..shared]);
-        (is_finite, squares.weights, shared_total) = (numbers[0] == 0.0, numbers[1], (shared > 0).then_some(numbers[2]));
+        (is_finite, squares.weights, shared_total) =
+            (numbers[0] == 0.0, numbers[1], (shared > 0).then_some(numbers[2]));
     }
     if !is_finite {
         row_means.copy_from_slice(&old_row_means[..row_means.len()]);

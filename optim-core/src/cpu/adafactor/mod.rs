@@ -28,7 +28,9 @@ impl<R: Real> Cpu<'_, R> {
         let ranks = match (scalars.whole, self.all_reduce) {
             (None, _) => None,
             (Some(whole), Some(all_reduce)) => Some(Ranks { whole, all_reduce }),
-            (Some(_), None) => return Err(Error::Unsupported { option: "a shard without `with_all_reduce`" }),
+            (Some(_), None) => {
+                return Err(Error::Unsupported { option: "a shard without `with_all_reduce`" });
+            }
         };
         Ok(match scalars.factored {
             true => factored::step(
@@ -38,7 +40,9 @@ impl<R: Real> Cpu<'_, R> {
                 ranks,
                 self.scratch(factored_scratch_len(processor, shape, form))?,
             ),
-            false => full::step(processor, runs, scalars, ranks, self.scratch(processor.reading_len(shape, form))?),
+            false => {
+                full::step(processor, runs, scalars, ranks, self.scratch(processor.reading_len(shape, form))?)
+            }
         })
     }
 }
