@@ -28,7 +28,7 @@ class Peak(TorchDispatchMode):
     """
 
     def __init__(self, parameters: list[torch.nn.Parameter]) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.shapes = {tuple(sorted(each.shape)) for each in parameters}
         self.live: dict[StorageWeakRef, int] = {}
         self.bytes = 0

@@ -104,6 +104,13 @@ def test_the_latest_call_alone_counts_and_no_other_backward_pass_steps(tmp_path)
     assert trainer.model.lm_head.weight.grad is not None
 
 
+def test_an_optimizer_that_is_put_in_its_place_takes_over(tmp_path):
+    smallbatch.integrate(trainer := trainer_of(tmp_path, max_grad_norm=0))
+    trainer.optimizer = torch.optim.SGD(trainer.model.parameters(), lr=0.0)
+    trainer.train()
+    assert_same(trainer.model.state_dict(), model_of().state_dict())
+
+
 def test_trl_learns(tmp_path):
     given = dict(bf16=False, max_grad_norm=0, num_train_epochs=8)
     rows, arguments = datasets.Dataset.from_list(ROWS), arguments_of(tmp_path, trl.SFTConfig, **given)

@@ -52,7 +52,7 @@ class _Owner(NamedTuple):
 
 
 #: The garbage collector does not see through a tensor's hooks, so they hold nothing and look their optimizer up here.
-_OWNERS = WeakIdKeyDictionary()  # type: ignore[no-untyped-call]
+_OWNERS = WeakIdKeyDictionary()
 
 
 def owner_of(parameter: torch.Tensor) -> "Fusion | None":

@@ -13,6 +13,7 @@ from ._model import for_model, optimizer_class
 from ._muon_with_adam import MuonWithAdam
 from ._optimizer import Optimizer
 from ._tokens import tokens_in
+from ._wrapped import unwrapped
 
 #: The paper fine-tunes with β₂ = 0.95 at batch size 16, which is a half-life of 13.5 steps or 216 examples.
 _HALF_LIFE_IN_STEPS = math.log(0.5) / math.log(0.95)
@@ -107,7 +108,8 @@ def _obstacles_to_fusing(trainer: Any) -> list[tuple[str, str]]:
     if trainer.accelerator.scaler is not None:
         obstacles.append(("loss scaling", "bf16 in place of fp16"))
     is_sharded = trainer.is_fsdp_enabled or all(map(_sharding.is_sharded, trainer.model.parameters()))
-    if args.world_size > 1 and not is_sharded:
+    # A launcher's single rank gets DDP too.
+    if (args.world_size > 1 or args.parallel_mode.value == "distributed") and not is_sharded:
         obstacles.append(("DDP", "FSDP2 in place of DDP"))
     for name in ("activation_checkpointing_kwargs", "gradient_checkpointing_kwargs"):
         if (getattr(args, name, None) or {}).get("use_reentrant"):
@@ -139,6 +141,8 @@ def _attach(trainer: Any, optimizer: Optimizer, fuses: bool, half_life_in_steps:
     training_step = getattr(trainer.training_step, "without_smallbatch", trainer.training_step)
 
     def counting_step(model: Any, inputs: Any, *arguments: Any, **keywords: Any) -> Any:
+        if unwrapped(trainer.optimizer) is not optimizer:
+            return training_step(model, inputs, *arguments, **keywords)
         # The trainers that generate their own sequences are handed a list of prompts.
         tokens = tokens_in(inputs) if isinstance(inputs, Mapping) else len(inputs)
         if half_life_in_steps and not optimizer.tokens_seen and not optimizer._counts:

@@ -56,7 +56,7 @@ def for_model(model: nn.Module, optimizer: str | type[Optimizer] = "adafactor", 
     if not groups:
         raise ValueError("the model has no parameter that requires a gradient")
     # Decay first, as transformers has it, so that its optimizer's state can be loaded.
-    return kind(sorted(groups.values(), key=lambda group: "weight_decay" in group), **arguments)  # type: ignore[no-any-return]
+    return kind(sorted(groups.values(), key=lambda group: "weight_decay" in group), **arguments)
 
 
 def _embeddings_and_heads(model: Any) -> set[int]:

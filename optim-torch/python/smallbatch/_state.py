@@ -81,7 +81,7 @@ def counters_of(state: State, betas: list[float | None]) -> Counters:
     # `step` has been reset by hand, or counted on by PyTorch's optimizer, whose own state has no `filled`.
     if not filled or (steps != filled.steps if type(state["filled"]) is int else steps == 0):
         first, second = (1.0 - (beta or 0.0) ** steps for beta in betas or (None, None))
-        filled = _Filled(first, second, 0.0, *(filled[3:5] if filled else ()))  # type: ignore[arg-type]
+        filled = _Filled(first, second, 0.0, *(filled[3:5] if filled else ()))
     bound = math.inf if state.get("bound") == math.inf else number("bound", state.get("bound", 0.0))
     return Counters(steps, list(filled[:2]), bound, *filled[2:6])
 

@@ -54,7 +54,7 @@ def answer(case: Json) -> Json:
     is_coupled = options.get("decay_form") == "coupled" and options.pop("decay_form")
     rule = direction(options, w.ndim)
     if rule is None or options or "dtype" in case:
-        return {"unsupported": "dtype" if "dtype" in case else "such a decay" if rule is None else min(options)}
+        return {"unsupported": "dtype" if "dtype" in case else "this decay" if rule is None else min(options)}
     chain = optax.chain(decay, *rule) if is_coupled else optax.chain(*rule, decay)
     state, update = chain.init(w), jax.jit(chain.update)
     for step in case["steps"]:

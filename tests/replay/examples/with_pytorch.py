@@ -39,7 +39,7 @@ def answer(case: Json) -> Json:
     w = torch.tensor(case["weights"], dtype=torch.float64).reshape(case["shape"])
     stepper = optimizer(options, w)
     if stepper is None or options:
-        return {"unsupported": f"such a {kind}" if stepper is None else min(options)}
+        return {"unsupported": f"this form of {kind}" if stepper is None else min(options)}
     for step in case["steps"]:
         stepper.param_groups[0]["lr"], w.grad = step["lr"], w.new_tensor(step["gradient"]).reshape(w.shape)
         stepper.step()

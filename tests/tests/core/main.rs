@@ -13,6 +13,7 @@ mod model;
 mod pitfalls;
 mod refusals;
 mod saved_state;
+mod shards;
 mod strangers;
 mod weight_average;
 
