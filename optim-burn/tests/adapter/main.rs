@@ -98,8 +98,11 @@ fn a_convolution_kernel_with_a_strided_gradient_gets_the_cores_bits_on_both_rout
     let device = Device::flex();
     for optimizer in all_four() {
         for copies in [false, true] {
-            let (adapter, mut kernel, mut held) =
-                (BurnOptimizer::new(optimizer, 1), wave([20, 2, 3, 3], 0.0, &device), None);
+            let (adapter, mut kernel, mut held) = (
+                BurnOptimizer::new(optimizer, 1).with_axes(optim_core::Axes::Convolution),
+                wave([20, 2, 3, 3], 0.0, &device),
+                None,
+            );
             let core =
                 if optimizer == MUON.into() { MUON.with_layout(Layout::OutIn).into() } else { optimizer };
             let (mut cpu, mut expected) = (Cpu::new(), values(kernel.clone()));

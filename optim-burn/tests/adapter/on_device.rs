@@ -8,7 +8,8 @@ use super::*;
 fn steps_follow_the_hosts_and_transfer_nothing() {
     let (device, host) = (Device::default(), Device::flex());
     for optimizer in all_four() {
-        let (chosen, on_host) = (BurnOptimizer::new(optimizer, 3), BurnOptimizer::new(optimizer, 3));
+        let [chosen, on_host] =
+            [(); 2].map(|()| BurnOptimizer::new(optimizer, 3).with_axes(optim_core::Axes::Convolution));
         let on_device = if device == host { chosen.with_forced_operators() } else { chosen };
         let [ours, reference] = [(&on_device, &device), (&on_host, &host)].map(|(adapter, device)| {
             let (mut kernel, mut state) = (wave([6, 2, 3, 3], 0.0, device), None);

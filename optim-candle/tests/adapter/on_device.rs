@@ -2,6 +2,10 @@
 
 use super::*;
 
+fn config_of(optimizer: Optimizer, learning_rate: f64, tokens: u64) -> Config {
+    Config::new(optimizer, learning_rate, tokens).with_axes(|_| optim_core::Axes::Convolution)
+}
+
 fn gradient(kernel: &Var, step: u8) -> GradStore {
     store(&[(
         kernel,
@@ -17,7 +21,7 @@ fn kernel(dtype: DType) -> Var {
 fn clipped_steps_follow_the_hosts_and_transfer_nothing() {
     for optimizer in all_four() {
         let [ours, reference] = [(); 2].map(|()| kernel(DType::F32));
-        let config = || Config::new(optimizer, 0.1, 3).with_clipping(0.5);
+        let config = || config_of(optimizer, 0.1, 3).with_clipping(0.5);
         let (mut on_device, mut on_host) =
             (one(&ours, config().with_forced_operators()), one(&reference, config()));
         for step in 0..5 {
@@ -41,7 +45,7 @@ fn a_step_takes_a_known_number_of_operators() {
     let counted = [(DType::F32, None), (DType::BF16, None), (DType::F32, Some(1.0))].map(|(dtype, clip)| {
         all_four().map(|optimizer| {
             let kernel = kernel(dtype);
-            let mut adapter = one(&kernel, Config::new(optimizer, 0.1, 3).with_forced_operators());
+            let mut adapter = one(&kernel, config_of(optimizer, 0.1, 3).with_forced_operators());
             adapter.set_clipping(clip).unwrap();
             let [first, second] = [0, 1].map(|step| {
                 adapter.step(&gradient(&kernel, step)).unwrap();
@@ -51,18 +55,18 @@ fn a_step_takes_a_known_number_of_operators() {
             second.operations - first.operations
         })
     });
-    assert_eq!(counted, [[2, 27, 59, 63], [23, 48, 80, 84], [23, 50, 82, 85]]);
+    assert_eq!(counted, [[17, 59, 90, 83], [38, 80, 111, 104], [45, 93, 118, 111]]);
 }
 
 #[test]
 fn bf16_resumes_with_the_same_bits_and_its_state_opens_on_the_host() {
     for optimizer in all_four() {
-        let config = || Config::new(optimizer, 0.01, 3).with_forced_operators();
+        let config = || config_of(optimizer, 0.01, 3).with_forced_operators();
         let [unbroken, resumed] = [(); 2].map(|()| kernel(DType::BF16));
         let (mut whole, mut part) = (one(&unbroken, config()), one(&resumed, config()));
         for step in 0..6 {
             if step == 3 {
-                let mut on_host = one(&resumed, Config::new(optimizer, 0.01, 3));
+                let mut on_host = one(&resumed, config_of(optimizer, 0.01, 3));
                 on_host.load(&part.save().unwrap()).unwrap();
                 part = one(&resumed, config());
                 part.load(&on_host.save().unwrap()).unwrap();
