@@ -47,6 +47,8 @@ pub struct Update {
     pub packed_state: Option<PackedState>,
     /// The number of this step, counted from 1.
     pub step: u64,
+    /// Whether each moving average has a β above ½ and needs no noise, which a kernel then need not test.
+    pub(crate) has_usual_emas: bool,
     /// For each slot: this step's `1 − β`, or 0 if it has no bias correction, and its `1 − Πβ` before this step.
     pub(crate) progress: [[f64; 2]; MOST_SLOTS],
 }
@@ -62,6 +64,7 @@ impl Update {
         saturates: false,
         packed_state: None,
         step: 0,
+        has_usual_emas: true,
         progress: [[0.0; 2]; MOST_SLOTS],
     };
 

@@ -47,7 +47,7 @@ impl Clock {
 
     /// This step's β of `decay`, for an [`Ema::look_ahead`] that has no slot and no bias correction.
     #[inline]
-    pub fn interpolation(&self, decay: impl Into<EmaDecay>) -> Ema {
+    pub fn interpolation(&mut self, decay: impl Into<EmaDecay>) -> Ema {
         Ema { noise: None, ..self.uncorrected(0, decay.into().complement(self.tokens)) }
     }
 
@@ -80,8 +80,9 @@ impl Clock {
 
     /// A step of the average in `slot` that leaves the counters alone.
     #[inline]
-    pub(crate) fn uncorrected(&self, slot: usize, one_minus_beta: f64) -> Ema {
+    pub(crate) fn uncorrected(&mut self, slot: usize, one_minus_beta: f64) -> Ema {
         let noise = (one_minus_beta < SLOWEST_TO_NEAREST).then(|| self.rng.for_ema(slot));
+        self.update.has_usual_emas &= (SLOWEST_TO_NEAREST..0.5).contains(&one_minus_beta);
         Ema { one_minus_beta, gain: one_minus_beta, noise, bias_correction: 1.0, slot }
     }
 }

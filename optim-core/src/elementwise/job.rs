@@ -180,7 +180,14 @@ impl<E: Elementwise, R: Real> Scalars<E, R> {
             return 0;
         }
         let (scalars, writer) = (&self.0, &writer);
-        dispatch!(level, simd => kernel::plain::<_, E, _, W, G>(simd, *scalars, *writer, run.cast()))
+        match update.has_usual_emas && kernel::has_usual_slots::<E, _>(&run.state) {
+            true => {
+                dispatch!(level, simd => kernel::plain::<_, E, _, W, G, true>(simd, *scalars, *writer, run.cast()))
+            }
+            false => {
+                dispatch!(level, simd => kernel::plain::<_, E, _, W, G, false>(simd, *scalars, *writer, run.cast()))
+            }
+        }
     }
 }
 

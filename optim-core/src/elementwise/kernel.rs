@@ -29,12 +29,15 @@ struct Lanes<R: Real, S: Simd> {
     /// The index of the first lane in the tensor.
     index: usize,
     saturates: bool,
+    /// These two are known at compile time, and each saves a few instructions.
+    is_usual: bool,
+    is_flushed: bool,
 }
 
 impl<R: Real, S: Simd> Lanes<R, S> {
     #[inline(always)]
     fn with(self, values: Values<R, S>) -> Self {
-        Self { values, ..self }
+        Self { values, is_flushed: false, ..self }
     }
 }
 
@@ -108,18 +111,32 @@ impl<R: Real, S: Simd> Math for Lanes<R, S> {
 impl<R: Real, S: Simd> Averaging for Lanes<R, S> {
     #[inline(always)]
     fn decayed_plus(self, ema: &Ema, gained: Self) -> Self {
+        if self.is_usual {
+            return self.with(self.values + (gained.values - self.values * R::of(ema.one_minus_beta)));
+        }
         self.with(Blend::<R>::new(ema, false).add::<S>(self.values, gained.values, self.index))
     }
 
     #[inline(always)]
     fn in_range(self) -> Self {
-        self.with(in_range::<R, S>(self.values, self.saturates))
+        Self { is_flushed: true, ..self.with(in_range::<R, S>(self.values, self.saturates)) }
     }
 
     #[inline(always)]
     fn with_skips_made_up(self, _: usize) -> Self {
         self
     }
+
+    #[inline(always)]
+    fn is_usual(self) -> bool {
+        self.is_usual
+    }
+}
+
+/// Whether exactly the first two slots are stored, or all of a rule that has fewer. With usual moving averages,
+/// that is `USUAL`: a copy of the loop with no test or bounds check for each slot.
+pub(crate) fn has_usual_slots<E: Elementwise, T>(state: &[&mut [T]; MOST_SLOTS]) -> bool {
+    state.iter().enumerate().all(|(slot, buffer)| buffer.is_empty() != (slot < E::SLOTS.len().min(2)))
 }
 
 /// Runs the body for each slot of the rule `E` that is stored. It is unrolled, so that the state stays in registers.
@@ -128,7 +145,7 @@ macro_rules! for_slots {
         for_slots!(@each $buffers, $slot => $body; 0, 1, 2, 3)
     };
     (@each $buffers:ident, $slot:ident => $body:expr; $($number:literal),*) => {$(
-        if const { $number < E::SLOTS.len() } && !$buffers[$number].is_empty() {
+        if const { $number < E::SLOTS.len() } && if USUAL { $number < 2 } else { !$buffers[$number].is_empty() } {
             let $slot = $number;
             $body;
         }
@@ -144,7 +161,14 @@ struct Stepped<R: Real, S: Simd> {
 }
 
 #[inline(always)]
-fn compute<S: Simd, E: Elementwise, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+fn compute<
+    S: Simd,
+    E: Elementwise,
+    R: Real,
+    W: Element<Real = R>,
+    G: Element<Real = R>,
+    const USUAL: bool,
+>(
     lanes: Place<S>,
     scalars: &E::Scalars,
     writer: Writer<R>,
@@ -153,7 +177,13 @@ fn compute<S: Simd, E: Elementwise, R: Real, W: Element<Real = R>, G: Element<Re
 ) -> Stepped<R, S> {
     let old = lanes.stream(weights);
     let gradient = writer.with_coupled_decay::<S>(writer.scaled::<S>(lanes.stream(gradient)), old);
-    let weight = Lanes::<R, S> { values: old, index: offset + lanes.start, saturates: writer.saturates };
+    let weight = Lanes::<R, S> {
+        values: old,
+        index: offset + lanes.start,
+        saturates: writer.saturates,
+        is_usual: USUAL,
+        is_flushed: false,
+    };
     let mut state = [weight.full_like(0.0); MOST_SLOTS];
     for_slots!(buffers, slot => state[slot] = weight.with(lanes.stream(buffers[slot])));
     let direction = E::direction(scalars, weight, weight.with(gradient), &mut state[..E::SLOTS.len()]);
@@ -163,28 +193,39 @@ fn compute<S: Simd, E: Elementwise, R: Real, W: Element<Real = R>, G: Element<Re
 /// Steps whole vectors with no option in use, up to the first that may hold a number which is not finite.
 /// Returns the count of elements that it has stepped.
 #[inline(always)]
-pub(crate) fn plain<S: Simd, E: Elementwise, R: Real, W: Element<Real = R>, G: Element<Real = R>>(
+pub(crate) fn plain<
+    S: Simd,
+    E: Elementwise,
+    R: Real,
+    W: Element<Real = R>,
+    G: Element<Real = R>,
+    const USUAL: bool,
+>(
     simd: S,
     scalars: E::Scalars,
     writer: Writer<R>,
-    Run { offset, weights, gradient, state }: Run<'_, W, G, R>,
+    Run { offset, weights, gradient, mut state }: Run<'_, W, G, R>,
 ) -> usize {
     if const { !has_plain_copy::<S>() } {
         return 0;
     }
     let (writer, len, mut start) = (writer.into_plain(), gradient.len(), 0);
+    for_slots!(state, slot => state[slot] = &mut core::mem::take(&mut state[slot])[..len]);
     let mut run = Run { offset, weights: &mut weights[..len], gradient, state };
     while len - start >= R::LANES {
         let lanes = Place::new(simd, start, R::LANES);
         let Stepped { new, gradient: mut sum, state, .. } =
-            compute::<S, E, R, W, G>(lanes, &scalars, writer, W::LARGEST_STORED, &run);
+            compute::<S, E, R, W, G, USUAL>(lanes, &scalars, writer, W::LARGEST_STORED, &run);
         let buffers = &mut run.state;
-        // Zero times the sum is NaN if any term is not finite.
+        // Zero times the sum is NaN if any term is not finite. It goes into the limit, which need not wait for `new`.
         for_slots!(buffers, slot => sum += state[slot].values);
-        if !(sum * R::default() + new).abs().simd_le(W::LARGEST_STORED).all_true() {
+        if !new.abs().simd_le(sum * R::default() + W::LARGEST_STORED).all_true() {
             break;
         }
-        for_slots!(buffers, slot => lanes.store(flushed::<R, S>(state[slot].values), buffers[slot]));
+        for_slots!(buffers, slot => {
+            let Lanes { values, is_flushed, .. } = state[slot];
+            lanes.store(if is_flushed { values } else { flushed::<R, S>(values) }, buffers[slot]);
+        });
         lanes.round(new, run.weights, writer.noise, offset);
         start += R::LANES;
     }
@@ -201,9 +242,10 @@ pub(crate) fn careful<S: Simd, E: Elementwise, R: Real>(
     largest: R,
     mut run: Run<'_, R, R, R>,
 ) -> bool {
+    const USUAL: bool = false;
     let (zero, len, mut has_skipped) = (R::default(), run.gradient.len(), false);
     for_lanes!(@once simd, R, 0, len, lanes => {
-        let Stepped { old, mut new, gradient, mut state } = compute::<S, E, R, R, R>(lanes, &scalars, writer, largest, &run);
+        let Stepped { old, mut new, gradient, mut state } = compute::<S, E, R, R, R, USUAL>(lanes, &scalars, writer, largest, &run);
         let (buffers, mut probe) = (&mut run.state, gradient * zero + new);
         for_slots!(buffers, slot => probe += state[slot].values * zero);
         let is_finite = probe.abs().simd_le(largest);

@@ -119,8 +119,9 @@ impl Default for Adam {
 
 #[derive(Clone, Copy, Debug)]
 pub struct AdamScalars {
-    /// `None` to use the gradient in place of m.
-    first: Option<Ema>,
+    first: Ema,
+    /// False to use the gradient in place of m.
+    has_first: bool,
     second: Ema,
     amsgrad: bool,
     /// Both bias corrections, taken out of the fraction and of ε.
@@ -157,7 +158,8 @@ impl Elementwise for Adam {
             false => [f32::MAX.into(), const { ((1_u128 << 64) as f32).next_down() as f64 }],
         };
         AdamScalars {
-            first: (!self.beta1.is_instant()).then_some(first),
+            first,
+            has_first: !self.beta1.is_instant(),
             second,
             amsgrad: self.amsgrad,
             correction: 1.0 / first.bias_correction / root_correction,
@@ -181,14 +183,14 @@ impl Elementwise for Adam {
             gained = g * second.gain * g;
         }
         let (mut m, mut size) = (g, g.abs());
-        if let Some(first) = first {
+        if g.is_usual() || scalars.has_first {
             size = size + state[0].abs();
             state[0] = first.update(state[0], g);
             m = state[0].with_skips_made_up(0);
         }
         state[1] = state[1].decayed_plus(second, gained.max(size.min(g.full_like(scalars.least_normal))));
         let mut v = state[1];
-        if scalars.amsgrad {
+        if !g.is_usual() && scalars.amsgrad {
             v = v.max(state[2]);
             state[2] = v;
         }
