@@ -12,6 +12,12 @@ use crate::failure::Result;
 use crate::rule::Rule;
 use crate::shape::Shape;
 
+pub fn rounding_for(seed: Option<u64>, place: u64) -> Rounding {
+    seed.map_or(Rounding::Nearest, |seed| {
+        Rounding::Stochastic(RoundingKey::from_seed(seed)).for_tensor(&place.to_string())
+    })
+}
+
 #[pyclass(frozen)]
 pub struct Job {
     optimizer: Optimizer,
@@ -39,15 +45,18 @@ impl Job {
     ) -> Result<Self> {
         let counters = counters::from_python(counted);
         let (seed, place, offset) = noise;
-        let rounding = seed.map_or(Rounding::Nearest, |seed| {
-            Rounding::Stochastic(RoundingKey::from_seed(seed)).for_tensor(&place.to_string())
-        });
+        let rounding = rounding_for(seed, place);
         let step = Step::new(learning_rate, tokens)?.with_gradient_scale(gradient_scale)?;
         let plan = rule.0.plan(shape.0)?;
         let job =
             Self { optimizer: rule.0, plan, counters, rounding, offset, step, counted: OnceLock::new() };
         job.state::<()>([None; MOST_SLOTS], None)?;
         Ok(job)
+    }
+
+    #[getter]
+    fn shape(&self) -> Shape {
+        Shape(self.plan.shape)
     }
 
     /// The new counters, once the step has run. A return value could be lost to a `KeyboardInterrupt`.
@@ -58,6 +67,22 @@ impl Job {
 }
 
 impl Job {
+    /// The same step of another tensor, which may be a shard of one of shape `whole`.
+    pub fn for_tensor(
+        &self,
+        plan: Plan,
+        whole: Option<optim_core::Shape>,
+        rounding: Rounding,
+        offset: usize,
+    ) -> Result<Self> {
+        let optimizer = whole.map_or(Ok(self.optimizer), |whole| self.optimizer.for_shard_of(whole))?;
+        Ok(Self { optimizer, plan, rounding, offset, counted: OnceLock::new(), ..*self })
+    }
+
+    pub fn count_as(&self, other: &Self) {
+        _ = other.counted.get().map(|counted| self.counted.set(*counted));
+    }
+
     fn state<S>(
         &self,
         buffers: [Option<S>; MOST_SLOTS],

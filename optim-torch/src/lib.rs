@@ -7,7 +7,9 @@ mod in_place;
 mod job;
 mod operators;
 mod rule;
+mod rule_source;
 mod shape;
+mod table;
 mod threads;
 
 #[pyo3::pymodule]
@@ -18,6 +20,14 @@ mod _native {
     const MOST_SKIPS_IN_A_ROW: u64 = optim_core::backend::MOST_SKIPS_IN_A_ROW;
     #[pymodule_export]
     const MOST_SLOTS: usize = optim_core::backend::MOST_SLOTS;
+    /// In the wheel, so that `smallbatch.check` needs no checkout.
+    #[pymodule_export]
+    const VECTORS: &str = concat!(
+        include_str!("../../tests/vectors/optimizers.jsonl"),
+        include_str!("../../tests/vectors/options.jsonl"),
+        include_str!("../../tests/vectors/rules.jsonl"),
+        include_str!("../../tests/vectors/half_lives.jsonl"),
+    );
 
     #[pymodule_export]
     use crate::counters::settled;
@@ -31,4 +41,6 @@ mod _native {
     use crate::rule::{Decay, Rule};
     #[pymodule_export]
     use crate::shape::Shape;
+    #[pymodule_export]
+    use crate::table::{Member, table_rows, triton_source};
 }

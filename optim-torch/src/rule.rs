@@ -105,6 +105,12 @@ impl Rule {
         Self(self.0.with_state_type(StateType::Q8))
     }
 
+    /// Makes Adafactor factor every matrix, or none.
+    fn with_factoring(&self, factors: bool) -> Self {
+        let least = if factors { 0 } else { usize::MAX };
+        Self(self.0.config().map_or(self.0, |rule: Adafactor| rule.with_min_dim_to_factor(least).into()))
+    }
+
     fn for_shard_of(&self, whole: &Shape) -> Result<Self> {
         Ok(Self(self.0.for_shard_of(whole.0)?))
     }

@@ -19,4 +19,10 @@ impl Shape {
         };
         Ok(Self(optim_core::Shape::with_axes(&sizes, axes)?))
     }
+
+    /// The matrices, their rows and their columns.
+    #[getter]
+    fn sizes(&self) -> (usize, usize, usize) {
+        (self.0.matrices(), self.0.rows(), self.0.columns())
+    }
 }

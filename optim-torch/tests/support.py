@@ -1,5 +1,6 @@
 """What the tests share."""
 
+import importlib.util
 import os
 import sys
 import tempfile
@@ -12,6 +13,10 @@ from torch import distributed
 
 import smallbatch
 
+# Triton then runs its kernels on CPU tensors, in NumPy.
+os.environ["TRITON_INTERPRET"] = "1"
+HAS_TRITON = importlib.util.find_spec("triton") is not None
+
 #: Each with state and weight decay, so that all of its rule runs.
 KINDS = {
     "Adam": dict(lr=0.01, weight_decay=0.1),
@@ -23,7 +28,7 @@ KINDS = {
 }
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
-both_routes = pytest.mark.parametrize("forced", [False, True], ids=["in_place", "operators"])
+both_routes = pytest.mark.parametrize("route", ["native", "operators"])
 
 
 def make(kind, params, **arguments):

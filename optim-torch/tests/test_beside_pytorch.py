@@ -43,14 +43,14 @@ def both(kind, arguments, *shapes, dtype=torch.float64, **ours):
 
 @both_routes
 @pytest.mark.parametrize(("kind", "arguments"), SETTINGS, ids=str)
-def test_the_same_arguments_give_the_same_weights(kind, arguments, forced):
-    assert_close(*(run(*each, range(6)) for each in both(kind, arguments, *SHAPES, force_operators=forced)))
+def test_the_same_arguments_give_the_same_weights(kind, arguments, route):
+    assert_close(*(run(*each, range(6)) for each in both(kind, arguments, *SHAPES, implementation=route)))
 
 
 @both_routes
 @pytest.mark.parametrize("arguments", [{}, dict(nesterov=False, momentum=0.5), dict(adjust_lr_fn="match_rms_adamw")])
-def test_muon_is_within_the_precision_of_pytorchs_bf16(arguments, forced):
-    pairs = both("Muon", arguments, (8, 32), (32, 8), dtype=torch.float32, force_operators=forced)
+def test_muon_is_within_the_precision_of_pytorchs_bf16(arguments, route):
+    pairs = both("Muon", arguments, (8, 32), (32, 8), dtype=torch.float32, implementation=route)
     ours, theirs = (run(*each, range(3)) for each in pairs)
     for start, found, expected in zip(parameters((8, 32), (32, 8), dtype=torch.float32), ours, theirs, strict=True):
         assert (found - expected).norm() < 0.03 * (expected - start).norm()
@@ -58,10 +58,8 @@ def test_muon_is_within_the_precision_of_pytorchs_bf16(arguments, forced):
 
 @both_routes
 @pytest.mark.parametrize("kind", ["Adam", "SGD"])
-def test_complex_parameters(kind, forced):
-    assert_close(
-        *(run(*each, range(4)) for each in both(kind, KINDS[kind], dtype=torch.cdouble, force_operators=forced))
-    )
+def test_complex_parameters(kind, route):
+    assert_close(*(run(*each, range(4)) for each in both(kind, KINDS[kind], dtype=torch.cdouble, implementation=route)))
 
 
 @pytest.mark.parametrize("kind", EXACT_KINDS)
@@ -121,9 +119,9 @@ def pytorchs_own_configurations():
 
 @both_routes
 @pytest.mark.parametrize(("kind", "arguments"), list(pytorchs_own_configurations()))
-def test_a_configuration_of_pytorchs_own_tests(kind, arguments, forced):
+def test_a_configuration_of_pytorchs_own_tests(kind, arguments, route):
     shapes = [(8, 32), (32, 8)] if kind == "Muon" else SHAPES
-    ours, theirs = (run(*each, range(4)) for each in both(kind, arguments, *shapes, force_operators=forced))
+    ours, theirs = (run(*each, range(4)) for each in both(kind, arguments, *shapes, implementation=route))
     if kind == "Muon":
         for start, found, expected in zip(parameters(*shapes), ours, theirs, strict=True):
             assert (found - expected).norm() < 0.03 * (expected - start).norm()

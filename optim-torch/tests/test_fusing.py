@@ -21,9 +21,9 @@ def loss_of(params, step):
 
 @both_routes
 @every_kind
-def test_a_fused_step_is_the_same_step_and_leaves_no_gradient(kind, forced):
+def test_a_fused_step_is_the_same_step_and_leaves_no_gradient(kind, route):
     plain, fused = (parameters((5, 7), (7, 7), dtype=torch.bfloat16) for _ in range(2))
-    reference, optimizer = (make(kind, params, force_operators=forced) for params in (plain, fused))
+    reference, optimizer = (make(kind, params, implementation=route) for params in (plain, fused))
     with optimizer.fuse_into_backward():
         for step in range(3):
             loss_of(plain, step).backward()

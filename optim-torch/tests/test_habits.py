@@ -36,9 +36,9 @@ def test_a_closure_runs_with_gradients_and_its_loss_is_returned():
 
 @both_routes
 @every_kind
-def test_no_gradient_and_no_elements_are_no_step(kind, forced):
+def test_no_gradient_and_no_elements_are_no_step(kind, route):
     params = parameters((5, 7), (0, 3))
-    optimizer = make(kind, params, force_operators=forced)
+    optimizer = make(kind, params, implementation=route)
     params[1].grad = torch.zeros_like(params[1])
     optimizer.step()
     assert_same(params, parameters((5, 7), (0, 3)))
@@ -49,14 +49,14 @@ def test_no_gradient_and_no_elements_are_no_step(kind, forced):
 @every_kind
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("indices", [[[3, 0, 3]], [[3, 0, 3], [1, 2, 1]], [[]]], ids=["rows", "elements", "none"])
-def test_a_sparse_gradient_gives_the_step_of_its_dense_form(kind, indices, dtype, forced):
+def test_a_sparse_gradient_gives_the_step_of_its_dense_form(kind, indices, dtype, route):
     indices = torch.tensor(indices, dtype=torch.int64)
     # Eighths, whose sums are exact.
     values = (8 * random((indices.shape[1], 7)[: 3 - len(indices)], 9, dtype)).round() / 8
     sparse, results = torch.sparse_coo_tensor(indices, values, (5, 7), check_invariants=True), []
     for gradient in (sparse, sparse.to_dense()):
         params = parameters((5, 7), dtype=dtype)
-        run(optimizer := make(kind, params, force_operators=forced), params, [0])
+        run(optimizer := make(kind, params, implementation=route), params, [0])
         params[0].grad = gradient
         optimizer.step()
         results.append(params)
@@ -78,10 +78,10 @@ def test_a_sparse_gradient_gives_the_step_of_its_dense_form(kind, indices, dtype
     ],
     ids=["channels_last", "transposed", "with_gaps", "offset", "at_an_odd_address"],
 )
-def test_the_layout_in_memory_changes_nothing(kind, layout, forced):
+def test_the_layout_in_memory_changes_nothing(kind, layout, route):
     plain = parameters((4, 3, 2, 5))
     laid_out = layout(plain[0].detach().clone())
-    options = dict(force_operators=forced, **({"axes": "convolution"} if kind == "Muon" else {}))
+    options = dict(implementation=route, **({"axes": "convolution"} if kind == "Muon" else {}))
     strides, optimizer, reference = laid_out.stride(), make(kind, [laid_out], **options), make(kind, plain, **options)
     for step in range(3):
         run(reference, plain, [step])
@@ -100,18 +100,18 @@ def test_a_tied_weight_takes_one_step(kind):
 
 
 @both_routes
-def test_a_gradient_may_be_its_own_parameter(forced):
+def test_a_gradient_may_be_its_own_parameter(route):
     weight = torch.arange(100.0)
     weight.grad = weight.detach()
-    smallbatch.SGD([weight], lr=0.5, force_operators=forced).step()
+    smallbatch.SGD([weight], lr=0.5, implementation=route).step()
     assert_same(weight, torch.arange(100.0) / 2)
 
 
 @both_routes
-def test_autograd_notices_a_step_between_forward_and_backward(forced):
+def test_autograd_notices_a_step_between_forward_and_backward(route):
     params = parameters()
     loss = params[0].square().sum()
-    run(make("AdamW", params, force_operators=forced), params, [0])
+    run(make("AdamW", params, implementation=route), params, [0])
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         loss.backward()
 
@@ -129,11 +129,11 @@ def test_grad_scaler_unscales_and_skips_an_overflow():
 
 
 @both_routes
-def test_autocast_does_not_reach_the_step(forced):
+def test_autocast_does_not_reach_the_step(route):
     inside, outside = parameters(dtype=torch.float32), parameters(dtype=torch.float32)
     with torch.autocast("cpu"):
-        run(make("Muon", inside, force_operators=forced), inside, range(2))
-    assert_same(inside, run(make("Muon", outside, force_operators=forced), outside, range(2)))
+        run(make("Muon", inside, implementation=route), inside, range(2))
+    assert_same(inside, run(make("Muon", outside, implementation=route), outside, range(2)))
 
 
 def test_step_hooks_run_once():
@@ -161,17 +161,18 @@ def test_a_step_on_another_device_reads_nothing_back(kind, dtype):
 
 
 def test_a_device_tensor_may_have_more_than_a_billion_weights():
-    weight = torch.empty(2**15 + 1, 2**15, device="meta", dtype=torch.bfloat16)
+    """In one row, so that it is one piece."""
+    weight = torch.empty(1, 2**30 + 1, device="meta", dtype=torch.bfloat16)
     weight.grad = torch.empty_like(weight)
     (optimizer := make("SGD", [weight])).step()
     assert optimizer.state[weight]["step"] == 1
 
 
 @both_routes
-def test_a_gradient_may_be_its_own_state(forced):
+def test_a_gradient_may_be_its_own_state(route):
     results = []
     for copied in (torch.clone, torch.detach):
-        run(optimizer := make("AdamW", params := parameters(), force_operators=forced), params, [0])
+        run(optimizer := make("AdamW", params := parameters(), implementation=route), params, [0])
         params[1].grad = copied(optimizer.state[params[1]]["exp_avg"])
         optimizer.step()
         results.append(params)
@@ -192,10 +193,10 @@ def test_two_threads_may_share_a_gradient():
 
 
 @both_routes
-def test_an_interrupt_at_any_line_leaves_each_tensor_a_whole_step_or_none(forced):
+def test_an_interrupt_at_any_line_leaves_each_tensor_a_whole_step_or_none(route):
     def started():
         params = [each.detach().mT for each in parameters((2, 3), (3, 2))]
-        run(optimizer := make("AdamW", params, force_operators=forced), params, [0])
+        run(optimizer := make("AdamW", params, implementation=route), params, [0])
         return optimizer, params
 
     def seen(optimizer, params):

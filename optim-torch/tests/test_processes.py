@@ -14,10 +14,10 @@ from support import assert_same, launch, make, parameters, random, run
 
 def train_under_ddp():
     rank, results = distributed.get_rank(), []
-    for forced in (False, True):
+    for route in ("native", "operators"):
         torch.manual_seed(rank)
         model = DistributedDataParallel(torch.nn.Linear(64, 64).bfloat16())
-        optimizer = make("AdamW", model.parameters(), lr=1e-4, half_lives=(None, 500), force_operators=forced)
+        optimizer = make("AdamW", model.parameters(), lr=1e-4, half_lives=(None, 500), implementation=route)
         start = model.module.weight.detach().clone()
         for step in range(5):
             model(random((2, 64), 2 * step + rank, torch.bfloat16)).square().mean().backward()

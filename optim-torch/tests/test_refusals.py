@@ -77,9 +77,9 @@ def expand(parameter):
         (expand, "expanded view"),
     ],
 )
-def test_a_tensor_that_cannot_be_stepped_stops_the_whole_step(damage, cause, forced):
+def test_a_tensor_that_cannot_be_stepped_stops_the_whole_step(damage, cause, route):
     give_gradients(params := parameters(), 0)
-    optimizer = make("AdamW", params, force_operators=forced)
+    optimizer = make("AdamW", params, implementation=route)
     damage(params[-1])
     with pytest.raises(ValueError, match=f"parameter 1 of shape .*{cause}"):
         optimizer.step()

@@ -32,8 +32,8 @@ def assert_resumes(kind, **options):
 
 @both_routes
 @every_kind
-def test_a_resume_has_the_same_bits_and_f32_state_beside_bf16(kind, forced):
-    assert_resumes(kind, force_operators=forced, seed=5, tokens_per_step=8)
+def test_a_resume_has_the_same_bits_and_f32_state_beside_bf16(kind, route):
+    assert_resumes(kind, implementation=route, seed=5, tokens_per_step=8)
 
 
 @pytest.mark.parametrize("kind", ["AdamW", "SGD", "Muon"])
@@ -103,7 +103,7 @@ def test_the_stored_format_resumes(version, kind, state):
     assert_close(run(optimizer, taken, [2, 3]), params, 1e-6)
     # A distributed checkpoint has to have the keys of today's state.
     assert saved["state"][0].keys() == unbroken.state[params[0]].keys()
-    assert saved["param_groups"][0].keys() == unbroken.param_groups[0].keys()
+    assert saved["param_groups"][0].keys() >= unbroken.param_groups[0].keys()
 
 
 ignoring_one_process = pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -149,8 +149,8 @@ def size_of_a_step(optimizer, weight):
 
 
 @both_routes
-def test_state_that_is_zeroed_by_hand_starts_afresh(forced):
-    optimizer = smallbatch.Adam([weight := torch.zeros(1, dtype=torch.float64)], force_operators=forced)
+def test_state_that_is_zeroed_by_hand_starts_afresh(route):
+    optimizer = smallbatch.Adam([weight := torch.zeros(1, dtype=torch.float64)], implementation=route)
     for _ in range(50):
         size_of_a_step(optimizer, weight)
     for key in ("step", "exp_avg", "exp_avg_sq"):

@@ -13,16 +13,16 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 
 import smallbatch
-from support import KINDS, assert_close, assert_same, launch, make, parameters, random
+from support import HAS_TRITON, KINDS, assert_close, assert_same, launch, make, parameters, random
 
 NAMES = ["adafactor", "adamw", "adam", "muon", "lion", "sgd"]
 #: Of three ranks, the last has fewer rows of the first, and none of the second and the third.
 SHAPES = [(131, 300), (2, 9), (4, 5, 6), (1, 3, 4), (7,)]
-ROUTES = {"in_place": False, "operators": True}
 LAYOUTS = {"rows": Shard(0), "columns": Shard(-1), "replicas": Replicate()}
 STEPPED = [
-    *itertools.product(KINDS, ROUTES, ["rows"], [torch.float64, torch.bfloat16]),
-    *itertools.product(["AdamW", "Adafactor"], ["in_place"], ["columns", "replicas"], [torch.bfloat16]),
+    *itertools.product(KINDS, ["native", "operators"], ["rows"], [torch.float64, torch.bfloat16]),
+    *itertools.product(["AdamW", "Adafactor"], ["native"], ["columns", "replicas"], [torch.bfloat16]),
+    *itertools.product(["AdamW", "Adafactor"], ["triton"] if HAS_TRITON else [], ["rows"], [torch.bfloat16]),
 ]
 
 
@@ -31,7 +31,7 @@ def stepped(kind, route, dtype, spread=torch.clone):
     params = [each.detach() for each in parameters(*SHAPES[: 4 if kind == "Muon" else None], dtype=dtype)]
     params = [spread(each) for each in (*params[:-1], 0 * params[-1])]
     axes = {"axes": "stack"} if kind == "Muon" else {}
-    optimizer = make(kind, params, tokens_per_step=8, force_operators=ROUTES[route], **axes)
+    optimizer = make(kind, params, tokens_per_step=8, implementation=route, **axes)
     for step in range(4):
         for place, parameter in enumerate(params):
             gradient = random(parameter.shape, 10 * step + place + 9, dtype)

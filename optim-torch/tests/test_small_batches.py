@@ -30,10 +30,10 @@ def test_adafactor_has_the_default_half_life_once_it_knows_the_tokens():
 
 
 @both_routes
-def test_uneven_batches_decay_by_their_own_tokens(forced):
+def test_uneven_batches_decay_by_their_own_tokens(route):
     weight = torch.zeros(1, dtype=torch.float64)
     weight.grad = torch.ones_like(weight)
-    optimizer = smallbatch.AdamW([weight], half_lives=(100, 400), force_operators=forced)
+    optimizer = smallbatch.AdamW([weight], half_lives=(100, 400), implementation=route)
     for tokens in (30, 170, 200):
         optimizer.step(tokens=tokens)
     state = optimizer.state[weight]
@@ -43,9 +43,9 @@ def test_uneven_batches_decay_by_their_own_tokens(forced):
 @both_routes
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize(("options", "expected"), [({}, 1 - 2e-4), (dict(stochastic_rounding=False), 1.0)])
-def test_small_updates_are_kept_on_average(dtype, options, expected, forced):
+def test_small_updates_are_kept_on_average(dtype, options, expected, route):
     weight, generator = torch.ones(200_000, dtype=dtype), torch.get_rng_state()
-    weight.grad, optimizer = torch.ones_like(weight), smallbatch.SGD([weight], 1e-4, force_operators=forced, **options)
+    weight.grad, optimizer = torch.ones_like(weight), smallbatch.SGD([weight], 1e-4, implementation=route, **options)
     optimizer.step()
     optimizer.step()
     assert_close(weight.double().mean().item(), expected, 1e-5)
@@ -53,12 +53,12 @@ def test_small_updates_are_kept_on_average(dtype, options, expected, forced):
 
 
 @both_routes
-def test_the_noise_depends_on_the_seed_and_the_parameter(forced):
+def test_the_noise_depends_on_the_seed_and_the_parameter(route):
     def stepped(seed):
         params = [torch.ones(1000, dtype=torch.bfloat16) for _ in range(2)]
         for parameter in params:
             parameter.grad = torch.ones_like(parameter)
-        smallbatch.SGD(params, 2e-3, seed=seed, force_operators=forced).step()
+        smallbatch.SGD(params, 2e-3, seed=seed, implementation=route).step()
         return params
 
     assert_same(stepped(0), stepped(0))
@@ -111,9 +111,9 @@ def test_rescaling_keeps_the_second_moments_half_life():
 
 @both_routes
 @pytest.mark.parametrize("arguments", [dict(betas=(0.9, 0.95)), dict(tokens_per_step=250_000)])
-def test_a_derived_beta2_never_lets_the_step_grow(arguments, forced):
+def test_a_derived_beta2_never_lets_the_step_grow(arguments, route):
     weight = torch.zeros(1, dtype=torch.float64)
-    optimizer = smallbatch.AdamW([weight], weight_decay=0.0, force_operators=forced, **arguments)
+    optimizer = smallbatch.AdamW([weight], weight_decay=0.0, implementation=route, **arguments)
     optimizer.rescale(1, 16)
     for step in range(200):
         weight.zero_().grad = torch.full_like(weight, step == 0)
@@ -124,9 +124,9 @@ def test_a_derived_beta2_never_lets_the_step_grow(arguments, forced):
 @both_routes
 @every_kind
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])
-def test_nan_and_infinity_are_skipped_and_counted_until_the_run_has_diverged(kind, bad, forced):
+def test_nan_and_infinity_are_skipped_and_counted_until_the_run_has_diverged(kind, bad, route):
     (weight,) = params = parameters((5, 7), dtype=torch.float32)
-    run(optimizer := make(kind, params, force_operators=forced), params, [0])
+    run(optimizer := make(kind, params, implementation=route), params, [0])
     before, weight.grad[2, 3] = weight.detach().clone(), bad
     optimizer.step()
     assert (weight == before).sum() == (35 if kind in ("Adafactor", "Muon") else 1)
@@ -139,11 +139,11 @@ def test_nan_and_infinity_are_skipped_and_counted_until_the_run_has_diverged(kin
 
 
 @both_routes
-def test_adafactor_trains_a_tensor_that_starts_at_zero_across_a_resume(forced):
+def test_adafactor_trains_a_tensor_that_starts_at_zero_across_a_resume(route):
     weight, saved = torch.zeros(256, 16), None
     weight.grad = -torch.ones_like(weight)
     for _ in range(3):
-        optimizer = smallbatch.Adafactor([weight], lr=0.01, tokens_per_step=8, force_operators=forced)
+        optimizer = smallbatch.Adafactor([weight], lr=0.01, tokens_per_step=8, implementation=route)
         if saved:
             optimizer.load_state_dict(saved)
         optimizer.step()
@@ -152,10 +152,10 @@ def test_adafactor_trains_a_tensor_that_starts_at_zero_across_a_resume(forced):
 
 
 @both_routes
-def test_cautious_decay_never_acts_against_the_step(forced):
+def test_cautious_decay_never_acts_against_the_step(route):
     weight = torch.tensor([1.0, 1.0], dtype=torch.float64)
     weight.grad = torch.tensor([1.0, -1.0], dtype=torch.float64)
-    smallbatch.SGD([weight], 0.1, weight_decay=0.5, decay_form="cautious", force_operators=forced).step()
+    smallbatch.SGD([weight], 0.1, weight_decay=0.5, decay_form="cautious", implementation=route).step()
     assert_close(weight.tolist(), [0.85, 1.1])
 
 

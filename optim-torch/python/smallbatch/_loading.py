@@ -25,6 +25,10 @@ def load_group(kind: type[Kind], group: Group, present: Group, defaults: Group, 
     group.update({key: value for key, value in present.items() if key in defaults and key not in group})
     if present["tokens_per_step"] is not None:
         group["tokens_per_step"] = present["tokens_per_step"]
+    if group.pop("force_operators", False):
+        group["implementation"] = "operators"
+    if "implementation" in present:
+        group["implementation"] = present["implementation"]
     kind._adopt(group)
     settings = kind._settings(group)
     for parameter in filter(states.get, group["params"]):

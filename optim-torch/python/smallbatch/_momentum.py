@@ -97,7 +97,7 @@ class Muon(_WithMomentum):
     """
 
     _MARK = "ns_steps"
-    _STEPS_SHARDS = False
+    _STEPS_SHARDS = _HAS_TRITON_KERNELS = False
     _COEFFICIENTS = (3.4445, -4.7750, 2.0315)
 
     def __init__(

@@ -10,11 +10,12 @@ from torch.optim.optimizer import ParamsT
 
 from . import _conflicts, _fusing, _sharding, _state
 from ._arguments import Group, whole
+from ._batch import Batch, SkipWatch
 from ._fusing import Fused, Fusion
 from ._loading import FORMAT, FORMAT_KEY, load_group
 from ._rules import Kind, Settings
 from ._state import Ledger, Shielded, State
-from ._step import ParameterStep
+from ._step import ParameterStep, Place
 from ._tokens import tokens_in
 
 
@@ -26,7 +27,7 @@ class Options(TypedDict, total=False):
     stochastic_rounding: bool
     seed: int
     state: Literal["wide", "q8"]
-    force_operators: bool
+    implementation: Literal["auto", "native", "triton", "operators"]
     foreach: bool | None
     fused: bool | None
     capturable: bool
@@ -38,7 +39,6 @@ OPTIONS = Options(
     stochastic_rounding=True,
     seed=0,
     state="wide",
-    force_operators=False,
     foreach=None,
     fused=None,
     capturable=False,
@@ -67,7 +67,8 @@ class Optimizer(torch.optim.Optimizer, Kind):
     - `seed` (0): of the rounding noise, which otherwise depends only on a parameter's place and its step. So
       replicas stay identical, and PyTorch's generator is not touched.
     - `state` ("wide"): "q8" keeps each average in a little over one byte a weight. It needs CPU tensors.
-    - `force_operators` (False): steps CPU tensors in PyTorch's operators, as those on other devices are.
+    - `implementation` ("auto"): "native" for optim-core's kernels on the CPU, "triton" for fused kernels on a GPU, or
+      "operators" for PyTorch's own on any device. "auto" takes the first that fits. Muon has no Triton kernel.
 
     `foreach` and `fused` are accepted, and change nothing. `capturable` and `differentiable` must be False.
 
@@ -95,9 +96,15 @@ class Optimizer(torch.optim.Optimizer, Kind):
 
     def _start(self, params: ParamsT, defaults: Group) -> None:
         self.tokens_seen = 0
+        self._forget_steps()
+        super().__init__(params, defaults)
+
+    def _forget_steps(self) -> None:
         self._counts: list[int | torch.Tensor] = []
         self._ledgers: dict[torch.Tensor, Ledger] = {}
-        super().__init__(params, defaults)
+        #: That of a whole step under `None`, and that of a fused one under its parameter's place.
+        self._batches: dict[int | None, Batch] = {}
+        self._skip_watch = SkipWatch()
 
     def _kind(self, group: Group) -> type[Kind]:
         return type(self)
@@ -131,8 +138,8 @@ class Optimizer(torch.optim.Optimizer, Kind):
             raise RuntimeError("a CUDA graph would replay one step's bias correction and noise: step outside of it")
         return [self._kind(group)._settings(group, tokens) for group in self.param_groups]
 
-    def _places(self) -> Iterator[tuple[int, int, torch.Tensor]]:
-        """Each parameter once, after its group's number and its own."""
+    def _places(self) -> Iterator[Place]:
+        """Each parameter once."""
         seen: set[int] = set()
         for which, group in enumerate(self.param_groups):
             for parameter in group["params"]:
@@ -140,12 +147,33 @@ class Optimizer(torch.optim.Optimizer, Kind):
                     yield which, len(seen), parameter
                     seen.add(id(parameter))
 
-    def _prepare(self, settings: list[Settings], which: int, place: int, parameter: torch.Tensor) -> ParameterStep:
-        group = self.param_groups[which]
+    def _prepare(self, settings: list[Settings], place: Place) -> ParameterStep:
+        group = self.param_groups[place[0]]
         try:
-            return ParameterStep(self._kind(group), group, settings[which], place, parameter, self.state, self._ledgers)
+            return ParameterStep(self._kind(group), group, settings[place[0]], place, self.state, self._ledgers)
         except ValueError as error:
-            raise ValueError(f"{_name(group, place, parameter)}: {error}") from None
+            raise ValueError(f"{_name(group, *place[1:])}: {error}") from None
+
+    def _checked_steps(
+        self, key: int | None, settings: list[Settings], places: list[Place]
+    ) -> list[Callable[[int], None]]:
+        """What is left to do, of which nothing will be refused. Each call takes `tokens_seen`."""
+        batch = self._batches.get(key)
+        others = batch.others(places) if batch else None
+        if batch and others is not None and (take := batch.planned(self.param_groups, settings, self.state)):
+            steps = [self._prepare(settings, place) for place in others]
+            if not any(step.is_batched for step in steps):
+                return [take, *(step.take for step in steps)]
+        steps = [self._prepare(settings, place) for place in places]
+        takes: list[Callable[[int], None]] = [step.take for step in steps if not step.is_batched]
+        if batched := [step for step in steps if step.is_batched]:
+            batch = self._batches[key] = Batch(batched, self.param_groups)
+            take = batch.planned(self.param_groups, settings, self.state)
+            assert take is not None
+            takes.append(take)
+        elif places:
+            self._batches.pop(key, None)
+        return takes
 
     def count_tokens(self, batch: Any) -> None:
         """Counts a batch towards the next step, in place of `tokens_per_step`. Call it before `backward`.
@@ -178,6 +206,8 @@ class Optimizer(torch.optim.Optimizer, Kind):
     @overload
     def step(self, closure: Callable[[], float], *, tokens: int | None = None) -> float: ...
 
+    # `torch.compile` has nothing to fuse here, and takes the step for one opaque call.
+    @torch._disable_dynamo
     def step(self, closure: Callable[[], float] | None = None, *, tokens: int | None = None) -> float | None:
         """Steps each parameter that has a gradient. `tokens` are this rank's, as if given to `count_tokens`."""
         if tokens is not None:
@@ -189,19 +219,20 @@ class Optimizer(torch.optim.Optimizer, Kind):
             places = self._places_to_step()
             if self._is_probe(places):
                 settings = self._all_settings(None)
-                for fresh in [self._prepare(settings, *place) for place in places]:
+                for fresh in [self._prepare(settings, place) for place in places]:
                     fresh.create_state()
                 return loss
             tokens = self._tokens(tokens)
             settings = self._all_settings(tokens)
             _require_tokens([settings[which] for which, _, _ in places])
-            steps = [self._prepare(settings, *place) for place in places if settings[place[0]].tokens]
+            self._watch_skips()
+            steps = self._checked_steps(None, settings, [place for place in places if settings[place[0]].tokens])
             if steps or tokens is not None:
                 self._count_step(tokens)
             # Each is dropped as it is done, with any copy that it has made.
             steps.reverse()
             while steps:
-                steps.pop().take(self.tokens_seen)
+                steps.pop()(self.tokens_seen)
         return loss
 
     def _check_use_for_tokens(self) -> None:
@@ -212,7 +243,7 @@ class Optimizer(torch.optim.Optimizer, Kind):
         if argument and not any(map(lambda kind, group: kind._has_half_life(group), kinds, self.param_groups)):
             raise ValueError(f"`tokens` does nothing without a half-life: make the optimizer with `{argument}`")
 
-    def _places_to_step(self) -> list[tuple[int, int, torch.Tensor]]:
+    def _places_to_step(self) -> list[Place]:
         fusion = self._fusion if self._fusion and self._fusion.is_active else None
         # DDP over one rank gives zeros in place of the gradients that a fused step has taken.
         done = fusion.stepped if fusion and _sharding.world_size() else set()
@@ -227,7 +258,7 @@ class Optimizer(torch.optim.Optimizer, Kind):
                 places.append((which, place, parameter))
         return places
 
-    def _is_probe(self, places: list[tuple[int, int, torch.Tensor]]) -> bool:
+    def _is_probe(self, places: list[Place]) -> bool:
         """torch.distributed.checkpoint makes the state by a step on zeros at `lr=0`, which is not to be counted."""
         if self.state or self._counts or not places or any(group["lr"] != 0 for group in self.param_groups):
             return False
@@ -276,13 +307,15 @@ class Optimizer(torch.optim.Optimizer, Kind):
         tokens = self._tokens(None)
         settings = self._all_settings(tokens)
         _require_tokens(settings)
+        self._watch_skips()
         self._count_step(tokens)
 
         def step(parameter: torch.Tensor) -> None:
             # A parameter may have been taken out of its group by hand.
             if (place := places.get(id(parameter))) and settings[place[0]].tokens:
                 with torch.no_grad():
-                    self._prepare(settings, *place).take(self.tokens_seen)
+                    for take in self._checked_steps(place[1], settings, [place]):
+                        take(self.tokens_seen)
 
         return step
 
@@ -316,6 +349,10 @@ class Optimizer(torch.optim.Optimizer, Kind):
     def _is_scheduled(self) -> bool:
         return any("initial_lr" in group for group in self.param_groups)
 
+    def _watch_skips(self) -> None:
+        if self._ledgers and self._skip_watch.has_seen_divergence(self._ledgers):
+            self._settle()
+
     def _settle(self) -> None:
         while self._ledgers:
             parameter, ledger = self._ledgers.popitem()
@@ -324,7 +361,7 @@ class Optimizer(torch.optim.Optimizer, Kind):
     def skipped_steps(self) -> int:
         """The most steps in which one parameter has skipped NaN or infinity. This waits for the device.
 
-        After 100 such steps in a row, the next raises `ValueError`. Off the CPU that may come 100 steps later.
+        After 100 such steps in a row, the next raises `ValueError`. Off the CPU that may come up to 100 steps later.
         """
         self._settle()
         return max((_state.counters_of(state, []).skipped for state in self.state.values()), default=0)
@@ -365,7 +402,7 @@ class Optimizer(torch.optim.Optimizer, Kind):
                 load_group(self._kind(present), group, present, self._defaults_for(present), states)
             state = {**state, "state": states}
         super().__setstate__(state)
-        self._counts, self._ledgers = [], {}
+        self._forget_steps()
         self.tokens_seen = max(map(_state.tokens_seen_of, self.state.values()), default=0)
 
 

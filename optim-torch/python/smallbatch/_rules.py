@@ -6,6 +6,7 @@ import torch
 
 from . import _native
 from ._arguments import Group, number, one_of, whole
+from ._routes import implementation_of
 from ._state import Buffers, State
 
 
@@ -31,6 +32,7 @@ class Kind:
     _HALF_LIFE_ARGUMENT: ClassVar[str | None] = None
     #: Whether a rank can step its own rows of a matrix.
     _STEPS_SHARDS: ClassVar[bool] = True
+    _HAS_TRITON_KERNELS: ClassVar[bool] = True
 
     @classmethod
     def _rule(cls, group: Group) -> _native.Rule:
@@ -87,6 +89,7 @@ class Kind:
 
     @classmethod
     def _settings(cls, group: Group, tokens: int | None = None) -> Settings:
+        implementation_of(group)
         one_of(group, "capturable", False)
         one_of(group, "differentiable", False)
         rule = cls._rule(group).with_weight_decay(number("weight_decay", group["weight_decay"]), cls._decay_form(group))

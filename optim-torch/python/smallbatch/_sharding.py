@@ -22,6 +22,11 @@ def local(tensor: Any) -> torch.Tensor:
     return tensor.to_local() if is_sharded(tensor) else tensor
 
 
+def has_own_layout(parameter: Any) -> bool:
+    """Whether the gradient is cut as the parameter is."""
+    return bool(getattr(parameter.grad, "placements", None) == parameter.placements)
+
+
 def placed_like(parameter: Any, tensor: Any) -> torch.Tensor:
     """A gradient or a buffer of state, cut along the parameter's sharded axes as far as it has them."""
     if not is_sharded(parameter):

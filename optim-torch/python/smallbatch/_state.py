@@ -2,6 +2,7 @@
 
 import math
 import struct
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -33,7 +34,8 @@ class Shielded:
         self.state = state
 
 
-class Ledger(NamedTuple):
+@dataclass
+class Ledger:
     """What a device has noted of a parameter's skips since the host last asked, up to so many steps."""
 
     steps: int
@@ -86,10 +88,16 @@ def counters_of(state: State, betas: list[float | None]) -> Counters:
     return Counters(steps, list(filled[:2]), bound, *filled[2:6])
 
 
-def record(state: State, counters: Counters, tokens_seen: int) -> None:
+def packed(counters: Counters, tokens_seen: int) -> int:
+    """The state's `filled`."""
     steps = min(counters.steps, 2**63 - 1)
     words = _WORDS.pack(*counters.bias_correction, *counters[3:], steps, min(tokens_seen, 2**64 - 1))
-    state.update(step=torch.tensor(steps, device="cpu"), filled=int.from_bytes(words, "little"), bound=counters.bound)
+    return int.from_bytes(words, "little")
+
+
+def record(state: State, counters: Counters, tokens_seen: int) -> None:
+    step = torch.tensor(min(counters.steps, 2**63 - 1), device="cpu")
+    state.update(step=step, filled=packed(counters, tokens_seen), bound=counters.bound)
 
 
 def settle(state: State, ledger: Ledger) -> None:

@@ -1,15 +1,18 @@
 """One parameter's step: first all that can be refused, and then the whole of it or nothing."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
-from . import _native, _sharding, _state, _tensors
+from . import _native, _pieces, _routes, _sharding, _state, _tensors
 from ._arguments import Group
+from ._interrupts import uninterrupted
 from ._rules import Kind, Settings
 from ._state import Ledger, State
+
+#: A parameter, after its group's number and its own.
+Place = tuple[int, int, torch.Tensor]
 
 
 def ready_state(
@@ -20,6 +23,10 @@ def ready_state(
     return _state.ready(state, wanted, settings.rule, shape, weights, settings.tokens or 1)
 
 
+#: The numbers in a ledger, by route.
+_LEDGER_LENS = {"native": 0, "operators": _native.LEDGER_LEN, "triton": 2 * _native.LEDGER_LEN}
+
+
 class ParameterStep:
     """Making one checks everything and changes nothing. `states` and `ledgers` are the optimizer's."""
 
@@ -28,66 +35,104 @@ class ParameterStep:
         kind: type[Kind],
         group: Group,
         settings: Settings,
-        place: int,
-        parameter: torch.Tensor,
+        place: Place,
         states: dict[torch.Tensor, State],
         ledgers: dict[torch.Tensor, Ledger],
     ) -> None:
+        self.kind, self.group, self.states, self.ledgers = kind, group, states, ledgers
+        self.which, self.place, self.parameter = place
+        parameter = self.parameter
         assert parameter.grad is not None
-        self.group, self.parameter, self.states, self.ledgers = group, parameter, states, ledgers
         gradient, self.state = _sharding.placed_like(parameter, parameter.grad.detach()), states.get(parameter, {})
         if "axes" in group and parameter.is_complex():
             raise ValueError(f"{kind.__name__} does not take complex parameters")
         weights, self.is_sharded = _tensors.weights_of(parameter, gradient), _sharding.is_sharded(parameter)
-        self.is_in_place = weights.is_cpu and not group["force_operators"]
-        shape = _native.Shape(weights.shape, group.get("axes"))
-        if (self.is_sharded or not self.is_in_place) and settings.rule.packs_state(shape):
-            place_name = "sharded ones" if self.is_sharded else f"on {weights.device}"
-            raise ValueError(f'`state="q8"` is for tensors that are stepped in place on the CPU, not {place_name}')
-        self.ledger = self._own_ledger(weights)
+        self.route = _routes.route_for(group, weights, kind._HAS_TRITON_KERNELS)
+        self.shape = _native.Shape(weights.shape, group.get("axes"))
+        if (self.is_sharded or self.route != "native") and settings.rule.packs_state(self.shape):
+            cause = "sharded" if self.is_sharded else f"stepped by {self.route} on {weights.device}"
+            raise ValueError(f'`state="q8"` is for the CPU\'s own kernels, and this tensor is {cause}')
+        self.rows = _sharding.rows_of(weights) if self.is_sharded and kind._STEPS_SHARDS else None
+        self._plan(settings, weights, gradient)
+        #: Whether a `Batch` is to take this step.
+        self.is_batched = False
+        if self.route == "triton":
+            self._choose_kernel(settings.rule)
+        ledger = ledgers.get(parameter)
+        wanted = _LEDGER_LENS[self.route], weights.device, _tensors.state_dtype(weights)
+        # The operators would read the ledger now, and refuse a diverged run only when other weights have moved.
+        is_due = self.route == "operators" and self.counted.steps % _native.MOST_SKIPS_IN_A_ROW == 0
+        if ledger and (is_due or (len(ledger.numbers), ledger.numbers.device, ledger.numbers.dtype) != wanted):
+            _state.settle(self.state, ledgers.pop(parameter))
+            self._plan(settings, weights, gradient)
+
+    def _plan(self, settings: Settings, weights: torch.Tensor, gradient: torch.Tensor) -> None:
+        kind, group = self.kind, self.group
         self.new_state, buffers, self.counted = ready_state(kind, group, settings, weights, self.state)
         _tensors.check_apart([_sharding.local(each) for each in (weights, *buffers) if each is not None])
         in_a_row = self.counted.skipped_in_a_row
         if in_a_row >= _native.MOST_SKIPS_IN_A_ROW and not _tensors.is_finite(weights, gradient):
             raise ValueError(f"the run has diverged: {in_a_row} steps in a row met NaN or infinity")
+        self.settings = kind._for_parameter(settings, group, self.state, self.counted.steps, weights.shape)
+        self.tensors: list[Any] = [weights, gradient, *buffers]
+        self.noise = settings.seed, self.place, self.rows.offset if self.rows else 0
+        self.job = self._job_for(self.rows.own(weights).shape if self.rows else None)
 
-        rule, lr, tokens, seed, scale = kind._for_parameter(
-            settings, group, self.state, self.counted.steps, weights.shape
+    def _job_for(self, part: Sequence[int] | None, offset: int = 0) -> _native.Job:
+        """For the whole tensor, or for a part with these sizes that starts at `offset` in this rank's elements."""
+        (rule, lr, tokens, _, scale), shape, (seed, place, first) = self.settings, self.shape, self.noise
+        if part is not None:
+            rule, shape = rule.for_shard_of(shape), _native.Shape(part, self.group.get("axes"))
+        return _native.Job(rule, shape, self.counted, (seed, place, first + offset), lr, tokens or 1, scale)
+
+    def _choose_kernel(self, rule: _native.Rule) -> None:
+        """Goes over to the operators if Triton's is not sound."""
+        triton = _routes.triton()
+        weights, gradient, *buffers = tensors = [_sharding.local(each) for each in self.tensors]
+        # Anything else is widened to f32, as is a sparse gradient.
+        is_narrow = gradient.dtype == weights.dtype and gradient.layout == torch.strided
+        self.variant = triton.variant_of(self.job, weights, weights.dtype if is_narrow else torch.float32, buffers)
+        needs_no_other_rank = not self.is_sharded or (
+            self.rows and not self.rows.is_empty and self.variant.source and _sharding.has_own_layout(self.parameter)
         )
-        self.tensors = [weights, gradient, *buffers]
-        self.rows = _sharding.rows_of(weights) if self.is_sharded and kind._STEPS_SHARDS else None
-        if self.rows:
-            rule, shape = rule.for_shard_of(shape), _native.Shape(self.rows.own(weights).shape, group.get("axes"))
-        noise = seed, place, self.rows.offset if self.rows else 0
-        self.job = _native.Job(rule, shape, self.counted, noise, lr, tokens or 1, scale)
-
-    def _own_ledger(self, weights: torch.Tensor) -> Ledger | None:
-        """The parameter's ledger, if this step can go on with it. Otherwise it is added to the state."""
-        ledger = self.ledgers.get(self.parameter)
-        if ledger and (
-            self.is_in_place
-            or (ledger.numbers.device, ledger.numbers.dtype) != (weights.device, _tensors.state_dtype(weights))
-        ):
-            _state.settle(self.state, self.ledgers.pop(self.parameter))
-            return None
-        return ledger
+        self.is_batched = bool(
+            needs_no_other_rank
+            and type(gradient) is torch.Tensor
+            and gradient.dtype == self.variant.gradient_dtype
+            and not (gradient.is_neg() or self.parameter.is_complex())
+            and all(map(_tensors.is_plain, (weights, gradient)))
+            and not _tensors.overlaps(gradient, (weights, *buffers))
+        )
+        if self.is_batched:
+            self.variant = triton.fastest(self.variant, self.job, tensors)
+        # The addresses of copies are not known yet.
+        variants = [self.variant] if self.is_batched else [self.variant, self.variant._replace(is_aligned=True)]
+        if not all(triton.is_sound(variant, rule) for variant in variants):
+            self.route, self.is_batched = "operators", False
 
     def create_state(self) -> None:
-        """Gives the parameter its fresh state, in place of a step."""
-        self._record(self.counted, 0)
+        """Gives the parameter the state that the step would start from."""
+        self._record(self.counted, _state.tokens_seen_of(self.state))
+
+    def own_ledger(self) -> Ledger:
+        """That of the last step, unless the state has been replaced since."""
+        ledger, weights = self.ledgers.get(self.parameter), _sharding.local(self.tensors[0])
+        if not ledger or ledger.steps != self.counted.steps:
+            numbers = weights.new_zeros(_LEDGER_LENS[self.route], dtype=_tensors.state_dtype(weights))
+            ledger = self.ledgers[self.parameter] = Ledger(self.counted.steps, numbers)
+        return ledger
+
+    def target(self, weights: torch.Tensor, buffers: _tensors.Buffers) -> Any:
+        whole = self.shape if self.rows else None
+        return _routes.triton().Target(self.job, weights, buffers, self.own_ledger().numbers, self.noise, whole)
 
     def take(self, tokens_seen: int) -> None:
         view: Callable[[Any], Any] = self.rows.own if self.rows else _gathered if self.is_sharded else _itself
         weights, gradient, *buffers = operands = [None if each is None else view(each) for each in self.tensors]
         assert weights is not None and gradient is not None
         work = _tensors.Work(self.job, weights, gradient, buffers, bool(self.group["maximize"]))
-        all_reduce, ledger = self.rows.all_reduce if self.rows else None, self.ledger
-        if self.is_in_place:
-            run = functools.partial(work.run_in_place, all_reduce)
-        else:
-            if not ledger or ledger.steps != self.counted.steps:
-                ledger = Ledger(0, weights.new_zeros(_native.LEDGER_LEN, dtype=_tensors.state_dtype(weights)))
-            run = functools.partial(work.run_in_operators, all_reduce, ledger.numbers)
+        all_reduce = self.rows.all_reduce if self.rows else None
+        ledger = None if self.route == "native" else self.own_ledger()
 
         def finish() -> None:
             counters = work.finish()
@@ -96,12 +141,25 @@ class ParameterStep:
             if self.is_sharded:
                 self._scatter(operands)
             if ledger:
-                self.ledgers[self.parameter] = Ledger(counters.steps, ledger.numbers)
+                ledger.steps = counters.steps
             self._record(counters, tokens_seen)
 
+        if self.route == "triton":
+            triton, (weights, gradient) = _routes.triton(), work.for_kernel(gradient)
+            variant = triton.fastest(self.variant, self.job, [weights, gradient, *buffers])
+            launch = triton.Launch(variant, [self.target(weights, buffers)], all_reduce)
+            with uninterrupted():
+                launch.run_alone(self.job, gradient, negates=False)
+                return finish()
+        if ledger and self.kind._STEPS_SHARDS and weights.numel() > _pieces.MOST_ELEMENTS:
+            shares_columns = "col_var" in self.new_state and self.shape.sizes[0] == 1
+            with uninterrupted():
+                work.job = _pieces.step_in_pieces(work, self._job_for, all_reduce, ledger.numbers, shares_columns)
+                work.copies = []
+                return finish()
         # `finish` may run twice, so that a `KeyboardInterrupt` anywhere leaves the step whole or not begun.
         try:
-            run()
+            work.run_in_operators(all_reduce, ledger.numbers) if ledger else work.run_in_place(all_reduce)
             finish()
         except BaseException:
             finish()

@@ -86,7 +86,7 @@ def capsule(tensor: torch.Tensor) -> object:
     return to_dlpack(tensor.view(torch.float32) if tensor.dtype == torch.int32 else tensor)
 
 
-def _dense(weights: torch.Tensor, gradient: torch.Tensor, negates: bool) -> torch.Tensor:
+def dense(weights: torch.Tensor, gradient: torch.Tensor, negates: bool) -> torch.Tensor:
     """In the weights' type or in the state's: narrowed, a gradient could overflow or vanish."""
     if gradient.layout != torch.strided:
         # Repeated indices are summed, which must not happen in 16 bits.
@@ -98,7 +98,7 @@ def _dense(weights: torch.Tensor, gradient: torch.Tensor, negates: bool) -> torc
 
 
 def is_finite(weights: torch.Tensor, gradient: torch.Tensor) -> bool:
-    return bool(_dense(weights, _sharding.local(gradient), negates=False).isfinite().all())
+    return bool(dense(weights, _sharding.local(gradient), negates=False).isfinite().all())
 
 
 def _span(tensor: torch.Tensor) -> tuple[int, int]:
@@ -111,16 +111,23 @@ def _overlap(one: tuple[int, int], other: tuple[int, int]) -> bool:
     return max(one[0], other[0]) < min(one[1], other[1])
 
 
+def overlaps(tensor: torch.Tensor, others: Buffers) -> bool:
+    span = _span(tensor)
+    return any(each is not None and _overlap(span, _span(each)) for each in others)
+
+
 def check_apart(tensors: Sequence[torch.Tensor]) -> None:
     if any(itertools.starmap(_overlap, itertools.combinations(map(_span, tensors), 2))):
         raise ValueError("the parameter and the buffers of its state must not share memory")
 
 
-def for_kernel(tensor: torch.Tensor) -> torch.Tensor:
+def is_plain(tensor: torch.Tensor) -> bool:
     """Contiguous and aligned, which weights that are mapped from a file need not be."""
-    if tensor.is_contiguous() and tensor.data_ptr() % tensor.element_size() == 0:
-        return tensor
-    return tensor.clone(memory_format=torch.contiguous_format)
+    return tensor.layout == torch.strided and tensor.is_contiguous() and tensor.data_ptr() % tensor.element_size() == 0
+
+
+def for_kernel(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor if is_plain(tensor) else tensor.clone(memory_format=torch.contiguous_format)
 
 
 @functools.cache
@@ -140,27 +147,30 @@ class Work:
     #: Targets and their new values, once `job` has run.
     copies: list[tuple[torch.Tensor, torch.Tensor]] | None = None
 
+    def for_kernel(self, gradient: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The weights and this gradient as plain memory, of which `finish` will copy the first back."""
+        target = for_kernel(self.weights)
+        gradient = for_kernel(dense(target, gradient, self.negates))
+        self.copies = [] if target is self.weights else [(self.weights, target)]
+        return target, gradient.clone() if overlaps(gradient, (target, *self.buffers)) else gradient
+
     def run_in_place(self, all_reduce: AllReduce) -> None:
-        gradient, rows, target = self.gradient, None, for_kernel(self.weights)
+        gradient, rows = self.gradient, None
         if gradient.is_sparse and not gradient.is_complex() and (gradient.dim(), gradient.sparse_dim()) == (2, 1):
             rows, gradient = capsule(for_kernel(gradient._indices())), gradient._values()
             check_memory("gradient", gradient)
-        gradient = for_kernel(_dense(target, gradient, self.negates))
-        span = _span(gradient)
-        if any(each is not None and _overlap(span, _span(each)) for each in (target, *self.buffers)):
-            gradient = gradient.clone()
+        target, gradient = self.for_kernel(gradient)
 
         def sum_numbers(numbers: list[float]) -> list[float]:
             assert all_reduce is not None
             return all_reduce(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
-        self.copies = [] if target is self.weights else [(self.weights, target)]
         state = [buffer if buffer is None else capsule(buffer) for buffer in self.buffers]
         threads = torch.get_num_threads()
         _native.step_in_place(self.job, capsule(target), capsule(gradient), rows, state, threads, sum_numbers)
 
     def run_in_operators(self, all_reduce: AllReduce, ledger: torch.Tensor) -> None:
-        targets, gradient = [self.weights, ledger, *self.buffers], _dense(self.weights, self.gradient, self.negates)
+        targets, gradient = [self.weights, ledger, *self.buffers], dense(self.weights, self.gradient, self.negates)
         values = _composer(self.weights.device).step(self.job, targets, gradient, all_reduce)
         self.copies = [(target, value) for target, value in zip(targets, values, strict=True) if target is not None]
 
