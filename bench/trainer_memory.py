@@ -4,6 +4,7 @@ Usage: trainer_memory.py MODEL TRAIN.jsonl TEST.jsonl {smallbatch,adamw,lora}   
 """
 
 import argparse
+import functools
 import json
 import tempfile
 from pathlib import Path
@@ -15,7 +16,7 @@ from peft import LoraConfig
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer
 from trl import SFTConfig, SFTTrainer
 
 import smallbatch
@@ -78,6 +79,7 @@ def main() -> None:
     parser.add_argument("--examples", type=int, default=32)
     parser.add_argument("--held-out", type=int, default=24)
     parser.add_argument("--lr", type=float, default=5e-5)
+    parser.add_argument("--plain-loss", action="store_true", help="Trainer's own, with no f32 gradient for the head")
     flags = parser.parse_args()
 
     dtype = torch.float32 if flags.method == "adamw" else torch.bfloat16
@@ -94,6 +96,8 @@ def main() -> None:
             processing_class=AutoTokenizer.from_pretrained(flags.model),
             peft_config=LoraConfig(r=16, target_modules="all-linear") if flags.method == "lora" else None,
         )
+        if flags.plain_loss:
+            trainer.compute_loss = functools.partial(Trainer.compute_loss, trainer)
         if flags.method == "smallbatch":
             smallbatch.integrate(trainer)
         with Peak(list(trainer.model.parameters())) as peak:

@@ -1,5 +1,6 @@
 """transformers' Trainer, TRL, accelerate and Lightning, on tiny models."""
 
+import itertools
 import subprocess
 import sys
 
@@ -109,6 +110,24 @@ def test_an_optimizer_that_is_put_in_its_place_takes_over(tmp_path):
     trainer.optimizer = torch.optim.SGD(trainer.model.parameters(), lr=0.0)
     trainer.train()
     assert_same(trainer.model.state_dict(), model_of().state_dict())
+
+
+def test_a_tied_embedding_never_has_a_third_gradient(tmp_path):
+    trainer = trainer_of(tmp_path, max_grad_norm=0, max_steps=1)
+    trainer.model.resize_token_embeddings(1009, mean_resizing=False)
+    smallbatch.integrate(trainer)
+    with torch.profiler.profile(profile_memory=True) as profiler:
+        trainer.train()
+    events = sorted(profiler.profiler.kineto_results.events(), key=lambda event: event.start_ns())
+    size = trainer.model.lm_head.weight.nbytes
+    assert max(itertools.accumulate(each.nbytes() // size for each in events if abs(each.nbytes()) == size)) == 2
+
+
+def test_a_tied_embedding_is_stepped_when_its_head_is_not_used(tmp_path):
+    optimizer = smallbatch.integrate(trainer := trainer_of(tmp_path, max_grad_norm=0))
+    trainer.compute_loss = lambda model, inputs, **_: model.model(inputs["input_ids"]).last_hidden_state.mean()
+    trainer.train()
+    assert (optimizer.state[trainer.model.lm_head.weight]["step"], optimizer.tokens_seen) == (4, sum(LENGTHS))
 
 
 def test_trl_learns(tmp_path):

@@ -150,6 +150,7 @@ def with_an_odd_gradient(_, params):
 
 CHANGES = {
     "weights": with_new_weights,
+    "transposed": lambda _, params: setattr(params[0], "data", params[0].data.as_strided((5, 8), (1, 5))),
     "zeroed": with_zeroed_state,
     "odd address": with_an_odd_gradient,
     "strided": lambda _, params: setattr(params[0], "grad", params[0].grad.mT.contiguous().mT),

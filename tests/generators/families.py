@@ -82,7 +82,7 @@ def make_tokenizer(words: str) -> Tokenizer:
 
 
 def write_vocabulary(writer: gguf.GGUFWriter, tokenizer: Tokenizer, words: str) -> None:
-    tokens = [tokenizer.id_to_token(place) for place in range(tokenizer.get_vocab_size())]
+    tokens = [str(tokenizer.id_to_token(place)) for place in range(tokenizer.get_vocab_size())]
     writer.add_tokenizer_model("llama" if words == "default" else "gpt2")
     writer.add_tokenizer_pre(words)
     writer.add_token_list(tokens)

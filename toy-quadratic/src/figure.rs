@@ -71,7 +71,7 @@ fn draw_tuned(area: &DrawingArea<SVGBackend<'_>, Shift>, pair: &[Tuned; 2]) -> R
         chart.draw_series(stretches.map(|points| PathElement::new(points, colour.stroke_width(2))))?;
         chart
             .draw_series([Circle::new((setting.lr, *median_loss), 5, colour.filled())])?
-            .label(format!("{method}: loss {median_loss:.4}"))
+            .label(format!("{method}: loss {median_loss:.5}"))
             .legend(move |(x, y)| Circle::new((x + 10, y), 5, colour.filled()));
     }
     chart

@@ -98,7 +98,7 @@ fn table(arguments: &Arguments, panels: &[Panel], tuned: &[Tuned]) -> String {
     }
     table += "\nAt the best learning rate of each\n\nloss       batch  momentum       lr     median\n";
     for Tuned { loss, setting: Setting { batch, lr, momentum, .. }, median_loss, .. } in tuned {
-        table += &format!("{:10} {batch} {momentum:>9} {lr:>8} {median_loss:>10.4}\n", loss.formula());
+        table += &format!("{:10} {batch} {momentum:>9} {lr:>8} {median_loss:>10.5}\n", loss.formula());
     }
     table + &format!("\nThe figure is in {}", arguments.out.display())
 }

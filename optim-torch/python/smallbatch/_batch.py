@@ -37,7 +37,7 @@ class _Entry:
         "ledger",
         "dtype",
         "alignment",
-        "tensors",
+        "buffers",
         "addresses",
         "values",
         "version",
@@ -49,8 +49,8 @@ class _Entry:
         self.is_sharded, self.sizes = step.is_sharded, _sharding.local(step.parameter).shape
         self.dtype, self.alignment = step.variant.gradient_dtype, 15 if step.variant.is_aligned else 0
         buffers = [each for key, each in self.state.items() if key != "step" and torch.is_tensor(each)]
-        self.tensors = [_sharding.local(each) for each in (self.parameter, *buffers)]
-        self.addresses = list(map(torch.Tensor.data_ptr, self.tensors))
+        self.buffers = list(map(_sharding.local, buffers))
+        self.addresses = list(map(torch.Tensor.data_ptr, (_sharding.local(self.parameter), *self.buffers)))
         self.values, self.version = list(map(id, self.state.values())), self.state["step"]._version
 
 
@@ -89,8 +89,8 @@ class _Cohort:
                 or gradient.is_neg()
                 or not (address := data_ptr(gradient))
                 or address & entry.alignment
-                or data_ptr(weights) != entry.addresses[0]
-                or list(map(data_ptr, entry.tensors)) != entry.addresses
+                or not weights.is_contiguous()
+                or [data_ptr(weights), *map(data_ptr, entry.buffers)] != entry.addresses
                 or list(map(id, state.values())) != entry.values
                 or state["step"]._version != entry.version
             ):
@@ -111,7 +111,8 @@ class _Cohort:
         assert job.counted is not None
         self.counted, self.first_job = Counters(*job.counted), None
         filled = _state.packed(self.counted, tokens_seen)
-        torch._foreach_add_(self.steps, 1)
+        # A plain 1 would be made a tensor again for each of them.
+        torch._foreach_add_(self.steps, torch.ones_like(self.steps[0]), alpha=1)
         torch.autograd.graph.increment_version([entry.parameter for entry in self.entries])
         for entry in self.entries:
             entry.values[entry.values.index(id(entry.state["filled"]))] = id(filled)

@@ -22,6 +22,8 @@ class _Backward:
         self.step, self.is_over = step, False
         self.stepped: set[int] = set()
         self.tasks: set[int] = set()
+        #: Parameters that hold a part of their gradient, and whose hook does not run unless more arrives.
+        self.waiting: list[torch.Tensor] = []
 
     def follow(self) -> None:
         """Stays alive until the engine's present task ends."""
@@ -33,6 +35,8 @@ class _Backward:
     def _after_task(self) -> None:
         checkpoint: Any = torch._C._current_autograd_node()
         if checkpoint is None:
+            while self.waiting:
+                _hook(self.waiting.pop())
             self.is_over = True
             return
         # The outer task goes on at the checkpoint's inputs.
@@ -93,7 +97,8 @@ class Fusion:
                 _OWNERS.pop(parameter).hook.remove()
         self._parameters, self.is_active = [], False
 
-    def step(self, parameter: torch.Tensor) -> None:
+    def backward(self) -> _Backward:
+        """The one that is running, whose step begins with the first call."""
         backward = self._backward()
         if backward is None or backward.is_over:
             begin = self._begin()
@@ -101,6 +106,10 @@ class Fusion:
             backward = _Backward(begin())
             self._backward, self.stepped = weakref.ref(backward), backward.stepped
         backward.follow()
+        return backward
+
+    def step(self, parameter: torch.Tensor) -> None:
+        backward = self.backward()
         if id(parameter) in backward.stepped:
             backward.is_over = True
             raise ValueError(
@@ -118,6 +127,25 @@ def _hooked(parameter: torch.Tensor) -> RemovableHandle:
         return parameter.requires_grad_().register_post_accumulate_grad_hook(_hook)
     finally:
         parameter.requires_grad_(was_trained)
+
+
+def add_tied_gradient_in_place(embedding: torch.nn.Module, _: object, output: torch.Tensor) -> None:
+    """A forward hook. Autograd would add the embedding's gradient to a tied head's in a third tensor of that size."""
+    weight: Any = embedding.weight
+    node: Any = output.grad_fn
+    # Some models scale their embeddings.
+    while node is not None and node.name() != "EmbeddingBackward0":
+        node = node.next_functions[0][0] if node.next_functions else None
+
+    def keep(gradients: tuple[torch.Tensor, ...], _: object) -> tuple[None] | None:
+        if (fusion := owner_of(weight)) is None or weight.grad is not None or gradients[0].is_sparse:
+            return None
+        fusion.backward().waiting.append(weight)
+        weight.grad = gradients[0]
+        return (None,)
+
+    if node is not None and getattr(node.next_functions[0][0], "variable", None) is weight:
+        node.register_hook(keep)
 
 
 class Fused:

@@ -1,14 +1,17 @@
 """The recipe for small batches, put into a transformers `Trainer`."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
+
+import torch
 
 from . import _conflicts, _sharding
 from ._adafactor import Adafactor
 from ._adam import Adam
 from ._arguments import DEFAULT_HALF_LIFE, Group
-from ._fusing import Fused
+from ._fusing import add_tied_gradient_in_place
 from ._model import for_model, optimizer_class
 from ._muon_with_adam import MuonWithAdam
 from ._optimizer import Optimizer
@@ -135,6 +138,15 @@ def _set_half_life(optimizer: Optimizer, tokens: float) -> None:
             group["half_life"] = tokens
 
 
+def _tied_embedding(trainer: Any) -> Any:
+    """Not under FSDP2 or `torch.compile`, which add up the gradients themselves."""
+    head = getattr(trainer.model, "get_output_embeddings", lambda: None)()
+    if head is None or trainer.args.torch_compile or _sharding.world_size():
+        return None
+    tables = (module for module in trainer.model.modules() if isinstance(module, torch.nn.Embedding))
+    return next((table for table in tables if table.weight is getattr(head, "weight", None)), None)
+
+
 def _attach(trainer: Any, optimizer: Optimizer, fuses: bool, half_life_in_steps: float | None) -> None:
     """With `half_life_in_steps`, the first batch has to tell how many tokens that is."""
     # The trainer's own, also where an earlier call has wrapped it.
@@ -149,13 +161,13 @@ def _attach(trainer: Any, optimizer: Optimizer, fuses: bool, half_life_in_steps:
             of_step = sum(_sharding.of_all_ranks(int(tokens))) * trainer.args.gradient_accumulation_steps
             _set_half_life(optimizer, half_life_in_steps * max(1, of_step))
         optimizer.count_tokens(tokens)
-        # For this call alone, so that no other backward pass moves the weights. FSDP2 has replaced them by now.
-        fused: Fused | None = optimizer.fuse_into_backward() if fuses else None
-        try:
+        with contextlib.ExitStack() as stack:
+            # For this call alone, so that no other backward pass moves the weights. FSDP2 has replaced them by now.
+            if fuses:
+                stack.enter_context(optimizer.fuse_into_backward())
+            if fuses and (embedding := _tied_embedding(trainer)):
+                stack.enter_context(embedding.register_forward_hook(add_tied_gradient_in_place))
             return training_step(model, inputs, *arguments, **keywords)
-        finally:
-            if fused:
-                fused.remove()
 
     counting_step.without_smallbatch = training_step  # type: ignore[attr-defined]
     trainer.optimizer, trainer.lr_scheduler, trainer.training_step = optimizer, None, counting_step

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Literal, TypedDict, overload
 
 import torch
+from torch._compile import _disable_dynamo
 from torch.optim.optimizer import ParamsT
 
 from . import _conflicts, _fusing, _sharding, _state
@@ -207,7 +208,7 @@ class Optimizer(torch.optim.Optimizer, Kind):
     def step(self, closure: Callable[[], float], *, tokens: int | None = None) -> float: ...
 
     # `torch.compile` has nothing to fuse here, and takes the step for one opaque call.
-    @torch._disable_dynamo
+    @_disable_dynamo
     def step(self, closure: Callable[[], float] | None = None, *, tokens: int | None = None) -> float | None:
         """Steps each parameter that has a gradient. `tokens` are this rank's, as if given to `count_tokens`."""
         if tokens is not None:
