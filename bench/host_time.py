@@ -3,6 +3,7 @@
 import os
 import statistics
 import time
+from typing import Any
 from unittest import mock
 
 import torch
@@ -30,14 +31,12 @@ def main() -> None:
         # Each kernel's first use has to run.
         kind([weights[0], weights[-1]], tokens_per_step=512, implementation="triton").step()
 
-    def add(
-        tensors: list[torch.Tensor], *others: float, real_add: object = torch._foreach_add_, **alpha: float
-    ) -> None:
+    def add(tensors: list[torch.Tensor], *others: float, real_add: Any = torch._foreach_add_, **alpha: float) -> None:
         """The counts of steps are on the host, for PyTorch too."""
         if not tensors[0].dim():
-            real_add(tensors, *others, **alpha)  # type: ignore[operator]
+            real_add(tensors, *others, **alpha)
 
-    stubs = {f"_foreach_{name}": lambda tensors, *_: tensors for name in FOREACH}
+    stubs: dict[str, Any] = {f"_foreach_{name}": lambda tensors, *_: tensors for name in FOREACH}
     times: dict[str, list[float]] = {name: [] for name in optimizers}
     with (
         mock.patch.multiple(torch, _foreach_add_=add, **stubs),
