@@ -38,10 +38,11 @@ pub fn stepper(
             .iter()
             .map(|value| (value.abs() * config.vocabulary as f32) as u32 % config.vocabulary as u32)
             .collect();
-        device.begin_step(Step::new(LEARNING_RATE, tokens as u64)?)?;
-        model.train(device, &Batch::new(&ids[..tokens], &ids[1..]))?;
-        device.close_loss()?;
-        device.end_step()?;
+        model.step_on(
+            device,
+            Step::new(LEARNING_RATE, tokens as u64)?,
+            &Batch::new(&ids[..tokens], &ids[1..]),
+        )?;
         device.take_losses(true).map(drop)
     })
 }

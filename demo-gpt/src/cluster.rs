@@ -3,6 +3,7 @@
 use anyhow::Result;
 use gpt_engine::cpu::Reducer;
 use gpt_engine::device::Device;
+use optim_core::cpu::InstructionSet;
 
 pub struct Cluster {
     pub rank: u64,
@@ -51,6 +52,17 @@ impl Cluster {
             "the machines' weights differ: do all have the same kind of processor? The checkpoint has the first one's"
         );
         Ok(())
+    }
+
+    /// The widest instruction set that every machine has, or the one `asked` for. Muon's matmuls depend on it to the bit.
+    pub fn common_instruction_set<'a>(&self, asked: Option<&'a str>) -> Option<&'a str> {
+        const WIDEST_FIRST: [&str; 5] = ["avx512", "avx2", "sse4.2", "sse2", "neon"];
+        let own = InstructionSet::available().map(InstructionSet::name);
+        let own: Vec<_> = own.skip_while(|name| asked.is_some_and(|asked| asked != *name)).collect();
+        let mut counts = WIDEST_FIRST.map(|name| f64::from(own.contains(&name)));
+        self.sum(&mut counts);
+        let common = WIDEST_FIRST.into_iter().zip(counts).find(|(_, count)| *count == self.size as f64);
+        common.map(|(name, _)| name).filter(|name| own.first() != Some(name)).or(asked)
     }
 
     pub fn is_leader(&self) -> bool {

@@ -5,11 +5,12 @@
 //!
 //! Each module uses only those that stand above it here.
 
-mod accuracy;
 mod cluster;
+mod marking;
 pub mod settings;
 
 mod memory;
+mod quiz;
 pub mod run;
 
 mod origin;

@@ -9,7 +9,7 @@ use gpt_formats::tokenizer::TokenizerChoice;
 use gpt_formats::units::Bytes;
 use serde::Serialize;
 
-use crate::settings::{BatchSchedule, EmaDecaySetting, OptimizerKind, Settings};
+use crate::settings::{BatchSchedule, EmaDecaySetting, Keep, OptimizerKind, Settings, Task};
 
 // Measured as the peak resident size of runs with a model of a few kilobytes.
 const PROGRAM_BYTES: u64 = 10_500_000;
@@ -37,14 +37,12 @@ impl Estimate {
     /// With `saves`, room for the copy of the optimizer's state that a checkpoint is written from.
     pub fn of(settings: &Settings, device: DeviceChoice, data_bytes: u64, saves: bool) -> Result<Self> {
         let (model, training) = (&settings.model, settings.training()?);
-        let streamed =
-            (settings.finetune.is_some() && device == DeviceChoice::Cpu).then(|| settings.room().targets);
+        let is_finetuning = settings.task != Task::Pretraining;
+        let streamed = (is_finetuning && device == DeviceChoice::Cpu).then(|| settings.room().targets);
         let [optimizer_state, scratch] = working_bytes(model, &training, settings.machines > 1, streamed)?;
         let tokenizer = match &settings.tokenizer {
             // Fine-tuning lets go of its tokenizer before it loads the weights, and keeps the tokens' texts.
-            _ if settings.finetune.is_some() => {
-                SPELLING_BYTES[0] * model.vocabulary as u64 + SPELLING_BYTES[1]
-            }
+            _ if is_finetuning => SPELLING_BYTES[0] * model.vocabulary as u64 + SPELLING_BYTES[1],
             TokenizerChoice::Bytes => 0,
             TokenizerChoice::Gpt2 => GPT2_TOKENIZER_BYTES,
             TokenizerChoice::File(path) => {
@@ -143,6 +141,26 @@ pub fn check_weights_fit(model: &ModelConfig, weights: WeightType, available: Op
     Ok(())
 }
 
+/// Whether fine-tuning on the CPU could take an example of so many tokens.
+pub fn fits_context(settings: &Settings, context: usize, available: Option<u64>) -> bool {
+    let mut longer = settings.clone().with_room(context.into());
+    longer.model.context = context;
+    Estimate::of(&longer, DeviceChoice::Cpu, 0, true)
+        .is_ok_and(|estimate| estimate.total() <= available.unwrap_or(u64::MAX))
+}
+
+/// The bytes that a run's folder takes at its fullest. A new checkpoint stands beside the old one for a moment.
+pub fn disk_bytes(settings: &Settings) -> Result<u64> {
+    let Estimate { weights, optimizer_state, .. } = Estimate::of(settings, DeviceChoice::Cpu, 0, false)?;
+    let (checkpoint, is_finetuning) =
+        (u64::from(settings.trains()) * (weights + optimizer_state), settings.task != Task::Pretraining);
+    let exported = if settings.weights == WeightType::Q8 { 2 * weights } else { weights };
+    let best = if settings.validation.keep == Keep::Best { 2 * weights } else { 0 };
+    let beside =
+        (u64::from(is_finetuning) * exported).max(u64::from(settings.save_every.is_some()) * checkpoint);
+    Ok(checkpoint + beside + best)
+}
+
 /// Refuses a run that needs more than `available`, and names the flags that would make it fit.
 pub fn check_fits(
     settings: &Settings,
@@ -168,9 +186,9 @@ pub fn check_fits(
         ("--weights q8", |settings| settings.weights = WeightType::Q8),
         ("--context 256", |settings| {
             settings.model.context = settings.model.context.min(256);
-            if let Some(own) = &mut settings.finetune {
-                own.room = Room { tokens: own.room.tokens.min(256), targets: own.room.targets.min(256) };
-            }
+            let Room { tokens, targets } = settings.room();
+            *settings =
+                settings.clone().with_room(Room { tokens: tokens.min(256), targets: targets.min(256) });
         }),
     ];
     let problem =

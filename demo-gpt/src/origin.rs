@@ -5,17 +5,20 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use gpt_engine::device::FILL_CHUNK;
 use gpt_engine::model::{ModelConfig, Role};
+use gpt_formats::atomic::{finish_replacing, folder_of};
 use gpt_formats::pretrained::{self, Merged, WeightSource};
 use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
 
 use crate::run::{self, Checkpoint};
-use crate::settings::Settings;
+use crate::settings::{Finetuning, Settings};
 
 pub struct Origin {
     /// For a name on the hub, its place in the cache.
     pub path: PathBuf,
-    /// The run's settings, if the model comes from a run.
+    /// The run's settings, if the weights come from its checkpoint.
     pub settings: Option<Settings>,
+    /// What a run has taught it, which outlasts that run's checkpoint.
+    pub finetuning: Option<Finetuning>,
     /// Its context is the longest that it was made for, and it has no adapters.
     pub config: ModelConfig,
     pub tokenizer: TokenizerChoice,
@@ -27,8 +30,9 @@ pub struct Origin {
 impl Origin {
     pub fn open(path: &Path) -> Result<Self> {
         let path = &gpt_formats::hub::resolve(path)?;
-        if !pretrained::is_named_gguf(path) && (path.is_file() || run::has_checkpoint(path)) {
-            let checkpoint = run::open_checkpoint(path);
+        finish_replacing(if path.is_dir() { path } else { folder_of(path) })?;
+        if !pretrained::is_named_gguf(path) && (path.is_file() || run::has_model(path)) {
+            let checkpoint = run::open_model(path);
             // Any other file beside a config is a part of that model.
             if checkpoint.is_ok() || path.is_dir() || !path.with_file_name(pretrained::CONFIG).exists() {
                 return checkpoint
@@ -41,6 +45,7 @@ impl Origin {
         Ok(Self {
             path: path.clone(),
             settings: None,
+            finetuning: run::read_settings(path).ok().and_then(|own| own.settings.taught()),
             config: model.config,
             tokenizer,
             notes,
@@ -70,14 +75,6 @@ impl Origin {
         Ok((logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp())
     }
 
-    /// Whether this is a run that learnt its answers in the paper's template.
-    pub fn answers_problems(&self) -> bool {
-        self.settings
-            .as_ref()
-            .and_then(|settings| settings.finetune.as_ref())
-            .is_some_and(|own| own.answers_problems())
-    }
-
     pub fn of_run(path: &Path, checkpoint: Checkpoint) -> Result<Self> {
         let (model, tokenizer) =
             (checkpoint.description.settings.model, checkpoint.description.settings.tokenizer.clone());
@@ -85,6 +82,7 @@ impl Origin {
         Ok(Self {
             path: path.into(),
             settings: Some(checkpoint.description.settings.clone()),
+            finetuning: checkpoint.description.settings.taught(),
             config,
             tokenizer,
             notes: Vec::new(),

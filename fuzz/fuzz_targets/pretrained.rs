@@ -8,7 +8,7 @@ use std::path::Path;
 use gpt_formats::families;
 use gpt_formats::pretrained::{WeightSource, from_gguf};
 use gpt_formats::tensors::gguf;
-use gpt_formats::tokenizer::Kit;
+use gpt_formats::tokenizer::TokenizerFiles;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     if let Ok((config, _)) = families::from_json(&String::from_utf8_lossy(file)) {
@@ -19,7 +19,7 @@ libfuzzer_sys::fuzz_target!(|file: &[u8]| {
         );
     }
     let Ok((tensors, keys)) = gguf::open(Cursor::new(file), Path::new("model.gguf")) else { return };
-    _ = Kit::of_gguf(&keys);
+    _ = TokenizerFiles::of_gguf(&keys);
     let Ok(model) = from_gguf(tensors, &keys, "model.gguf".into()) else { return };
     assert!(model.config.parameters() <= 4 * file.len() as u64);
     for (id, spec) in model.config.weights().unwrap().iter().enumerate() {

@@ -4,7 +4,8 @@
 
 use std::path::Path;
 
-use gpt_formats::data::{Encoder, TextOptions};
+use gpt_formats::data::Encoder;
+use gpt_formats::options::TextOptions;
 use gpt_formats::tokenizer::Tokenizer;
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {

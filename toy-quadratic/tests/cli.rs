@@ -54,7 +54,7 @@ fn with_tuned_rates_momentum_gains_only_at_the_large_batch_size() {
         .collect();
     let &[[a, b], [c, d], [e, f], [g, h]] = medians.as_chunks().0 else { panic!("{medians:?}") };
     assert!(b < a - 0.5 && (c - d).abs() < 0.15, "x + 10y²: {medians:?}");
-    assert!(f < e / 10.0 && (0.5..2.0).contains(&(g / h)), "x² + 10y²: {medians:?}");
+    assert!(f < e / 10.0 && h > g, "x² + 10y²: {medians:?}");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use crate::decoder::Decoder;
-use crate::device::{Device, Seat};
+use crate::device::{Device, KvCacheSlot};
 use crate::generate::{Generator, Sampling, likeliest};
 use crate::model::ModelConfig;
 use crate::workspace::{Budget, Purpose};
@@ -39,12 +39,12 @@ pub fn answer_all(
     let each =
         4 * (length * config.layers * 2 * config.kv_heads() * config.head_size + 2 * config.vocabulary);
     let texts = (Budget::USUAL_BYTES * 7 / 8 / each).min(MOST_TEXTS).min(questions.len());
-    if texts < 2 || device.lean().is_none() {
+    if texts < 2 || device.batched_kv_cache().is_none() {
         let mut generator = Generator::new(device, config, vocabulary, length)?;
         let answer = |question: &Question<'_>| {
             let sampling =
                 Sampling { tokens: limit(question), temperature: 0.0, top_k: None, seed: 0, stops };
-            generator.generate(device, question.prompt, sampling, &mut |_| Ok(())).inspect(|_| done())
+            generator.generate(device, question.prompt, sampling, &mut |_| Ok(true)).inspect(|_| done())
         };
         return questions.iter().map(answer).collect();
     }
@@ -56,7 +56,7 @@ pub fn answer_all(
     );
     let mut slots: Vec<Option<Open>> = (0..texts).map(|_| None).collect();
     loop {
-        let (mut tokens, mut seats, mut wanted, mut askers) =
+        let (mut tokens, mut cache_slots, mut wanted, mut askers) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (slot, open) in slots.iter_mut().enumerate() {
             *open = open.take().or_else(|| waiting.next().map(|index| Open { index, cached: 0 }));
@@ -67,7 +67,7 @@ pub fn answer_all(
                 prompt.iter().chain(answer).skip(*cached).take(ROWS - tokens.len() - (texts - 1 - slot))
             {
                 tokens.push(token);
-                seats.push(Seat { first_row: slot * length, position: *cached });
+                cache_slots.push(KvCacheSlot { first_row: slot * length, position: *cached });
                 *cached += 1;
             }
             if *cached == prompt.len() + answer.len() {
@@ -79,7 +79,7 @@ pub fn answer_all(
             return Ok(answers);
         }
         for (logits, (slot, index)) in
-            model.mixed_logits(device, &tokens, &seats, &wanted)?.chunks(config.vocabulary).zip(askers)
+            model.mixed_logits(device, &tokens, &cache_slots, &wanted)?.chunks(config.vocabulary).zip(askers)
         {
             let token = likeliest(&logits[..vocabulary.min(logits.len())])?;
             answers[index].extend((!stops.contains(&token)).then_some(token));

@@ -1,4 +1,4 @@
-//! Sampling text, with a key-value cache.
+//! Sampling text, with a KV cache.
 
 use anyhow::{Context, Result, ensure};
 use rand::distr::Distribution;
@@ -48,18 +48,18 @@ impl Generator {
         })
     }
 
-    /// The tokens that follow `prompt`. `watch` sees them as they grow.
+    /// The tokens that follow `prompt`. `watch` sees them as they grow, and says whether to go on.
     pub fn generate(
         &mut self,
         device: &mut dyn Device,
         prompt: &[u32],
         sampling: Sampling<'_>,
-        watch: &mut dyn FnMut(&[u32]) -> Result<()>,
+        watch: &mut dyn FnMut(&[u32]) -> Result<bool>,
     ) -> Result<Vec<u32>> {
         let mut text = Text::new(prompt, sampling)?;
         while let Some(logits) = self.record_next(device, &mut text)? {
-            if self.extend(&mut text, &device.read(logits)?)? {
-                watch(text.generated())?;
+            if self.extend(&mut text, &device.read(logits)?)? && !watch(text.generated())? {
+                break;
             }
         }
         Ok(text.generated().into())
@@ -136,7 +136,7 @@ pub fn generate(
         device,
         prompt,
         sampling,
-        &mut |_| Ok(()),
+        &mut |_| Ok(true),
     )
 }
 

@@ -2,11 +2,14 @@
 //!
 //! Each module uses only those that stand above it here.
 
-pub mod atomic;
-pub mod bounds;
+pub mod options;
+mod panics;
 pub mod progress;
 pub mod text;
 pub mod units;
+
+pub mod atomic;
+pub mod checksum;
 
 pub mod rows;
 pub mod tensors;

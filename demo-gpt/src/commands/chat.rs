@@ -1,94 +1,116 @@
 //! `demo-gpt chat`.
 
 use std::io::{IsTerminal, stdin};
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Context, Result, ensure};
-use gpt_engine::generate::Generator;
-use gpt_formats::chat::{ASSISTANT, Conversation, Format, SYSTEM, Turn, USER};
-use gpt_formats::data::Rules;
+use anyhow::{Context, Result, anyhow, ensure};
+use gpt_engine::generate::{Generator, Sampling};
+use gpt_formats::chat::{ASSISTANT, Conversation, Format, Turn, USER};
 use gpt_formats::tokenizer::Tokenizer;
 use gpt_formats::units::parse_count;
+use rustyline::error::ReadlineError;
+use rustyline::{Behavior, Config, DefaultEditor};
 
-use super::speaking::Speaker;
-use super::{print, print_now, printable};
-use crate::inputs::template;
-use crate::settings::TemplateChoice;
+use super::output::{print, print_now, printable};
+use super::speaking::{Asking, Drawing, Speaker};
+use crate::run::INTERRUPTED_STATUS;
+use crate::settings::LearntTemplate;
+
+/// Ctrl-C clears this. If it was clear already, that ends the program.
+static IS_REPLYING: AtomicBool = AtomicBool::new(false);
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Answer this, and end [default: each line of standard input]
+    /// Answer this, and end [default: each line of standard input is a turn]
     #[arg(long, allow_hyphen_values = true)]
     prompt: Option<String>,
-    /// A system prompt
-    #[arg(long, value_name = "TEXT")]
-    system: Option<String>,
     /// The most tokens of a reply
     #[arg(long, default_value_t = 512, value_parser = parse_count)]
     tokens: u64,
-    /// The most tokens that the model sees. The oldest turns go first
-    #[arg(long, value_name = "TOKENS", default_value_t = 2048, value_parser = clap::value_parser!(u32).range(2..=1 << 20))]
-    context: u32,
-    /// chat, problem, or a Jinja file [default: what a run was trained on, or the model's own]
-    #[arg(long, value_name = "chat|problem|FILE")]
-    template: Option<TemplateChoice>,
+    #[command(flatten)]
+    asking: Asking,
+    #[command(flatten)]
+    drawing: Drawing,
     #[command(flatten)]
     speaker: Speaker,
 }
 
-pub fn run(arguments: &Arguments) -> Result<()> {
-    let origin = arguments.speaker.open()?;
-    let mut tokenizer = origin.open_tokenizer()?;
-    let has_own = template::has_template(&tokenizer) && !origin.answers_problems();
-    let choice = arguments.template.clone().unwrap_or(if has_own {
-        TemplateChoice::Chat
-    } else {
-        TemplateChoice::Problem
-    });
-    if choice == TemplateChoice::Problem && arguments.template.is_none() && !origin.answers_problems() {
-        eprintln!(
-            "note: the model has no chat template, so it gets the paper's, which it has not been trained on"
-        );
-    }
-    let chat_time = template::adopt(&choice, &mut tokenizer)?.then(template::now);
-    let format = template::format(&mut tokenizer, chat_time, Rules::default())?;
-    let (config, mut device) =
-        arguments.speaker.load(&origin, origin.config.context.min(arguments.context as usize))?;
+pub fn run(Arguments { prompt, tokens, asking, drawing, speaker }: &Arguments) -> Result<()> {
+    let (sampling, origin) = (drawing.sampling(*tokens)?, speaker.open()?);
+    let (tokenizer, template, format) = asking.open(&origin)?;
+    let (config, mut device) = speaker.load(&origin, asking.context(&origin))?;
     let mut generator = Generator::new(device.as_mut(), config, tokenizer.vocabulary(), config.context)?;
+    let (mut conversation, is_typed) = (Conversation::default(), prompt.is_none() && stdin().is_terminal());
+    let stands_alone = template == LearntTemplate::Problem { rounds: false };
 
-    let mut conversation = Conversation::of(arguments.system.as_deref(), &[]);
-    for said in questions(arguments.prompt.clone()) {
-        conversation.turns.push(Turn::new(USER, said?));
-        let prompt = fitting_prompt(&mut conversation, &format, &tokenizer, config.context)?;
+    for (number, said) in questions(prompt.clone(), is_typed)?.enumerate() {
+        if stands_alone {
+            conversation.turns.clear();
+        } else if number == 1 && !is_typed {
+            eprintln!(
+                "note: these lines are one conversation. `demo-gpt predict` answers each row of a file on its own"
+            );
+        }
+        let mut asked = Conversation {
+            turns: [conversation.turns.clone(), vec![Turn::new(USER, said?)]].concat(),
+            ..Conversation::default()
+        };
+        let prompt = match fitting_prompt(&mut asked, &format, &tokenizer, config.context) {
+            Err(error) if is_typed => {
+                eprintln!("error: {error:#}");
+                continue;
+            }
+            prompt => prompt?,
+        };
         tokenizer.check_ids(&prompt, config.vocabulary)?;
-        let sampling = arguments
-            .speaker
-            .sampling(arguments.tokens.min((config.context - prompt.len()) as u64), &format.stops)?;
+        let sampling = Sampling {
+            tokens: sampling.tokens.min(config.context - prompt.len()),
+            stops: &format.stops,
+            ..sampling
+        };
         let mut shown = 0;
+        IS_REPLYING.store(true, Ordering::Relaxed);
         let reply = generator.generate(device.as_mut(), &prompt, sampling, &mut |reply| {
             // The last character may still be waiting for its other bytes.
             let text = tokenizer.decode(reply)?;
             let new = text.trim_end_matches('\u{FFFD}').get(shown..).unwrap_or_default();
             shown += new.len();
-            print_now(printable(new))
+            print_now(printable(new)).map(|()| IS_REPLYING.load(Ordering::Relaxed))
         })?;
+        IS_REPLYING.store(false, Ordering::Relaxed);
         let reply = tokenizer.decode(&reply)?;
         print(printable(reply.get(shown..).unwrap_or_default()))?;
-        conversation.turns.push(Turn::new(ASSISTANT, reply));
+        asked.turns.push(Turn::new(ASSISTANT, reply));
+        conversation = asked;
     }
     Ok(())
 }
 
-fn questions(given: Option<String>) -> Box<dyn Iterator<Item = Result<String>>> {
+fn questions(given: Option<String>, is_typed: bool) -> Result<Box<dyn Iterator<Item = Result<String>>>> {
+    let is_said = |line: &Result<String>| !line.as_ref().is_ok_and(|line| line.trim().is_empty());
     if let Some(prompt) = given {
-        return Box::new([Ok(prompt)].into_iter());
+        return Ok(Box::new([Ok(prompt)].into_iter()));
+    } else if !is_typed {
+        return Ok(Box::new(
+            stdin().lines().map(|line| line.context("cannot read standard input")).filter(is_said),
+        ));
     }
-    let lines = std::iter::from_fn(|| {
-        if stdin().is_terminal() {
-            eprint!("> ");
+    // The history stays in memory, so that nothing typed is left on disk.
+    let mut editor = DefaultEditor::with_config(
+        Config::builder().auto_add_history(true).behavior(Behavior::PreferTerm).build(),
+    )?;
+    ctrlc::set_handler(|| {
+        if !IS_REPLYING.swap(false, Ordering::Relaxed) {
+            std::process::exit(INTERRUPTED_STATUS.into());
         }
-        stdin().lines().next().map(|line| line.context("cannot read standard input"))
+    })?;
+    eprintln!("Ctrl-C stops a reply, and Ctrl-D ends the chat.");
+    let lines = std::iter::from_fn(move || match editor.readline("> ") {
+        Err(ReadlineError::Eof) => None,
+        Err(ReadlineError::Interrupted) => Some(Ok(String::new())),
+        line => Some(line.map_err(|error| anyhow!("cannot read the terminal: {error}"))),
     });
-    Box::new(lines.filter(|line| !line.as_ref().is_ok_and(|line| line.trim().is_empty())))
+    Ok(Box::new(lines.filter(is_said)))
 }
 
 /// Drops the oldest rounds until a quarter of the context is free for the reply.
@@ -99,16 +121,15 @@ fn fitting_prompt(
     context: usize,
 ) -> Result<Vec<u32>> {
     loop {
-        let (prompt, first) =
-            (format.prompt(conversation, tokenizer)?, usize::from(conversation.turns[0].role == SYSTEM));
-        if prompt.len() <= context - context / 4 || conversation.turns.len() <= first + 2 {
-            ensure!(
-                prompt.len() < context,
-                "the message takes {} tokens, and the context is {context}: see --context",
-                prompt.len()
-            );
+        let is_alone = conversation.turns.len() == 1;
+        if let Some(prompt) = format.prompt(
+            conversation,
+            tokenizer,
+            if is_alone { context - 1 } else { context - context / 4 },
+        )? {
             return Ok(prompt);
         }
-        conversation.turns.drain(first..first + 2);
+        ensure!(!is_alone, "the message does not fit the context of {context} tokens");
+        conversation.turns.drain(..2);
     }
 }

@@ -5,7 +5,7 @@ use gpt_engine::choice::describe_adapter;
 use optim_core::cpu::InstructionSet;
 use optim_wgpu::Gpu;
 
-use super::print;
+use super::output::print;
 
 pub fn run() -> Result<()> {
     let instruction_set = InstructionSet::available().next().map_or("scalar", InstructionSet::name);

@@ -9,10 +9,11 @@ use gpt_formats::data::{Batches, Corpus, Source, Windows};
 use gpt_formats::units::{Count, parse_count};
 use serde_json::json;
 
-use super::{Hardware, print};
+use super::hardware::Hardware;
+use super::output::print;
 use crate::cluster::Cluster;
 use crate::run;
-use crate::settings::TextFlags;
+use crate::settings::{Task, TextFlags};
 use crate::trainer::validate;
 
 #[derive(clap::Args)]
@@ -42,10 +43,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     );
     ensure!(arguments.tokens != Some(0), "--tokens must be at least 1");
     arguments.hardware.start_threads()?;
-    let checkpoint = run::open_checkpoint(&arguments.checkpoint)?;
+    let checkpoint = run::open_model(&arguments.checkpoint)?;
     let settings = &checkpoint.description.settings;
     ensure!(
-        settings.finetune.is_none() || !arguments.data.is_empty(),
+        settings.task == Task::Pretraining || !arguments.data.is_empty(),
         "the run held out examples, not text: give --data, or use `demo-gpt finetune --model RUN --val-data FILE --epochs 0`"
     );
     let (model, tokenizer) = (settings.model, settings.open_tokenizer()?);

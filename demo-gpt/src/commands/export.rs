@@ -4,13 +4,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use gpt_formats::atomic::{fill_folder, is_new_or_empty, write_atomically};
-use gpt_formats::chat::modelfile;
-use gpt_formats::data::Rules;
+use gpt_formats::atomic::{
+    check_space, finish_replacing, folder_of, is_new_or_empty, names_in, replace_files, write_atomically,
+    write_text,
+};
+use gpt_formats::chat::{Modelfile, from_line};
 use gpt_formats::tensors::Encoding;
-use gpt_formats::{hub, pretrained};
+use gpt_formats::{families, hub, pretrained};
 
-use super::print;
+use super::output::print;
 use crate::inputs::template;
 use crate::origin::Origin;
 use crate::run;
@@ -63,7 +65,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     ensure!(encoding != Encoding::Q8_0 || *to == Target::Gguf, "--type q8_0 is for --to gguf");
     ensure!(
-        gpt_formats::families::of(&origin.config).is_some(),
+        families::of(&origin.config).is_some(),
         "other programs have no class for a model that `train` made"
     );
     let is_same =
@@ -73,71 +75,104 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         "--out {} holds a run, or the model itself: give another place",
         out.display()
     );
-    let is_free = if *to == Target::Gguf { !out.exists() } else { is_new_or_empty(out) };
+    finish_replacing(folder_of(out))?;
+    let is_free = if *to == Target::Gguf { !out.exists() } else { is_new_or_empty(out)? };
     ensure!(is_free || *overwrite, "{} is there already: replace it with --overwrite", out.display());
+    let (elements, bytes) = encoding.block();
+    check_space(
+        out,
+        if *to == Target::Peft { 0 } else { origin.config.parameters() / elements as u64 * bytes as u64 },
+    )?;
     match to {
-        Target::Gguf => to_gguf(&origin, encoding, out)?,
+        Target::Gguf => to_gguf(&origin, encoding, out, *overwrite)?,
         Target::Peft => to_peft(&origin, encoding, out)?,
         Target::Hf => to_folder(&origin, encoding, out)?,
     }
     print(format!("wrote {}", out.display()))
 }
 
+/// Whatever else of a model `out` holds would be read with the new one, so it goes.
+fn replace_model(out: &Path, fill: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+    let stale: Vec<_> = names_in(out)?.into_iter().filter(|name| pretrained::is_model_file(name)).collect();
+    replace_files(out, "export", &stale, fill)
+}
+
 fn to_folder(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
     let tokenizer = template::tokenizer_to_export(origin)?;
-    let (kit, manners) =
-        tokenizer.kit().zip(tokenizer.manners()).context("the model has no tokenizer.json")?;
-    fill_folder(out, |folder| {
-        kit.write(folder)?;
-        pretrained::write_folder(folder, &origin.config, origin.weights.as_ref(), encoding, manners)
+    let (files, config) =
+        tokenizer.files().zip(tokenizer.config()).context("the model has no tokenizer.json")?;
+    replace_model(out, |folder| {
+        files.write(folder)?;
+        pretrained::write_folder(folder, &origin.config, origin.weights.as_ref(), encoding, config)
     })
 }
 
 fn to_peft(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
     let settings = origin.settings.as_ref().filter(|settings| settings.model.lora_rank.is_some());
     let settings = settings.context("only a run of `--method lora` has adapters")?;
-    let (base, checkpoint) = (&settings.finetuning()?.pretrained, run::open_checkpoint(&origin.path)?);
+    let (base, checkpoint) = (&settings.finetuning()?.pretrained, run::open_model(&origin.path)?);
     let (name, tokenizer) = (
         hub::name_of(base).unwrap_or_else(|| base.display().to_string()),
         template::tokenizer_to_export(origin)?,
     );
-    fill_folder(out, |folder| {
-        tokenizer.kit().map_or(Ok(()), |kit| kit.write(folder))?;
+    replace_model(out, |folder| {
+        tokenizer.files().map_or(Ok(()), |files| files.write(folder))?;
         pretrained::write_peft(folder, &settings.model, &checkpoint, encoding, &name)
     })
 }
 
-fn to_gguf(origin: &Origin, encoding: Encoding, out: &Path) -> Result<()> {
+fn to_gguf(origin: &Origin, encoding: Encoding, out: &Path, overwrite: bool) -> Result<()> {
     ensure!(!out.is_dir(), "{} is a folder: name the file, as in model.gguf", out.display());
     let mut tokenizer = template::tokenizer_to_export(origin)?;
-    let format = template::has_template(&tokenizer)
-        .then(|| template::format(&mut tokenizer, Some(template::now()), Rules::default()))
-        .transpose()?;
-    let (name, mut text) = (out.file_name().unwrap_or_default().display().to_string(), String::new());
-    let from = format!("FROM \"./{}\"\n", name.replace(['"', '\n'], "_"));
-    out.parent()
-        .map_or(Ok(()), std::fs::create_dir_all)
-        .with_context(|| format!("cannot write {}", out.display()))?;
-    write_atomically(out, |file| {
-        let written = pretrained::write_gguf(
-            file,
-            &origin.config,
-            origin.weights.as_ref(),
-            encoding,
-            &tokenizer,
-            format.as_ref(),
-        )?;
-        written.notes.iter().for_each(|note| eprintln!("note: {note}"));
-        text = format
-            .as_ref()
-            .map_or(Ok(String::new()), |format| modelfile(format, &tokenizer, &written.start))?;
-        Ok(())
-    })?;
+    let format = template::format_to_export(origin, &mut tokenizer)?;
+    let name =
+        out.file_name().and_then(|name| name.to_str()).context("--out must name a file, in Unicode")?;
+    let (from, start) = (from_line(name), pretrained::added_start(&tokenizer, format.as_ref())?);
     // Another model's Modelfile stays.
+    let is_ours = |path: &Path| {
+        from.as_ref()
+            .is_ok_and(|from| std::fs::read_to_string(path).is_ok_and(|old| old.contains(from.trim_end())))
+    };
     let usual = out.with_file_name("Modelfile");
-    let is_ours = !usual.exists() || std::fs::read_to_string(&usual).is_ok_and(|old| old.starts_with(&from));
-    let path = if is_ours { usual } else { out.with_file_name(format!("{name}.Modelfile")) };
-    write_atomically(&path, |file| Ok(write!(file, "{from}{text}")?))?;
-    eprintln!("for Ollama: ollama create NAME -f {}", path.display());
+    let beside =
+        if !usual.exists() || is_ours(&usual) { "Modelfile".into() } else { format!("{name}.Modelfile") };
+    let (path, start) = (out.with_file_name(&beside), tokenizer.decode(start.as_slice())?);
+    let modelfile = from.and_then(|from| {
+        let Some(format) = &format else { return Ok(from) };
+        let Modelfile { text, without_tools } =
+            Modelfile::new(format, &tokenizer, &start).context("Ollama cannot follow the chat template")?;
+        without_tools.iter().for_each(|why| {
+            eprintln!("note: Ollama will refuse tools, as it cannot follow the chat template there: {why:#}")
+        });
+        Ok(from + &text)
+    });
+    let is_same =
+        modelfile.as_ref().is_ok_and(|text| std::fs::read(&path).is_ok_and(|old| old == text.as_bytes()));
+    ensure!(
+        overwrite || is_same || !path.exists(),
+        "{} is there already: replace it with --overwrite",
+        path.display()
+    );
+
+    replace_files(folder_of(out), name, std::slice::from_ref(&beside), |staging| {
+        write_atomically(&staging.join(name), |file| {
+            let notes = pretrained::write_gguf(
+                file,
+                &origin.config,
+                origin.weights.as_ref(),
+                encoding,
+                &tokenizer,
+                format.as_ref(),
+            )?;
+            notes.iter().for_each(|note| eprintln!("note: {note}"));
+            Ok(())
+        })?;
+        pretrained::check_tokens(&staging.join(name), &tokenizer, format.as_ref())?;
+        modelfile.as_ref().map_or(Ok(()), |text| write_text(&staging.join(&beside), text))
+    })?;
+    match modelfile {
+        Ok(_) => eprintln!("for Ollama: ollama create NAME -f {}", path.display()),
+        Err(why) => eprintln!("note: no Modelfile is written, and llama.cpp needs none: {why:#}"),
+    }
     Ok(())
 }

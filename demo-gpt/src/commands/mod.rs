@@ -5,7 +5,10 @@ mod devices;
 mod eval;
 mod export;
 mod finetune;
+mod hardware;
+mod output;
 mod plan;
+mod predict;
 mod prepare;
 mod report;
 mod running;
@@ -14,16 +17,11 @@ mod speaking;
 mod sweep;
 mod train;
 
-use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
-use clap::{Args, Parser, Subcommand};
-use gpt_engine::choice;
-use gpt_engine::choice::DeviceChoice;
-use gpt_engine::device::Device;
-
-use crate::run::Checkpoint;
+use anyhow::Result;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use output::one_line;
 
 /// Trains a GPT at small batch sizes. With no command, it trains on its own source text.
 #[derive(Parser)]
@@ -46,6 +44,8 @@ enum Command {
     /// Talk with a run or a pretrained model
     #[command(allow_negative_numbers = true)]
     Chat(chat::Arguments),
+    /// Answer each row of a file with a run or a pretrained model
+    Predict(predict::Arguments),
     /// Continue a text with a run or a pretrained model
     #[command(allow_negative_numbers = true)]
     Sample(sample::Arguments),
@@ -64,71 +64,25 @@ enum Command {
     Devices,
 }
 
-#[derive(Args)]
-#[command(next_help_heading = "Run")]
-struct Hardware {
-    /// Where the model runs: cpu, gpu, or gpu:N from `demo-gpt devices`
-    #[arg(long, default_value = "cpu")]
-    device: DeviceChoice,
-    /// CPU threads. The result does not depend on them [default: all cores]
-    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1024))]
-    threads: Option<u16>,
-    /// A narrower one than the processor's widest, such as avx2
-    #[arg(long, value_name = "NAME")]
-    instruction_set: Option<String>,
-}
-
-impl Hardware {
-    /// Makes the calling thread one of the workers, so that a short parallel step costs no hand-over.
-    fn start_threads(&self) -> Result<()> {
-        self.instruction_set.as_deref().map_or(Ok(()), gpt_engine::cpu::force_instruction_set)?;
-        let threads = self.threads.map_or(0, usize::from);
-        rayon::ThreadPoolBuilder::new()
-            .num_threads(threads)
-            .use_current_thread()
-            .build_global()
-            .context("cannot start the threads")
+fn run(line: &clap::Command, matches: &clap::ArgMatches) -> Result<ExitCode> {
+    if let Some((name @ ("train" | "finetune"), given)) = matches.subcommand() {
+        line.find_subcommand(name).map_or(Ok(()), |command| running::check_resume(command, given))?;
     }
-
-    /// A device that holds the checkpoint's weights, and no optimizer state.
-    fn load(&self, checkpoint: &Checkpoint) -> Result<Box<dyn Device>> {
-        let settings = &checkpoint.description.settings;
-        crate::memory::check_weights_fit(
-            &settings.model,
-            settings.weights,
-            crate::memory::available(self.device)?,
-        )?;
-        let mut device = choice::open(self.device, settings.model, settings.weights, None, None)?;
-        checkpoint.load_weights(device.as_mut())?;
-        Ok(device)
-    }
-}
-
-/// Prints a line of results. A reader that has gone away, as `head` does, is no error.
-fn print(text: impl std::fmt::Display) -> Result<()> {
-    print_now(format_args!("{text}\n"))
-}
-
-fn print_now(text: impl std::fmt::Display) -> Result<()> {
-    match write!(std::io::stdout(), "{text}").and_then(|()| std::io::stdout().flush()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(error).context("cannot write standard output")
-        }
-        _ => Ok(()),
-    }
-}
-
-/// A barely trained model emits control characters, which a terminal would obey.
-fn printable(text: &str) -> String {
-    text.replace(|character: char| character.is_control() && !matches!(character, '\n' | '\t'), "\u{FFFD}")
-}
-
-/// The cause and any tip, without the usage that clap would add.
-fn one_line(error: &clap::Error) -> String {
-    let message = error.to_string();
-    let lines = message.lines().map(str::trim).filter(|line| !line.is_empty());
-    let lines = lines.take_while(|line| !line.starts_with("Usage:") && !line.starts_with("For more"));
-    lines.collect::<Vec<_>>().join(" ")
+    match CommandLine::from_arg_matches(matches)?.command {
+        Command::Train(arguments) => return train::run(&arguments),
+        Command::Finetune(arguments) => return finetune::run(&arguments),
+        Command::Sweep(arguments) => return sweep::run(&arguments),
+        Command::Export(arguments) => export::run(&arguments),
+        Command::Chat(arguments) => chat::run(&arguments),
+        Command::Predict(arguments) => predict::run(&arguments),
+        Command::Sample(arguments) => sample::run(&arguments),
+        Command::Eval(arguments) => eval::run(&arguments),
+        Command::Prepare(arguments) => prepare::run(&arguments),
+        Command::Plan(arguments) => plan::run(&arguments),
+        Command::Report(arguments) => report::run(&arguments),
+        Command::Devices => devices::run(),
+    }?;
+    Ok(ExitCode::SUCCESS)
 }
 
 pub fn main() -> ExitCode {
@@ -136,18 +90,9 @@ pub fn main() -> ExitCode {
     if arguments.len() == 1 {
         arguments.push("train".into());
     }
-    let result = match CommandLine::try_parse_from(arguments).map(|line| line.command) {
-        Ok(Command::Train(arguments)) => train::run(&arguments),
-        Ok(Command::Finetune(arguments)) => finetune::run(&arguments),
-        Ok(Command::Sample(arguments)) => sample::run(&arguments).map(|()| ExitCode::SUCCESS),
-        Ok(Command::Export(arguments)) => export::run(&arguments).map(|()| ExitCode::SUCCESS),
-        Ok(Command::Chat(arguments)) => chat::run(&arguments).map(|()| ExitCode::SUCCESS),
-        Ok(Command::Eval(arguments)) => eval::run(&arguments).map(|()| ExitCode::SUCCESS),
-        Ok(Command::Prepare(arguments)) => prepare::run(&arguments).map(|()| ExitCode::SUCCESS),
-        Ok(Command::Plan(arguments)) => plan::run(&arguments).map(|()| ExitCode::SUCCESS),
-        Ok(Command::Sweep(arguments)) => sweep::run(&arguments),
-        Ok(Command::Report(arguments)) => report::run(&arguments).map(|()| ExitCode::SUCCESS),
-        Ok(Command::Devices) => devices::run().map(|()| ExitCode::SUCCESS),
+    let line = CommandLine::command();
+    let result = match line.clone().try_get_matches_from(arguments) {
+        Ok(matches) => run(&line, &matches),
         Err(error) if error.use_stderr() => {
             eprintln!("{}", one_line(&error));
             Ok(ExitCode::from(2))

@@ -3,14 +3,15 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use gpt_formats::atomic::{fill_folder, is_new_or_empty, write_atomically};
-use gpt_formats::data::{self, Encoder, TextOptions, shard};
+use gpt_formats::atomic::{is_new_or_empty, replace_files, write_atomically};
+use gpt_formats::data::{self, Encoder, shard};
+use gpt_formats::options::TextOptions;
 use gpt_formats::progress::byte_progress;
 use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
 use gpt_formats::units::{Count, parse_count};
 use serde_json::json;
 
-use super::print;
+use super::output::print;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -88,11 +89,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     if let Some(file) = files.iter().find(|file| data::is_token_file(file)) {
         anyhow::bail!("{} holds tokens already: give it to `train` as it is", file.display());
     }
-    ensure!(is_new_or_empty(out), "{} is not a new or empty folder", out.display());
+    ensure!(is_new_or_empty(out)?, "{} is not a new or empty folder", out.display());
     let tokenizer = Tokenizer::open(&arguments.tokenizer, None)?;
 
     // Part of a corpus must never pass for the whole.
-    let (shards, tokens) = fill_folder(out, |folder| {
+    let (shards, tokens) = replace_files(out, "shards", &[], |folder| {
         let capacity = capacity as usize;
         let mut writer = ShardWriter {
             folder,

@@ -34,5 +34,5 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let beside = files.first().context("no experiment was named")?.with_file_name(RESULTS_FILE);
     let results_path = named.unwrap_or(&beside);
     let out = arguments.out.clone().unwrap_or_else(|| results_path.with_file_name(""));
-    super::print(report::write(&experiments, &Results::read(results_path)?, &out)?)
+    super::output::print(report::write(&experiments, &Results::read(results_path)?, &out)?)
 }

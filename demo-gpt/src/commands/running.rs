@@ -1,21 +1,31 @@
 //! What `train` and `finetune` share: the run's folder, resuming, Ctrl-C and divergence.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use clap::ArgMatches;
+use clap::parser::ValueSource;
+use gpt_formats::atomic::{check_space, write_text};
+use gpt_formats::tokenizer::TokenizerFiles;
 use gpt_formats::units::{Bytes, Count};
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::{Hardware, print};
-use crate::memory::Estimate;
-use crate::run::{self, Checkpoint, Description, INTERRUPTED_STATUS, Metric, Position};
-use crate::settings::{Settings, flag_value};
+use super::hardware::Hardware;
+use super::output::print;
+use crate::memory::{self, Estimate};
+use crate::run::{self, Claim, Description, INTERRUPTED_STATUS, Position, RunFolder, Stored};
+use crate::settings::{Keep, Settings, flag_value};
 use crate::trainer::{Diverged, Outcome, Trainer};
 
 /// A second Ctrl-C ends the process at once, but not this soon: `timeout` sends its one signal twice.
 const ECHO: Duration = Duration::from_millis(500);
+/// The flags that may change how a resumed run goes on, or say where its data now is.
+const RESUMABLE: &str =
+    "device batch-size micro-batch-size recompute no-recompute save-every data val-data encoding";
+/// Those that are no setting of the run.
+const INCIDENTAL: &str = "resume threads instruction-set json sample-tokens answer-tokens no-loss-before";
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
@@ -23,46 +33,110 @@ static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 pub struct RunFlags {
     #[command(flatten)]
     pub hardware: Hardware,
-    /// A folder for the settings, metrics, loss plot and checkpoint
+    /// A folder for the model, its settings, metrics and loss plot [default: a new one in runs/]
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
-    /// Replace the run that --out already holds
-    #[arg(long)]
-    pub overwrite: bool,
+    /// Replace what --out already holds, once this run has ended
+    #[arg(long, requires = "out")]
+    overwrite: bool,
+    /// Keep nothing
+    #[arg(long, conflicts_with_all = ["out", "save_every", "keep"])]
+    no_save: bool,
     /// Continue the run in this folder. No other flag is needed
     #[arg(long, value_name = "DIR")]
     resume: Option<PathBuf>,
+    /// Do not measure the held-out loss before training, which takes as long as it does afterwards
+    #[arg(long)]
+    pub no_loss_before: bool,
     /// End standard output with the results as one JSON object
     #[arg(long)]
     pub json: bool,
 }
 
-impl RunFlags {
-    pub fn folder(&self, save_every: Option<u64>) -> Result<Option<&PathBuf>> {
-        ensure!(
-            self.resume.is_none() || self.out.is_none(),
-            "a resumed run stays in its folder, so --resume takes no --out"
+/// Refuses any flag that would change a resumed run's settings.
+pub fn check_resume(command: &clap::Command, matches: &ArgMatches) -> Result<()> {
+    let is_given =
+        |flag: &&clap::Arg| matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
+    let given: Vec<_> = command.get_arguments().filter(is_given).filter_map(clap::Arg::get_long).collect();
+    let is_among = |names: &str, name: &str| names.split(' ').any(|own| own == name);
+    if let Some(flag) = given
+        .iter()
+        .find(|flag| given.contains(&"resume") && !is_among(RESUMABLE, flag) && !is_among(INCIDENTAL, flag))
+    {
+        let own =
+            command.get_arguments().filter_map(clap::Arg::get_long).filter(|name| is_among(RESUMABLE, name));
+        bail!(
+            "a resumed run keeps its settings and its folder, so it takes no --{flag}: only --{} can change",
+            own.collect::<Vec<_>>().join(", --")
         );
-        ensure!(self.out.is_some() || !self.overwrite, "--overwrite needs --out");
-        let folder = self.out.as_ref().or(self.resume.as_ref());
-        ensure!(folder.is_some() || save_every.is_none(), "--save-every needs --out");
-        Ok(folder)
     }
+    Ok(())
+}
 
-    pub fn refuse_existing_run(&self) -> Result<()> {
-        self.out.as_deref().filter(|_| !self.overwrite).map_or(Ok(()), run::refuse_existing_run)
-    }
-
+impl RunFlags {
     /// What `--resume` names, if `command` made it.
-    pub fn stored(&self, command: &str) -> Result<Option<(Description, Option<Checkpoint>)>> {
+    pub fn stored(&self, command: &str) -> Result<Option<Stored>> {
         let Some(folder) = &self.resume else { return Ok(None) };
-        let (stored, checkpoint) = run::open_stored(folder)?;
-        let (maker, folder) = (stored.settings.command(), folder.display());
+        let stored = run::open_stored(folder)?;
+        let (maker, folder) = (stored.description.settings.command(), folder.display());
         ensure!(
             maker == command,
             "{folder} is a run of `{maker}`: continue it with `demo-gpt {maker} --resume {folder}`"
         );
-        Ok(Some((stored, checkpoint)))
+        Ok(Some(stored))
+    }
+
+    /// Only a trial on the program's own text, and an evaluation, make nothing that is worth a folder unasked.
+    pub fn saves(&self, settings: &Settings) -> bool {
+        let is_wanted = !settings.data.is_empty()
+            || settings.save_every.is_some()
+            || settings.validation.keep == Keep::Best;
+        self.out.is_some() || self.resume.is_some() || (!self.no_save && settings.trains() && is_wanted)
+    }
+
+    /// Refuses to replace anything in `--out` unasked.
+    pub fn check_out(&self, tokenizer: Option<&TokenizerFiles>) -> Result<()> {
+        let Some(out) = self.out.as_ref().filter(|_| !self.overwrite) else { return Ok(()) };
+        let Some(file) = run::find_valuable(out, tokenizer)? else { return Ok(()) };
+        let name = out.display();
+        if run::open_stored(out).is_ok() {
+            bail!(
+                "{name} already holds a run ({file}): continue it with --resume {name}, or replace it with --overwrite"
+            );
+        }
+        bail!("{name} already holds a model or a part of one ({file}): replace it with --overwrite")
+    }
+
+    /// `None` if the run keeps nothing.
+    pub fn open_folder(
+        &self,
+        stored: Option<&Stored>,
+        description: Description,
+        tokenizer: Option<&TokenizerFiles>,
+        epoch_tokens: u64,
+    ) -> Result<Option<RunFolder>> {
+        let settings = &description.settings;
+        let validation = settings.validation;
+        ensure!(
+            settings.val_tokens > 0 || (validation.keep == Keep::Last && validation.patience.is_none()),
+            "nothing is held out, so no model can be told to be the best"
+        );
+        if !self.saves(settings) {
+            return Ok(None);
+        }
+        let named = self.out.as_ref().or(self.resume.as_ref());
+        if description.position.is_none_or(|position| position.tokens < settings.tokens) {
+            check_space(named.map_or(Path::new("."), PathBuf::as_path), memory::disk_bytes(settings)?)?;
+        }
+        let new = || {
+            run::new_folder(Path::new("runs"), settings.command())
+                .context("the model needs a folder: name one with --out, or give --no-save")
+        };
+        let claim = Claim::take(&named.cloned().map_or_else(new, Ok)?)?;
+        // Again under the lock, in case another run began while the data was being read.
+        self.check_out(tokenizer)?;
+        RunFolder::start(claim, stored.map(|stored| &*stored.work), description, tokenizer, epoch_tokens)
+            .map(Some)
     }
 
     /// Says what is about to happen, on standard error.
@@ -71,11 +145,11 @@ impl RunFlags {
         settings: &Settings,
         data_bytes: u64,
         notes: &[String],
+        folder: Option<&RunFolder>,
         position: Option<Position>,
     ) -> Result<()> {
-        let (model, saves) = (settings.model, self.out.is_some() || self.resume.is_some());
-        let estimate = Estimate::of(settings, self.hardware.device, data_bytes, saves)?;
-        let trains = settings.tokens > 0;
+        let (model, trains) = (settings.model, settings.trains());
+        let estimate = Estimate::of(settings, self.hardware.device, data_bytes, folder.is_some())?;
         eprintln!(
             "model  {} parameters in {}: width {}, {} layers, context {}{}",
             Count(model.parameters()),
@@ -102,6 +176,14 @@ impl RunFlags {
                 settings.optimizer.lr,
             );
         }
+        if let Some(folder) = folder {
+            let waits = if folder.work() == folder.path() {
+                ""
+            } else {
+                ", whose old model stays until this run has ended"
+            };
+            eprintln!("folder {}{waits}", folder.path().display());
+        }
         if let Some(adapter) = self.hardware.device.adapter()? {
             eprintln!("device {}", gpt_engine::choice::describe_adapter(&adapter));
         }
@@ -121,8 +203,8 @@ impl RunFlags {
     }
 
     /// Runs `trainer` until it ends, or until Ctrl-C has made it save.
-    pub fn train(&self, mut trainer: Trainer<'_>, start: Option<Position>) -> Result<Outcome> {
-        if self.out.is_some() || self.resume.is_some() {
+    pub fn train(&self, mut trainer: Trainer<'_>) -> Result<Outcome> {
+        if self.saves(trainer.settings) {
             let mut first = None;
             ctrlc::set_handler(move || {
                 if !INTERRUPTED.swap(true, Ordering::Relaxed) {
@@ -132,18 +214,15 @@ impl RunFlags {
                 }
             })?;
         }
-        let prints = self.json && trainer.cluster.is_leader();
-        let outcome = trainer.run(start.unwrap_or_default(), &INTERRUPTED).inspect_err(|error| {
-            if let Some(Diverged { step, .. }) = error.downcast_ref().filter(|_| prints) {
-                _ = print(json!({ "val_loss": null, "diverged_at_step": step }));
+        let outcome = trainer.run(&INTERRUPTED);
+        if let Some(Diverged { step, .. }) = outcome.as_ref().err().and_then(|error| error.downcast_ref()) {
+            trainer.folder.iter().try_for_each(|folder| folder.set_aside())?;
+            if self.json && trainer.cluster.is_leader() {
+                print(json!({ "val_loss": null, "diverged_at_step": step }))?;
             }
-        })?;
-        let Some(folder) = trainer.folder else { return Ok(outcome) };
-        if outcome.val_loss.is_some() {
-            folder.record(Metric { val_loss: outcome.val_loss, ..Metric::at(outcome.position) })?;
-            folder.draw()?;
         }
-        if outcome.was_interrupted {
+        let outcome = outcome?;
+        if let Some(folder) = trainer.folder.filter(|_| outcome.was_interrupted) {
             let (steps, command, folder) =
                 (outcome.position.steps, trainer.settings.command(), folder.path().display());
             eprintln!(
@@ -152,34 +231,59 @@ impl RunFlags {
         }
         Ok(outcome)
     }
+
+    /// Prints the keys of `--json` that both commands have beside `own_keys`, and keeps them in the folder.
+    pub fn summarize(
+        &self,
+        settings: &Settings,
+        outcome: &Outcome,
+        folder: Option<&RunFolder>,
+        own_keys: Value,
+    ) -> Result<()> {
+        let Position { steps, tokens } = outcome.position;
+        let mut summary = json!({
+            "version": 1,
+            "val_loss": outcome.score.map(|score| score.loss),
+            "val_tokens": settings.val_tokens,
+            "kept_step": outcome.score.map_or(steps, |score| score.step),
+            "train_loss": outcome.train_loss,
+            "steps": steps,
+            "tokens": tokens,
+            "tokens_per_second": outcome.tokens_per_second,
+            "peak_memory_bytes": outcome.peak_memory_bytes,
+            "parameters": settings.model.parameters(),
+            "batch_size": settings.batch_size.at(tokens),
+            "lr": settings.optimizer.lr,
+            "folder": folder.map(|folder| folder.path().display().to_string()),
+        });
+        own_keys.as_object().into_iter().flatten().for_each(|(key, value)| summary[key] = value.clone());
+        if let Some(folder) = folder {
+            // A run that was resumed after its end has measured no speed, and the old summary has.
+            let path = folder.path().join(run::SUMMARY);
+            if outcome.train_loss.is_some() || !path.exists() {
+                write_text(&path, format_args!("{summary:#}\n"))?;
+            }
+            print(format!("the model is in {}", folder.path().display()))?;
+        }
+        if self.json { print(summary) } else { Ok(()) }
+    }
 }
 
-/// Prints how far training went, and returns the keys of `--json` that both commands have.
-pub fn summarize(
-    settings: &Settings,
-    outcome: &Outcome,
-    own_keys: serde_json::Value,
-) -> Result<serde_json::Value> {
+/// Says how far training went, and which model it has kept.
+pub fn print_course(settings: &Settings, outcome: &Outcome) -> Result<()> {
     let Position { steps, tokens } = outcome.position;
     let speed = outcome
         .tokens_per_second
         .map_or(String::new(), |rate| format!(", at {} tokens/s", Count(rate.round() as u64)));
     if steps > 0 {
         let plural = if steps == 1 { "" } else { "s" };
-        print(format!("trained for {} step{plural} on {} tokens{speed}", Count(steps), Count(tokens)))?;
+        let is_early = settings.validation.patience.is_some()
+            && tokens + settings.machines * settings.room().tokens as u64 <= settings.tokens;
+        let why = if is_early { ", until the held-out loss stopped falling" } else { "" };
+        print(format!("trained for {} step{plural} on {} tokens{speed}{why}", Count(steps), Count(tokens)))?;
     }
-    let mut summary = json!({
-        "val_loss": outcome.val_loss,
-        "val_tokens": settings.val_tokens,
-        "train_loss": outcome.train_loss,
-        "steps": steps,
-        "tokens": tokens,
-        "tokens_per_second": outcome.tokens_per_second,
-        "peak_memory_bytes": outcome.peak_memory_bytes,
-        "parameters": settings.model.parameters(),
-        "batch_size": settings.batch_size.at(tokens),
-        "lr": settings.optimizer.lr,
-    });
-    own_keys.as_object().into_iter().flatten().for_each(|(key, value)| summary[key] = value.clone());
-    Ok(summary)
+    let earlier = outcome.score.filter(|score| score.step < steps);
+    earlier.map_or(Ok(()), |score| {
+        print(format!("kept the model of step {}, which had the lowest held-out loss", Count(score.step)))
+    })
 }

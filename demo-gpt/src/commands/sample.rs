@@ -1,12 +1,13 @@
 //! `demo-gpt sample`.
 
 use anyhow::{Result, ensure};
-use gpt_engine::generate::generate;
+use gpt_engine::generate::{Sampling, generate};
 use gpt_formats::units::parse_count;
 use serde_json::json;
 
-use super::speaking::Speaker;
-use super::{print, printable};
+use super::output::{print, printable};
+use super::speaking::{Drawing, Speaker};
+use crate::settings::Task;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -20,35 +21,37 @@ pub struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    drawing: Drawing,
+    #[command(flatten)]
     speaker: Speaker,
 }
 
-pub fn run(Arguments { prompt, tokens, json, speaker }: &Arguments) -> Result<()> {
-    let origin = speaker.open()?;
+pub fn run(Arguments { prompt, tokens, json, drawing, speaker }: &Arguments) -> Result<()> {
+    let (sampling, origin) = (drawing.sampling(*tokens)?, speaker.open()?);
     let (tokenizer, vocabulary) = (origin.open_tokenizer()?, origin.config.vocabulary);
     ensure!(
-        tokenizer.vocabulary() <= vocabulary || tokenizer.manners().is_some(),
+        tokenizer.vocabulary() <= vocabulary || tokenizer.config().is_some(),
         "the tokenizer {} is not this model's: it is larger",
         origin.tokenizer
     );
     let given = tokenizer.encode(prompt)?;
     tokenizer.check_ids(&given, vocabulary)?;
     // A run of `train` has seen documents run on into each other.
-    let has_ends = origin.settings.as_ref().is_none_or(|settings| settings.finetune.is_some());
+    let has_ends = origin.settings.as_ref().is_none_or(|settings| settings.task != Task::Pretraining);
     let start = if has_ends { [tokenizer.start_tokens(), &given].concat() } else { given.clone() };
     let start = if start.is_empty() {
         tokenizer.separator(
             origin
                 .settings
                 .as_ref()
-                .is_none_or(|settings| settings.text.rules != gpt_formats::data::Rules::First),
+                .is_none_or(|settings| settings.text.rules != gpt_formats::options::Rules::First),
         )?
     } else {
         start
     };
     let stops = if has_ends { tokenizer.stops() } else { Vec::new() };
 
-    let sampling = speaker.sampling(*tokens, &stops)?;
+    let sampling = Sampling { stops: &stops, ..sampling };
     let context = origin.config.context.min(start.len().saturating_add(sampling.tokens));
     let (config, mut device) = speaker.load(&origin, context)?;
     let began = std::time::Instant::now();

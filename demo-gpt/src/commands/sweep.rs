@@ -14,13 +14,14 @@ use gpt_engine::choice::DeviceChoice;
 use gpt_engine::workspace::Room;
 use gpt_formats::atomic::write_atomically;
 
-use super::{Command, CommandLine, one_line};
+use super::output::one_line;
+use super::{Command, CommandLine};
 use crate::inputs::finetune::Inputs;
 use crate::run::{Claim, INTERRUPTED_STATUS};
 use crate::sweep::{Experiment, Launcher, RESULTS_FILE, Results, Run, experiment_files, run_all};
 use crate::{inputs, memory, report};
 
-/// A file's two ends, this much of each, and its length stand for the whole of it.
+/// Results of versions 1 and 2 know a file by its length and its two ends, this much of each.
 const SAMPLED_BYTES: u64 = 1 << 20;
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -58,17 +59,17 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let experiments = files.iter().map(|file| Experiment::open(file)).collect::<Result<Vec<_>>>()?;
     report::check(&experiments)?;
     let (out, results_path) = (&arguments.out, arguments.out.join(RESULTS_FILE));
-    let (inputs, fingerprint) = arguments.inputs()?;
+    let results = if results_path.exists() { Results::read(&results_path)? } else { Results::default() };
+    let (inputs, fingerprint) = arguments.inputs(results.is_old())?;
     let launcher =
         Launcher { inputs, device: arguments.device.to_string(), scratch: out.join(".unfinished") };
-    let largest = check_runs(&experiments, &launcher, arguments.device)?;
+    let largest = check_runs(&experiments, &results, &launcher, arguments.device)?;
     memory::release_freed();
     if arguments.dry_run {
-        let results = if results_path.exists() { Results::read(&results_path)? } else { Results::default() };
         results.check_inputs(&results_path, &fingerprint)?;
         let wanted: BTreeSet<_> =
             experiments.iter().flat_map(|experiment| experiment.runs(&results)).collect();
-        wanted.iter().filter(|run| results.get(run).is_none()).try_for_each(super::print)?;
+        wanted.iter().filter(|run| results.get(run).is_none()).try_for_each(super::output::print)?;
         return Ok(ExitCode::SUCCESS);
     }
 
@@ -90,13 +91,13 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         return Ok(ExitCode::from(INTERRUPTED_STATUS));
     }
     _ = fs::remove_dir(&launcher.scratch);
-    super::print(report::write(&experiments, &results, out)?)?;
+    super::output::print(report::write(&experiments, &results, out)?)?;
     Ok(ExitCode::SUCCESS)
 }
 
 impl Arguments {
     /// The flags that give a run its files, and a fingerprint of those files that ignores their place.
-    fn inputs(&self) -> Result<(Vec<OsString>, String)> {
+    fn inputs(&self, samples: bool) -> Result<(Vec<OsString>, String)> {
         let (mut flags, mut checksum, mut bytes) = (Vec::new(), flate2::Crc::new(), 0);
         let model = self.model.as_deref().map(gpt_formats::hub::resolve).transpose()?;
         let given =
@@ -109,8 +110,13 @@ impl Arguments {
             }
             for path in crate::inputs::expand(names)? {
                 ensure!(path.is_file(), "{} is read by every run, so it must be a file", path.display());
-                bytes += sample(&path, &mut checksum)
-                    .with_context(|| format!("cannot read {}", path.display()))?;
+                bytes += path.metadata()?.len();
+                if samples {
+                    sample(&path, &mut checksum)
+                        .with_context(|| format!("cannot read {}", path.display()))?;
+                } else {
+                    checksum.update(&gpt_formats::checksum::of_file(&path)?.to_le_bytes());
+                }
             }
         }
         if self.data.is_empty() {
@@ -122,8 +128,7 @@ impl Arguments {
     }
 }
 
-/// Returns the file's length.
-fn sample(path: &Path, checksum: &mut flate2::Crc) -> std::io::Result<u64> {
+fn sample(path: &Path, checksum: &mut flate2::Crc) -> std::io::Result<()> {
     let (mut file, mut ends) = (File::open(path)?, Vec::new());
     let len = file.metadata()?.len();
     for start in [0, len.saturating_sub(SAMPLED_BYTES)] {
@@ -131,7 +136,7 @@ fn sample(path: &Path, checksum: &mut flate2::Crc) -> std::io::Result<u64> {
         Read::by_ref(&mut file).take(SAMPLED_BYTES).read_to_end(&mut ends)?;
     }
     checksum.update(&ends);
-    Ok(len)
+    Ok(())
 }
 
 /// The folder keeps a copy of each experiment, so that `report` needs nothing else.
@@ -149,11 +154,16 @@ fn copy_to_make<'a>(
 }
 
 /// Refuses any run that its command would. Returns the most memory that one of them needs.
-fn check_runs(experiments: &[Experiment], launcher: &Launcher, device: DeviceChoice) -> Result<u64> {
+fn check_runs(
+    experiments: &[Experiment],
+    results: &Results,
+    launcher: &Launcher,
+    device: DeviceChoice,
+) -> Result<u64> {
     let (mut opened, mut largest, available) = (BTreeMap::new(), 1, memory::available(device)?);
     for experiment in experiments {
         for run in experiment.runs(&Results::default()) {
-            let needed = check_run(&run, launcher, &mut opened, device, available);
+            let needed = check_run(&results.comparable(&run), launcher, &mut opened, device, available);
             largest = largest.max(needed.with_context(|| format!("{}: `{run}`", experiment.path.display()))?);
         }
     }
@@ -197,6 +207,11 @@ fn check_run(
         "answer-field",
         "template",
         "pick",
+        "split",
+        "prompt",
+        "system",
+        "max-bad-rows",
+        "defaults",
     ];
     reading.flags.retain(|name, _| affects_reading.contains(&name.as_str()));
     let settings = match command {
@@ -212,17 +227,16 @@ fn check_run(
         Command::Finetune(arguments) => {
             let flags = &arguments.flags;
             let origin = flags.open_model()?;
-            let mut settings = flags.settings(&origin)?;
+            let settings = flags.settings(&origin)?;
             let room = match opened.get(&reading) {
                 Some(Opened::Room(room)) => *room,
                 _ => {
                     let tokenizer = &mut settings.open_tokenizer()?;
-                    Inputs::resolve(settings.clone(), flags, &origin, tokenizer)?.settings.room()
+                    Inputs::resolve(settings.clone(), flags, &origin, tokenizer, available)?.settings.room()
                 }
             };
             opened.insert(reading, Opened::Room(room));
-            settings.finetune.iter_mut().for_each(|own| own.room = room);
-            settings
+            settings.with_room(room)
         }
         _ => bail!("a sweep cannot run this command"),
     };

@@ -11,14 +11,14 @@ use gpt_formats::data::Batches;
 use gpt_formats::units::Count;
 use serde_json::json;
 
-use super::running::{RunFlags, summarize};
-use super::{print, printable};
+use super::output::{print, printable};
+use super::running::{RunFlags, print_course};
 use crate::cluster::Cluster;
 use crate::inputs::{self, Inputs};
 use crate::memory;
-use crate::run::{Claim, Description, INTERRUPTED_STATUS, RunFolder};
-use crate::settings::{Settings, TrainFlags};
-use crate::trainer::{Outcome, Trainer, fastest_small_batch};
+use crate::run::{Description, INTERRUPTED_STATUS};
+use crate::settings::{Keep, Settings, TrainFlags};
+use crate::trainer::{Trainer, fastest_small_batch, validate};
 
 const PROMPT_TOKENS: usize = 8;
 
@@ -33,44 +33,42 @@ pub struct Arguments {
     sample_tokens: Option<usize>,
 }
 
-pub fn run(arguments: &Arguments) -> Result<ExitCode> {
-    let Arguments { flags, run, .. } = arguments;
-    let (folder_path, cluster, choice) =
-        (run.folder(flags.course.save_every)?, Cluster::join()?, run.hardware.device);
+pub fn run(Arguments { flags, run, sample_tokens }: &Arguments) -> Result<ExitCode> {
+    let (cluster, choice) = (Cluster::join()?, run.hardware.device);
+    let instruction_set = cluster.common_instruction_set(run.hardware.instruction_set.as_deref());
+    instruction_set.map_or(Ok(()), gpt_engine::cpu::force_instruction_set)?;
     run.hardware.start_threads()?;
     let leads = cluster.is_leader();
     if leads {
-        run.refuse_existing_run()?;
+        run.check_out(None)?;
     }
-    let choose = |settings: &Settings| fastest_small_batch(settings, choice);
-    let (stored, checkpoint) = run.stored("train")?.unzip();
-    let position = stored.as_ref().and_then(|stored| stored.position);
-    let mut inputs = match &stored {
-        Some(stored) => {
-            inputs::resume(stored, position.unwrap_or_default().tokens, flags, cluster.size, &choose)?
-        }
+    let (choose, stored) =
+        (|settings: &Settings| fastest_small_batch(settings, choice), run.stored("train")?);
+    let saved = stored.as_ref().and_then(|stored| stored.checkpoint.as_ref());
+    let inputs = match &stored {
+        Some(stored) => inputs::resume(&stored.description, flags, cluster.size, &choose)?,
         None => inputs::resolve(flags, cluster.size, &choose)?,
     };
-    let Inputs { settings, windows, notes, fingerprints, tokenizer } = &mut inputs;
-    memory::check_fits(settings, choice, folder_path.is_some(), memory::available(choice)?)?;
-    let claim = folder_path.filter(|_| leads).map(|folder| Claim::take(folder)).transpose()?;
+    let Inputs { settings, windows, notes, fingerprints, tokenizer } = &inputs;
+    memory::check_fits(settings, choice, run.saves(settings), memory::available(choice)?)?;
+    let description = Description::new(settings, fingerprints.clone(), saved.map(|saved| &saved.description));
+    let (position, scores, mut folder) = (description.position, description.scores, None);
     if leads {
-        // Again under the lock, in case another run began while the data was being read.
-        run.refuse_existing_run()?;
-        let epochs =
-            settings.tokens as f64 / (windows.training_count() * settings.model.context as u64) as f64;
-        if epochs > 1.0 {
-            notes.push(format!(
-                "the run goes past one epoch: it passes over the training windows {epochs:.2} times"
-            ));
-        }
+        folder =
+            run.open_folder(stored.as_ref(), description, tokenizer.files(), windows.tokens_in_epoch())?;
+        let (corpus, epochs) = (windows.corpus(), settings.tokens as f64 / windows.tokens_in_epoch() as f64);
+        let passes = match epochs {
+            1.0 => "one epoch".into(),
+            ..1.0 => format!("{:.3}% of them", 100.0 * epochs).replace(".000", ""),
+            _ => format!("{epochs:.2} epochs"),
+        };
         eprintln!(
-            "data   {}: {} tokens ({})",
-            windows.corpus().name(),
-            Count(windows.corpus().len()),
+            "data   {}: {} tokens ({}); the run is {passes}",
+            corpus.name(),
+            Count(corpus.len()),
             settings.tokenizer
         );
-        run.introduce(settings, windows.resident_bytes(), notes, position)?;
+        run.introduce(settings, windows.resident_bytes(), notes, folder.as_ref(), position)?;
     }
 
     let mut device = choice::open(
@@ -80,56 +78,74 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         Some(settings.training()?),
         cluster.reducer(),
     )?;
-    match checkpoint.flatten() {
-        Some(checkpoint) => checkpoint.restore(device.as_mut())?,
-        None => initialize(device.as_mut(), &settings.model, settings.seed)?,
+    let device = device.as_mut();
+    match saved {
+        Some(checkpoint) => checkpoint.restore(device)?,
+        None => initialize(device, &settings.model, settings.seed)?,
     }
-    let description = Description::new(settings, fingerprints.clone(), position);
-    let mut folder = claim.map(|claim| RunFolder::start(claim, description, tokenizer.kit())).transpose()?;
-    let trainer = Trainer {
+    if saved.is_none() && run.saves(settings) && !run.no_loss_before {
+        let loss =
+            validate(&settings.decoder(device)?, device, windows, settings.sequences_at_once(), &cluster)?;
+        folder.iter_mut().zip(loss).for_each(|(folder, loss)| folder.record_loss_before(loss));
+    }
+    let position = position.unwrap_or_default();
+    let outcome = run.train(Trainer {
         settings,
         data: windows,
         cluster: &cluster,
-        device: device.as_mut(),
+        device,
         folder: folder.as_mut(),
-    };
-    let outcome = run.train(trainer, position)?;
-    cluster.check_replicas(device.as_mut(), settings.model.weights()?.len())?;
+        position,
+        scores,
+    })?;
+    cluster.check_replicas(device, settings.model.weights()?.len())?;
     cluster.leave();
     if outcome.was_interrupted {
         return Ok(ExitCode::from(INTERRUPTED_STATUS));
     }
-    if leads {
-        conclude(arguments, &inputs, &outcome, device.as_mut())?;
+    if !leads {
+        return Ok(ExitCode::SUCCESS);
     }
+
+    // Windows cannot move a folder in which a file is open.
+    drop(stored);
+    if let Some(folder) = &mut folder {
+        folder.publish()?;
+        if settings.validation.keep == Keep::Best {
+            folder.open_model()?.load_weights(device)?;
+        }
+    }
+    let sample = sample(&inputs, device, *sample_tokens)?;
+    print_course(settings, &outcome)?;
+    if let Some(score) = outcome.score {
+        print(format!(
+            "validation loss {:.4} on {} held-out tokens",
+            score.loss,
+            Count(settings.val_tokens)
+        ))?;
+    }
+    run.summarize(settings, &outcome, folder.as_ref(), json!({ "sample": sample }))?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn conclude(
-    arguments: &Arguments,
-    inputs: &Inputs,
-    outcome: &Outcome,
+/// Prints and returns what the model makes of the start of its text.
+fn sample(
+    Inputs { settings, windows, tokenizer, .. }: &Inputs,
     device: &mut dyn Device,
-) -> Result<()> {
-    let settings = &inputs.settings;
+    tokens: Option<usize>,
+) -> Result<String> {
     // Each sampled token reads every weight once.
-    let affordable = (4_000_000_000 / settings.model.parameters()).clamp(4, 200) as usize;
-    let tokens = arguments.sample_tokens.unwrap_or(affordable);
+    let tokens = tokens.unwrap_or((4_000_000_000 / settings.model.parameters()).clamp(4, 200) as usize);
     let sampling = Sampling { tokens, temperature: 0.8, top_k: Some(40), seed: settings.seed, stops: &[] };
     let mut start = Batch::default();
-    inputs.windows.training_batch(0..1, &mut start)?;
+    windows.training_batch(0..1, &mut start)?;
     let prompt = &mut start.inputs;
-    prompt.retain(|&token| (token as usize) < inputs.tokenizer.vocabulary());
+    prompt.retain(|&token| (token as usize) < tokenizer.vocabulary());
     prompt.truncate(PROMPT_TOKENS);
-    let mut sample = String::new();
-    if sampling.tokens > 0 && !prompt.is_empty() {
-        let continuation = generate(device, settings.model, inputs.tokenizer.vocabulary(), prompt, sampling)?;
-        sample = inputs.tokenizer.decode(&[&prompt[..], &continuation].concat())?;
-        print(format!("--- sample ---\n{}\n--------------", printable(&sample)))?;
+    if tokens == 0 || prompt.is_empty() {
+        return Ok(String::new());
     }
-    let summary = summarize(settings, outcome, json!({ "sample": sample }))?;
-    if let Some(loss) = outcome.val_loss {
-        print(format!("validation loss {loss:.4} on {} held-out tokens", Count(settings.val_tokens)))?;
-    }
-    if arguments.run.json { print(summary) } else { Ok(()) }
+    let continuation = generate(device, settings.model, tokenizer.vocabulary(), prompt, sampling)?;
+    let sample = tokenizer.decode(&[&prompt[..], &continuation].concat())?;
+    print(format!("--- sample ---\n{}\n--------------", printable(&sample))).map(|()| sample)
 }

@@ -1,35 +1,36 @@
 //! From the flags of `finetune`, or from a stored run, to settings and tokenized examples.
 
-use std::path::{self};
+use std::path::{self, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use gpt_engine::model::{ModelConfig, WeightType};
 use gpt_formats::chat::Format;
-use gpt_formats::data::TextOptions;
-use gpt_formats::examples::{Examples, Fields, RowSet, Tokenized};
+use gpt_formats::data::{Batches, leave_out};
+use gpt_formats::examples::{ExampleEncoder, Examples, Fields};
+use gpt_formats::options::TextOptions;
 use gpt_formats::tokenizer::Tokenizer;
 
 use super::batch_size::{keep_half_life, scale_defaults};
-use super::examples::Split;
+use super::examples::{Account, Rows};
 use super::resolve::absolute;
 use super::resume::{check_unchanged, find_files, moved};
 use super::template;
+use crate::memory;
 use crate::origin::Origin;
 use crate::run::Description;
 use crate::settings::{
-    BatchSchedule, CourseFlags, FinetuneFlags, Finetuning, Method, RoundingKind, Settings,
+    BatchSchedule, Defaults, FinetuneFlags, Finetuning, LearntTemplate, Method, RoundingKind, Settings, Task,
+    TemplateChoice,
 };
+
+/// The least context, and the window of plain text, unless the model's context is shorter.
+const USUAL_CONTEXT: usize = 1024;
 
 pub struct Inputs {
     pub settings: Settings,
     pub examples: Examples,
-    /// The training and the validation examples that were left out.
-    pub too_long: [usize; 2],
-    pub bad_rows: u64,
-    /// What the rows were taken for.
-    pub readings: Vec<String>,
+    pub account: Account,
     pub format: Format,
-    pub notes: Vec<String>,
 }
 
 impl FinetuneFlags {
@@ -56,26 +57,31 @@ impl FinetuneFlags {
             epochs > 0 || self.val_examples != Some(0),
             "--epochs 0 and --val-examples 0 leave nothing to do"
         );
+
         let model = ModelConfig {
-            context: self.context.unwrap_or(origin.config.context.min(1024)),
+            context: self.context.unwrap_or(origin.config.context.min(USUAL_CONTEXT)),
             lora_rank: (method == Method::Lora).then_some(self.rank.unwrap_or(16)),
             ..origin.config
         };
-        let weights = self.weights.unwrap_or(WeightType::Bf16);
-        let finetune = Finetuning {
+        let (weights, text) =
+            (self.weights.unwrap_or(WeightType::Bf16), self.course.text_options(&self.text));
+        // A run is evaluated with the system prompt that it learnt.
+        let system = self.system.clone().or_else(|| origin.finetuning.as_ref()?.system.clone());
+        let own = Finetuning {
             pretrained: path::absolute(&origin.path)?,
             fields: Fields {
                 prompt_field: self.prompt_field.clone(),
                 answer_field: self.answer_field.clone(),
+                prompt: self.prompt.clone(),
             },
-            examples: self.examples,
-            val_examples: self.val_examples,
+            readings: None,
+            sample: self.sample(),
+            template: LearntTemplate::Unchanged,
+            system,
+            window: (!text.is_lenient).then_some(model.context),
             accuracy_examples: self.accuracy_examples.unwrap_or(20),
             epochs,
             room: model.context.into(),
-            pick: self.pick,
-            chat_time: None,
-            keeps_template: false,
         };
         let settings = Settings {
             model,
@@ -83,7 +89,7 @@ impl FinetuneFlags {
             tokenizer: origin.tokenizer.clone(),
             data: absolute(&self.data)?,
             val_data: absolute(&self.val_data)?,
-            text: TextOptions { encoding: self.encoding.clone(), ..TextOptions::default() },
+            text,
             optimizer: self.optimizer.settings(self.optimizer_defaults(1, 1.0))?,
             schedule: self.schedule(),
             warmup: self.course.warmup,
@@ -97,38 +103,63 @@ impl FinetuneFlags {
             val_tokens: 0,
             seed: self.seed.unwrap_or(0),
             save_every: self.course.save_every,
-            finetune: Some(finetune),
+            validation: self.course.validation(),
+            task: Task::Finetuning(own.into()),
         };
         settings.check()?;
         Ok(settings)
     }
 
-    /// A stored run's settings. Flags may change how it runs, or say where its data now is, and nothing else.
+    /// A stored run's settings, with the few flags that a resume takes.
     pub fn resumed(&self, old: &Settings) -> Result<Settings> {
-        let others = Self {
-            data: vec![],
-            val_data: vec![],
-            batch_size: None,
-            course: CourseFlags { save_every: None, ..self.course },
-            recompute: false,
-            no_recompute: false,
-            ..self.clone()
-        };
-        ensure!(
-            others == Self::default(),
-            "a resumed run keeps its settings: only --device, --batch-size, --recompute, --no-recompute, --save-every and the data's place can change"
-        );
         let settings = Settings {
-            data: moved(&self.data, &old.data)?,
-            val_data: moved(&self.val_data, &old.val_data)?,
             batch_size: self.batch_size.clone().unwrap_or(old.batch_size.clone()),
+            micro_batch_size: self.micro_batch_size.or(old.micro_batch_size),
             recompute: self.recompute || (old.recompute && !self.no_recompute),
-            save_every: self.course.save_every.or(old.save_every),
-            ..old.clone()
+            ..moved(old, [&self.data, &self.val_data], &self.text, &self.course)?
         };
         settings.check()?;
         Ok(settings)
     }
+
+    /// The paper's defaults keep Gemma in the paper's template, unless the rows are conversations.
+    fn choose_template(
+        &self,
+        origin: &Origin,
+        rows: &Rows<'_>,
+        tokenizer: &mut Tokenizer,
+    ) -> Result<LearntTemplate> {
+        let is_papers = self.defaults == Some(Defaults::Paper) || self.course.as_version_2;
+        let is_gemma =
+            gpt_formats::families::of(&origin.config).is_some_and(|family| family.version_1.is_some());
+        let usual = (is_papers && is_gemma && !rows.any(|set| set.has_conversations))
+            .then_some(&TemplateChoice::Problem);
+        let chosen = template::choose(self.template.as_ref().or(usual), origin, tokenizer)?;
+        let has_learnt_problems = origin
+            .finetuning
+            .as_ref()
+            .is_some_and(|own| matches!(own.template, LearntTemplate::Problem { .. }));
+        Ok(match chosen {
+            LearntTemplate::Problem { .. } if has_learnt_problems && !rows.any(|set| set.has_rounds) => {
+                chosen
+            }
+            _ if !rows.any(|set| set.has_questions) => LearntTemplate::Unchanged,
+            LearntTemplate::Problem { .. } => {
+                LearntTemplate::Problem { rounds: rows.any(|set| set.has_rounds) }
+            }
+            _ => chosen,
+        })
+    }
+}
+
+/// The longest example that the model was made for and that the memory can take.
+fn longest_context(settings: &Settings, origin: &Origin, available: Option<u64>) -> usize {
+    let lengths =
+        std::iter::successors(Some(origin.config.context), |context| Some(context - context.div_ceil(8)));
+    let mut candidates = lengths.take_while(|&context| context > settings.model.context);
+    candidates
+        .find(|&context| memory::fits_context(settings, context, available))
+        .unwrap_or(settings.model.context)
 }
 
 impl Inputs {
@@ -138,96 +169,91 @@ impl Inputs {
         flags: &FinetuneFlags,
         origin: &Origin,
         tokenizer: &mut Tokenizer,
+        available: Option<u64>,
     ) -> Result<Self> {
-        let files = [crate::inputs::expand(&flags.data)?, crate::inputs::expand(&flags.val_data)?];
-        let split = Split::read(settings.finetuning()?, &settings.text, &files)?;
-        let usual =
-            || template::default_choice(origin, tokenizer, split.sets.iter().any(RowSet::has_conversations));
-        let is_chat = template::adopt(&flags.template.clone().unwrap_or_else(usual), tokenizer)?;
-        let is_text = split.sets.iter().all(RowSet::has_only_text);
-        if let Some(own) = &mut settings.finetune {
-            own.chat_time = (is_chat && !is_text).then(template::now);
-            own.keeps_template = is_text && !origin.answers_problems();
+        let (mut own, text) = (settings.finetuning()?.clone(), settings.text.clone());
+        let files = [super::expand(&flags.data)?, super::expand(&flags.val_data)?];
+        let rows = Rows::read(&own, &text, &without_held_out(files, &own, &text)?)?;
+        let (template, readings) = (
+            flags.choose_template(origin, &rows, tokenizer)?,
+            rows.sets.each_ref().map(|set| set.readings()),
+        );
+        let (least, is_free) = (settings.model.context, flags.context.is_none() && !text.is_lenient);
+        let mut cause = "raise --context";
+        if is_free {
+            settings.model.context = longest_context(&settings, origin, available);
+            cause = if settings.model.context < origin.config.context {
+                "the memory can take no more"
+            } else {
+                "the model's context is no longer"
+            };
         }
-        let mut inputs = Self::tokenize(settings, split, tokenizer)?;
-        let length = inputs.mean_length();
-        let defaults = flags.optimizer_defaults(length, origin.weight_size()?);
-        inputs.settings.optimizer = flags.optimizer.settings(defaults)?;
-        scale_defaults(&mut inputs.settings, &flags.optimizer, length, &mut inputs.notes)?;
+        let mut inputs = Self::tokenize(settings, &rows, template, tokenizer, cause)?;
+        drop(rows);
+        let (length, room) = (inputs.mean_length(), inputs.examples.room());
+        let Self { settings, account, .. } = &mut inputs;
+        if is_free {
+            // With room for a generated answer that is longer than the right one.
+            settings.model.context = (2 * room.tokens).clamp(least, settings.model.context);
+        }
+        (own.template, own.readings, own.room) = (template, Some(readings), room);
+        settings.task = Task::Finetuning(own.into());
+        settings.optimizer =
+            flags.optimizer.settings(flags.optimizer_defaults(length, origin.weight_size()?))?;
+        scale_defaults(settings, &flags.optimizer, length, &mut account.notes)?;
+        settings.check()?;
         Ok(inputs)
     }
 
     /// Reads a stored run's data, if that is still the same.
     pub fn resume(settings: Settings, stored: &Description, tokenizer: &mut Tokenizer) -> Result<Self> {
-        let split = Split::read(settings.finetuning()?, &settings.text, &find_files(&settings)?)?;
-        let mut inputs = Self::tokenize(settings, split, tokenizer)?;
+        let (own, text) = (stored.settings.finetuning()?, settings.text.clone());
+        let rows = Rows::read(own, &text, &without_held_out(find_files(&settings)?, own, &text)?)?;
+        let mut inputs =
+            Self::tokenize(settings, &rows, own.template, tokenizer, "the run's context is no longer")?;
         let found = ["--data", "the validation data"].into_iter().zip(inputs.examples.fingerprints());
         found.zip(&stored.data).try_for_each(|((name, now), then)| check_unchanged(name, now, *then))?;
         let (seen, length) = (stored.position.unwrap_or_default().tokens, inputs.mean_length());
-        ensure!(seen <= inputs.settings.tokens, "the run's position lies past its last epoch");
-        keep_half_life(&mut inputs.settings, &stored.settings, seen, length, &mut inputs.notes)?;
+        ensure!(
+            seen <= inputs.settings.tokens && inputs.examples.room() == own.room,
+            "the run's position or its room does not fit its data"
+        );
+        keep_half_life(&mut inputs.settings, &stored.settings, seen, length, &mut inputs.account.notes)?;
         Ok(inputs)
     }
 
     fn mean_length(&self) -> u64 {
-        self.examples.epoch_tokens().checked_div(self.examples.training.len() as u64).unwrap_or(1)
+        self.examples.tokens_in_epoch().checked_div(self.examples.training.len() as u64).unwrap_or(1)
     }
 
+    /// `cause` says why the context is what it is.
     fn tokenize(
         mut settings: Settings,
-        Split { mut sets, training, held_out }: Split,
+        rows: &Rows<'_>,
+        template: LearntTemplate,
         tokenizer: &mut Tokenizer,
+        cause: &str,
     ) -> Result<Self> {
-        let (own, mut notes) = (settings.finetuning()?, Vec::new());
-        let (format, last) =
-            (template::format(tokenizer, own.chat_time, settings.text.rules)?, sets.len() - 1);
-        let parts = [
-            (0, "training", training, own.epochs > 0, own.examples),
-            (last, "held-out", held_out, own.val_examples != Some(0), own.val_examples),
-        ];
-        let [training, validation] = parts.map(|(set, kind, chosen, is_needed, wanted)| {
-            let (flag, count, context) = (["--data", "--val-data"][set], chosen.len(), settings.model.context);
-            ensure!(!is_needed || count > 0, "{flag} holds no examples");
-            let tokenized = sets[set].tokenize(&chosen, &format, tokenizer, &settings.model)?;
-            let Tokenized { examples, too_long } = &tokenized;
-            if is_needed && examples.is_empty() {
-                let why = sets[set].notes()?.join("; ");
-                ensure!(*too_long > 0, "no {kind} example can be used: {why}");
-                anyhow::bail!("every {kind} example is longer than {context} tokens: raise --context");
-            }
-            if let Some(wanted) = wanted.filter(|&wanted| is_needed && wanted > count as u64) {
-                notes.push(format!("{flag} has only {count} {kind} examples, not {wanted}"));
-            }
-            if *too_long > 0 {
-                notes.push(format!("{too_long} of {count} {kind} examples are longer than --context {context}, and are left out"));
-            }
-            Ok(tokenized)
-        });
-        let (training, validation, mut readings) = (training?, validation?, Vec::new());
-        for set in &sets {
-            notes.extend(set.notes()?);
-            readings.extend(set.readings.iter().cloned());
-        }
-        readings.dedup();
-        let (too_long, epochs) = ([training.too_long, validation.too_long], own.epochs);
+        let (own, model) = (settings.finetuning()?, &settings.model);
+        let format = template::format(tokenizer, template, own.system.as_ref(), &settings.text)?;
+        let too_long = &format!("it is longer than {} tokens: {cause}", model.context);
+        let encoder = ExampleEncoder { format: &format, tokenizer, model, window: own.window, too_long };
+        let ([training, validation], account) = rows.encode(&encoder, own, &settings.text)?;
         let examples =
             Examples { training: training.examples, validation: validation.examples, seed: settings.seed };
-        if let repeated @ 1.. = examples.held_out_but_trained() {
-            let count = examples.validation.len();
-            notes.push(format!("{repeated} of {count} held-out examples are also training examples, so their loss and accuracy show only recall"));
-        }
-        settings.finetune.iter_mut().for_each(|own| own.room = examples.room());
-        settings.tokens = examples.epoch_tokens().saturating_mul(epochs.into());
-        settings.val_tokens = examples.validation_targets();
-        settings.check()?;
-        Ok(Self {
-            settings,
-            examples,
-            too_long,
-            bad_rows: sets.iter().map(RowSet::left_out).sum(),
-            readings,
-            format,
-            notes,
-        })
+        (settings.tokens, settings.val_tokens) =
+            (examples.tokens_in_epoch().saturating_mul(own.epochs.into()), examples.validation_targets());
+        Ok(Self { settings, examples, account, format })
     }
+}
+
+fn without_held_out(
+    [mut files, held_out]: [Vec<PathBuf>; 2],
+    own: &Finetuning,
+    text: &TextOptions,
+) -> Result<[Vec<PathBuf>; 2]> {
+    if own.epochs > 0 && !text.is_lenient {
+        leave_out(&mut files, &held_out)?;
+    }
+    Ok([files, held_out])
 }

@@ -10,7 +10,7 @@ pub mod template;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use gpt_formats::data::Rules;
+use gpt_formats::options::Rules;
 pub use resolve::{Inputs, default_tokenizer, resolve, without_data};
 pub use resume::resume;
 

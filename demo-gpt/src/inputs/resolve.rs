@@ -2,14 +2,17 @@
 
 use std::path::{self, PathBuf};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use gpt_engine::model::{ModelConfig, WeightType};
-use gpt_formats::data::{self, Corpus, Fingerprint, Source, Windows, window_count};
+use gpt_formats::data::{self, Batches, Corpus, Fingerprint, Source, Windows, window_count};
 use gpt_formats::tokenizer::{GPT2_VOCABULARY, Tokenizer, TokenizerChoice, TokenizerId};
 use gpt_formats::units::Count;
 
 use super::batch_size::{ChooseBatchSize, first_step, scale_defaults, set_batch_size};
-use crate::settings::{BatchSchedule, RoundingKind, ScheduleKind, Settings, TrainFlags};
+use crate::settings::{BatchSchedule, RoundingKind, ScheduleKind, Settings, Task, TrainFlags};
+
+/// By default. Past this a small model learns a short text by heart, and its held-out loss climbs.
+const MOST_EPOCHS: u64 = 6;
 
 /// A run's settings and data, and what the user should be told about them.
 pub struct Inputs {
@@ -41,7 +44,7 @@ impl Settings {
             },
             data: absolute(&flags.data)?,
             val_data: absolute(&flags.val_data)?,
-            text: flags.text.options(),
+            text: flags.course.text_options(&flags.text),
             optimizer,
             schedule: flags.course.schedule.unwrap_or(ScheduleKind::Cosine),
             warmup: flags.course.warmup,
@@ -55,7 +58,8 @@ impl Settings {
             val_tokens: flags.val_tokens.unwrap_or(0),
             seed: flags.seed.unwrap_or(0),
             save_every: flags.course.save_every,
-            finetune: None,
+            validation: flags.course.validation(),
+            task: Task::Pretraining,
         };
         settings.check()?;
         Ok(settings)
@@ -93,9 +97,13 @@ pub fn resolve(flags: &TrainFlags, machines: u64, choose: &ChooseBatchSize<'_>) 
     settings.val_tokens = val_tokens.next_multiple_of(context);
     let windows = Windows::new(corpus, validation, model.context, settings.val_tokens, settings.seed)?;
 
-    let [least, most] = preset.defaults().tokens;
-    let epoch = (windows.training_count() * context).clamp(least, most);
-    let tokens = flags.tokens.unwrap_or(epoch.max(first_step(&settings)));
+    let ([least, most], epoch) = (preset.defaults().tokens, windows.tokens_in_epoch());
+    let usual = match least {
+        _ if flags.course.as_version_2 => epoch.clamp(least, most),
+        0 => epoch.min(most),
+        _ => least.clamp(epoch, MOST_EPOCHS * epoch),
+    };
+    let tokens = flags.tokens.unwrap_or(usual.max(first_step(&settings)));
     settings.tokens = tokens / context * context;
     Ok(Inputs { fingerprints: windows.fingerprints()?, settings, tokenizer, windows, notes })
 }
@@ -131,14 +139,8 @@ pub(super) fn open_corpora(
     [files, validation]: &[Vec<PathBuf>; 2],
     tokenizer: &Tokenizer,
 ) -> Result<(Corpus, Option<Corpus>)> {
-    let identity = |file: &PathBuf| file.canonicalize().unwrap_or_else(|_| file.clone());
-    let held_out: std::collections::HashSet<_> = validation.iter().map(identity).collect();
-    // A folder of shards often holds the validation shard too.
-    let training: Vec<_> = files.iter().filter(|file| !held_out.contains(&identity(file))).cloned().collect();
-    ensure!(
-        files.is_empty() || !training.is_empty(),
-        "every file of --data is also in --val-data, so none is left to train on"
-    );
+    let mut training = files.clone();
+    data::leave_out(&mut training, validation)?;
     let open = |files: &[PathBuf]| {
         let own = Source::Text { name: "demo-gpt's own source", bytes: super::OWN_SOURCE };
         let source = if files.is_empty() { own } else { Source::Files(files) };

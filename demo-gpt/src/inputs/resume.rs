@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use gpt_formats::data::{Fingerprint, Windows};
 use gpt_formats::tokenizer::Tokenizer;
 use gpt_formats::units::Count;
@@ -10,43 +10,31 @@ use gpt_formats::units::Count;
 use super::batch_size::{ChooseBatchSize, keep_half_life, set_batch_size};
 use super::resolve::{Inputs, absolute, open_corpora};
 use crate::run::Description;
-use crate::settings::{Settings, TrainFlags};
+use crate::settings::{CourseFlags, Settings, TextFlags, TrainFlags};
 
-/// A stored run's inputs. Flags may change how it runs, or say where its data now is, and nothing else.
+/// A stored run's inputs, with the few flags that a resume takes.
 pub fn resume(
     stored: &Description,
-    tokens_seen: u64,
     flags: &TrainFlags,
     machines: u64,
     choose: &ChooseBatchSize<'_>,
 ) -> Result<Inputs> {
-    let mut others = TrainFlags {
-        data: vec![],
-        val_data: vec![],
-        batch_size: None,
-        micro_batch_size: None,
-        ..flags.clone()
-    };
-    others.model.recompute = false;
-    others.course.save_every = None;
-    if others != TrainFlags::default() {
-        bail!(
-            "a resumed run keeps its settings: only --device, --batch-size, --micro-batch-size, --recompute, --save-every and the data's place can change"
-        );
-    }
     let (old, mut notes) = (&stored.settings, Vec::new());
     let mut settings = Settings {
-        data: moved(&flags.data, &old.data)?,
-        val_data: moved(&flags.val_data, &old.val_data)?,
         machines,
         micro_batch_size: flags.micro_batch_size.or(old.micro_batch_size),
         recompute: flags.model.recompute || old.recompute,
-        save_every: flags.course.save_every.or(old.save_every),
-        ..old.clone()
+        ..moved(old, [&flags.data, &flags.val_data], &flags.text, &flags.course)?
     };
     settings.check()?;
     set_batch_size(&mut settings, flags, choose, &mut notes)?;
-    keep_half_life(&mut settings, old, tokens_seen, old.model.context as u64, &mut notes)?;
+    keep_half_life(
+        &mut settings,
+        old,
+        stored.position.unwrap_or_default().tokens,
+        old.model.context as u64,
+        &mut notes,
+    )?;
 
     let tokenizer = settings.open_tokenizer()?;
     let windows = stored.open_windows(&settings, &tokenizer)?;
@@ -68,8 +56,21 @@ impl Description {
     }
 }
 
-pub(super) fn moved(given: &[PathBuf], stored: &[PathBuf]) -> Result<Vec<PathBuf>> {
-    if given.is_empty() { Ok(stored.to_vec()) } else { absolute(given) }
+/// A stored run's settings, with the data where and as the flags say that it now is.
+pub(super) fn moved(
+    old: &Settings,
+    [data, val_data]: [&[PathBuf]; 2],
+    text: &TextFlags,
+    course: &CourseFlags,
+) -> Result<Settings> {
+    let place = |given: &[PathBuf], stored: &[PathBuf]| {
+        if given.is_empty() { Ok(stored.to_vec()) } else { absolute(given) }
+    };
+    let mut settings = old.clone();
+    (settings.data, settings.val_data) = (place(data, &old.data)?, place(val_data, &old.val_data)?);
+    settings.text.encoding = text.reading.encoding.clone().or(settings.text.encoding);
+    settings.save_every = course.save_every.or(old.save_every);
+    Ok(settings)
 }
 
 /// The training files and the validation files of a stored run.
@@ -87,6 +88,7 @@ pub(super) fn check_unchanged(name: &str, now: Fingerprint, then: Fingerprint) -
     } else {
         format!("{} tokens, not {}", Count(now.tokens), Count(then.tokens))
     };
+    let now = Fingerprint { whole_crc32: then.whole_crc32.and(now.whole_crc32), ..now };
     ensure!(now == then, "{name} has changed since the run began: it has {how}");
     Ok(())
 }

@@ -3,66 +3,101 @@
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
-use gpt_formats::chat::{Format, PROBLEM_TEMPLATE, Template};
-use gpt_formats::data::Rules;
-use gpt_formats::families;
+use gpt_formats::chat::{Format, Template, problem_template, with_system};
+use gpt_formats::options::{Rules, TextOptions};
 use gpt_formats::text::read_small_text;
 use gpt_formats::tokenizer::{Specials, Tokenizer};
 
 use crate::origin::Origin;
-use crate::settings::TemplateChoice;
+use crate::settings::{Finetuning, LearntTemplate, TemplateChoice};
 
-pub fn now() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as i64)
+fn now() -> LearntTemplate {
+    LearntTemplate::Chat { time: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs() as i64) }
 }
 
 pub fn has_template(tokenizer: &Tokenizer) -> bool {
-    tokenizer.manners().is_some_and(|manners| manners.templates.contains_key("default"))
+    tokenizer.config().is_some_and(|config| config.templates.contains_key("default"))
 }
 
-/// Whether `choice` is a chat template. A file's becomes the tokenizer's own, and so goes wherever that does.
-pub fn adopt(choice: &TemplateChoice, tokenizer: &mut Tokenizer) -> Result<bool> {
-    if let TemplateChoice::File(path) = choice {
-        let source = read_small_text(path, 1 << 20).with_context(|| {
-            format!("--template is not chat or problem, and {} cannot be read", path.display())
-        })?;
-        tokenizer.manners_mut().context("a chat template needs a pretrained model")?.templates =
-            [("default".into(), source)].into();
+fn set_template(tokenizer: &mut Tokenizer, source: String) -> Result<()> {
+    tokenizer.config_mut().context("a chat template needs a pretrained model")?.templates =
+        [("default".into(), source)].into();
+    Ok(())
+}
+
+/// The template that is `given`, or else the one that `origin` answers in. A file's becomes the tokenizer's own, and so
+/// goes wherever that does.
+pub fn choose(
+    given: Option<&TemplateChoice>,
+    origin: &Origin,
+    tokenizer: &mut Tokenizer,
+) -> Result<LearntTemplate> {
+    let learnt =
+        origin.finetuning.as_ref().map(|own| own.template).filter(|&own| own != LearntTemplate::Unchanged);
+    Ok(match (given, learnt) {
+        (Some(TemplateChoice::File(path)), _) => {
+            let source = read_small_text(path, 1 << 20).with_context(|| {
+                format!("the template is not chat or problem, and {} cannot be read", path.display())
+            })?;
+            set_template(tokenizer, source).map(|()| now())?
+        }
+        (None, Some(learnt))
+        | (Some(TemplateChoice::Problem), Some(learnt @ LearntTemplate::Problem { .. })) => learnt,
+        (Some(TemplateChoice::Chat), _) => now(),
+        (None, None) if has_template(tokenizer) => now(),
+        _ => LearntTemplate::Problem { rounds: false },
+    })
+}
+
+/// Makes the tokenizer's files hold the template that a run trains in, for other programs.
+pub fn install(own: &Finetuning, tokenizer: &mut Tokenizer) -> Result<()> {
+    if let (LearntTemplate::Problem { rounds }, Some(_)) = (own.template, tokenizer.config()) {
+        set_template(tokenizer, problem_template(tokenizer, rounds)?)?;
     }
-    Ok(*choice != TemplateChoice::Problem)
+    if let Some((system, config)) = own.system.as_ref().zip(tokenizer.config_mut()) {
+        config.templates.values_mut().for_each(|source| *source = with_system(source, system));
+    }
+    Ok(())
 }
 
-/// The model's own, unless its last run or its family keeps the paper's for rows that are no conversations.
-pub fn default_choice(origin: &Origin, tokenizer: &Tokenizer, has_conversations: bool) -> TemplateChoice {
-    let prefers_problems = origin.answers_problems()
-        || families::of(&origin.config).is_some_and(|family| family.version_1.is_some());
-    let keeps_problems = prefers_problems && !has_conversations;
-    if has_template(tokenizer) && !keeps_problems { TemplateChoice::Chat } else { TemplateChoice::Problem }
+/// A chat template's stop tokens are added to the tokenizer's.
+pub fn format(
+    tokenizer: &mut Tokenizer,
+    template: LearntTemplate,
+    system: Option<&String>,
+    options: &TextOptions,
+) -> Result<Format> {
+    let specials = if options.rules == Rules::First { Specials::default() } else { Specials::of(tokenizer)? };
+    let mut format = match template {
+        LearntTemplate::Chat { time } => {
+            let template =
+                Template::new(tokenizer.config().context("a chat template needs a pretrained model")?, time)?;
+            Format::chat(tokenizer, specials, template, options.is_lenient)?
+        }
+        _ => Format::problem(tokenizer, specials),
+    };
+    if let Some(config) = tokenizer.config_mut().filter(|_| format.is_chat()) {
+        config.add_stops(format.stops.iter().copied());
+    }
+    format.system = system.cloned();
+    Ok(format)
 }
 
-/// The tokenizer for other programs, with the template in which the model learnt its answers.
+/// The tokenizer for other programs. A run of version 1 or 2 did not keep the template of its answers.
 pub fn tokenizer_to_export(origin: &Origin) -> Result<Tokenizer> {
     let mut tokenizer = origin.open_tokenizer()?;
-    if origin.answers_problems() {
-        eprintln!("note: the run was not trained on a chat template, so the export has the paper's");
-        let (start, end) =
-            (tokenizer.decode(tokenizer.start_tokens())?, tokenizer.decode(&[tokenizer.end_token()])?);
-        let [start, end] = [start, end].map(|token| serde_json::Value::from(token).to_string());
-        let source = format!("{{{{ {start} }}}}{}", PROBLEM_TEMPLATE.replace("eos_token", &end));
-        if let Some(manners) = tokenizer.manners_mut() {
-            manners.templates = [("default".into(), source)].into();
-        }
-    }
+    origin.finetuning.iter().try_for_each(|own| install(own, &mut tokenizer))?;
     Ok(tokenizer)
 }
 
-/// With a `chat_time`, the tokenizer's chat template, whose stop tokens the tokenizer then keeps.
-pub fn format(tokenizer: &mut Tokenizer, chat_time: Option<i64>, rules: Rules) -> Result<Format> {
-    let specials = if rules == Rules::First { Specials::default() } else { Specials::of(tokenizer)? };
-    let Some(time) = chat_time else { return Ok(Format::problem(tokenizer, specials)) };
-    let template =
-        Template::new(tokenizer.manners().context("a chat template needs a pretrained model")?, time)?;
-    let format = Format::chat(tokenizer, specials, template).context("see --template")?;
-    tokenizer.manners_mut().into_iter().for_each(|manners| manners.add_stops(format.stops.iter().copied()));
-    Ok(format)
+/// The format of an exported tokenizer's template, if it has one.
+pub fn format_to_export(origin: &Origin, tokenizer: &mut Tokenizer) -> Result<Option<Format>> {
+    let learnt = origin
+        .finetuning
+        .as_ref()
+        .map(|own| own.template)
+        .filter(|own| matches!(own, LearntTemplate::Chat { .. }));
+    has_template(tokenizer)
+        .then(|| format(tokenizer, learnt.unwrap_or_else(now), None, &TextOptions::default()))
+        .transpose()
 }

@@ -126,7 +126,7 @@ impl Point<'_> {
     pub fn accuracy_interval(&self) -> Option<[f64; 2]> {
         let asked = self.runs.first()?.accuracy_examples.filter(|&asked| asked > 0)?;
         let correct = (self.spread(Measure::Accuracy)?.mean / 100.0 * asked as f64).round() as usize;
-        Some(crate::accuracy::interval(correct.min(asked), asked).map(|share| 100.0 * share))
+        Some(crate::marking::interval(correct.min(asked), asked).map(|share| 100.0 * share))
     }
 
     pub fn loss(&self) -> Option<f64> {

@@ -13,14 +13,16 @@ use gpt_formats::tensors::{self, Encoding, Tensor, TensorFile};
 use optim_core::Q8Block;
 use safetensors::Dtype;
 
-use super::Description;
+use super::description::Description;
 
 const DESCRIPTION_KEY: &str = "demo-gpt.checkpoint";
 /// A tensor of bytes, which are optim-core's own file.
 const OPTIMIZER: &str = "optimizer";
 
-pub fn write(path: &Path, description: &Description, device: &mut dyn Device) -> Result<()> {
-    let (settings, optimizer) = (&description.settings, device.save_optimizer()?);
+/// Without `resumes`, the optimizer's state is left empty.
+pub fn write(path: &Path, description: &Description, device: &mut dyn Device, resumes: bool) -> Result<()> {
+    let (settings, optimizer) =
+        (&description.settings, if resumes { device.optimizer().save()? } else { Vec::new() });
     let specs = settings.model.weights()?;
     let weights = specs.iter().map(|spec| match settings.weights.of(spec) {
         WeightType::Q8 => (spec.name.clone(), Dtype::U8, tensors::block_axes(&spec.axes)),
@@ -84,7 +86,8 @@ impl<R: Read + Seek + Send> Checkpoint<R> {
         self.load_weights(device)?;
         let saved = self.file.read_bytes(OPTIMIZER)?;
         device
-            .load_optimizer(&saved)
+            .optimizer()
+            .load(&saved)
             .with_context(|| format!("cannot resume from {}", self.file.path().display()))
     }
 }

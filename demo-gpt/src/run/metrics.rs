@@ -2,11 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use gpt_formats::atomic::write_atomically;
 use serde::{Deserialize, Serialize};
+
+use super::description::{Position, Score};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Metric {
@@ -25,7 +27,7 @@ pub struct Metric {
 }
 
 impl Metric {
-    pub fn at(position: super::Position) -> Self {
+    pub fn at(position: Position) -> Self {
         let (step, tokens) = (position.steps, position.tokens);
         Self { version: 1, step, tokens, loss: None, lr: None, tokens_per_second: None, val_loss: None }
     }
@@ -38,34 +40,37 @@ pub fn read(path: &Path) -> Vec<Metric> {
 }
 
 pub struct Log {
-    path: PathBuf,
-    file: File,
     metrics: Vec<Metric>,
+    has_failed: bool,
 }
 
 impl Log {
-    /// Keeps the training lines up to `tokens`. Later ones, and one that a crash cut short, are run again.
-    pub fn open(path: &Path, tokens: u64) -> Result<Self> {
-        let mut metrics = read(path);
-        metrics.retain(|metric| metric.tokens <= tokens && metric.loss.is_some());
+    /// Keeps the lines up to a checkpoint's `position` and its `latest` validation. Later ones are run again.
+    pub fn open(path: &Path, position: Option<Position>, latest: Option<Score>) -> Result<Self> {
+        let (mut metrics, validated) = (read(path), latest.map_or(0, |score| score.step));
+        metrics.retain(|metric| {
+            position
+                .is_some_and(|own| metric.step <= if metric.loss.is_some() { own.steps } else { validated })
+        });
         write_atomically(path, |file| {
             metrics.iter().try_for_each(|metric| Ok(writeln!(file, "{}", serde_json::to_string(metric)?)?))
         })?;
-        let file = File::options()
-            .append(true)
-            .open(path)
-            .with_context(|| format!("cannot write {}", path.display()))?;
-        Ok(Self { path: path.into(), file, metrics })
+        Ok(Self { metrics, has_failed: false })
     }
 
-    pub fn append(&mut self, metric: Metric) -> Result<()> {
+    pub fn append(&mut self, path: &Path, metric: Metric) {
         self.metrics.push(metric);
-        let line = serde_json::to_string(&metric)? + "\n";
-        self.file.write_all(line.as_bytes()).with_context(|| format!("cannot write {}", self.path.display()))
-    }
-
-    pub fn sync(&self) -> Result<()> {
-        self.file.sync_all().with_context(|| format!("cannot write {}", self.path.display()))
+        let append = || {
+            File::options()
+                .append(true)
+                .open(path)?
+                .write_all((serde_json::to_string(&metric)? + "\n").as_bytes())
+        };
+        if let Err(error) = append()
+            && !std::mem::replace(&mut self.has_failed, true)
+        {
+            eprintln!("note: cannot write {}: {error}", path.display());
+        }
     }
 
     pub fn all(&self) -> &[Metric] {

@@ -3,15 +3,17 @@
 use anyhow::Result;
 use plotters::prelude::*;
 
-use super::Metric;
+use super::metrics::Metric;
 
 // Okabe and Ito's blue and vermilion, which colour-blind readers can tell apart.
 const TRAINING: RGBColor = RGBColor(0, 114, 178);
 const VALIDATION: RGBColor = RGBColor(213, 94, 0);
+/// More would hide the curves.
+const MOST_EPOCHS: f64 = 50.0;
 const FONT: (&str, u32) = ("sans-serif", 17);
 
 /// `None` until there is a loss to draw.
-pub fn losses(metrics: &[Metric]) -> Result<Option<String>> {
+pub fn losses(metrics: &[Metric], epoch_tokens: u64) -> Result<Option<String>> {
     let series = |loss: fn(&Metric) -> Option<f64>| {
         metrics.iter().filter_map(|metric| Some((metric.tokens as f64, loss(metric)?))).collect::<Vec<_>>()
     };
@@ -37,17 +39,29 @@ pub fn losses(metrics: &[Metric]) -> Result<Option<String>> {
         chart
             .configure_mesh()
             .max_light_lines(0)
+            .disable_x_mesh()
             .bold_line_style(BLACK.mix(0.08))
             .x_desc(x_label)
             .y_desc("loss (nats a token)")
             .label_style(FONT)
             .draw()?;
+        let (epochs, faint) = (tokens / epoch_tokens as f64, BLACK.mix(0.3));
+        if epochs > 1.0 && epochs <= MOST_EPOCHS {
+            let ends = (1..=epochs as u64).map(|epoch| (epoch * epoch_tokens) as f64 / unit);
+            chart
+                .draw_series(
+                    ends.map(|end| PathElement::new([(end, low - margin), (end, high + margin)], faint)),
+                )?
+                .label("end of an epoch")
+                .legend(move |(x, y)| PathElement::new([(x + 10, y - 8), (x + 10, y + 8)], faint));
+        }
         let scaled = |&(tokens, loss): &(f64, f64)| (tokens / unit, loss);
         chart
             .draw_series(LineSeries::new(training.iter().map(scaled), TRAINING.stroke_width(2)))?
             .label("training")
             .legend(|(x, y)| PathElement::new([(x, y), (x + 20, y)], TRAINING.stroke_width(2)));
         if let Some((_, loss)) = validation.last() {
+            chart.draw_series(LineSeries::new(validation.iter().map(scaled), VALIDATION))?;
             chart
                 .draw_series(
                     validation.iter().map(|point| Circle::new(scaled(point), 5, VALIDATION.filled())),

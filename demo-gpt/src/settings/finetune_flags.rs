@@ -4,9 +4,26 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 use gpt_engine::model::WeightType;
+use gpt_formats::examples::{Pattern, Pick, Sample};
+use gpt_formats::options::Rules;
 use gpt_formats::units::parse_count;
 
-use super::{BatchSchedule, CourseFlags, OptimizerFlags, Pick, TemplateChoice};
+use super::{BatchSchedule, CourseFlags, OptimizerFlags, TemplateChoice, TextFlags, migration};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum PickFlag {
+    First,
+    /// A fixed sample, which does not depend on the seed
+    Random,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum SplitFlag {
+    /// A row stays on its side when others are added
+    Content,
+    /// Exactly a tenth, by the rows' order
+    Place,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Method {
@@ -39,7 +56,7 @@ pub struct FinetuneFlags {
     /// The type of the weights [default: bf16]
     #[arg(long, value_parser = super::weight_types())]
     pub weights: Option<WeightType>,
-    /// Longer examples are left out, and counted [default: 1024, or the model's if that is less]
+    /// Longer examples are bad rows, and plain text is cut to this [default: what the examples need, within the model and the memory]
     #[arg(long, value_name = "TOKENS")]
     pub context: Option<usize>,
     /// Keep the activations that fit about 100 MB, and make the others again, as by default
@@ -49,25 +66,28 @@ pub struct FinetuneFlags {
     #[arg(long)]
     pub no_recompute: bool,
 
-    /// Examples, as JSON, JSON Lines, CSV, TSV or Parquet, or a folder of those
+    /// Examples, as JSON, JSON Lines, CSV, TSV or Parquet, documents as .txt or .md, or a folder of those
     #[arg(long, value_name = "PATH", num_args = 1.., help_heading = "Data")]
     pub data: Vec<PathBuf>,
-    /// Held-out examples [default: a fixed random tenth of --data, up to 200]
+    /// Held-out examples [default: about a tenth of --data, up to 200]
     #[arg(long, value_name = "PATH", num_args = 1.., help_heading = "Data")]
     pub val_data: Vec<PathBuf>,
-    /// Train on only the first N [default: all]
+    /// Train on only N of them [default: all]
     #[arg(long, value_name = "N", value_parser = parse_count, help_heading = "Data")]
     pub examples: Option<u64>,
-    /// Validate on only the first N, or 0 for none [default: all]
+    /// Validate on only N, or 0 for none [default: all]
     #[arg(long, value_name = "N", value_parser = parse_count, help_heading = "Data")]
     pub val_examples: Option<u64>,
-    /// Which rows those two take, and which are held out [default: the first N, but a random tenth]
+    /// Which rows any count of examples takes [default: random]
     #[arg(long, value_enum, help_heading = "Data")]
-    pub pick: Option<Pick>,
-    /// chat for the model's own, problem for the paper's, or a Jinja file [default: chat if the model has one, but for Gemma 3 or a run in problem only on conversations]
+    pub pick: Option<PickFlag>,
+    /// What decides whether a row is held out, without --val-data [default: content]
+    #[arg(long, value_enum, help_heading = "Data")]
+    pub split: Option<SplitFlag>,
+    /// chat for the model's own, problem for the paper's, or a Jinja file [default: what a run was trained in, or else chat if the model has one]
     #[arg(long, value_name = "chat|problem|FILE", help_heading = "Data")]
     pub template: Option<TemplateChoice>,
-    /// Generate and mark the answers of the first N held-out examples, or 0 for none [default: 20]
+    /// Generate and mark the answers of N held-out examples, or 0 for none [default: 20]
     #[arg(long, value_name = "N", value_parser = parse_count, help_heading = "Data")]
     pub accuracy_examples: Option<u64>,
     /// Passes over the examples. 0 only evaluates [default: 1]
@@ -76,14 +96,19 @@ pub struct FinetuneFlags {
     /// Seeds the order of the examples, the adapters and the rounding [default: 0]
     #[arg(long, help_heading = "Data")]
     pub seed: Option<u64>,
-    /// The encoding of files that are neither UTF-8 nor UTF-16, such as windows-1252
-    #[arg(long, value_name = "NAME", help_heading = "Data")]
-    pub encoding: Option<String>,
+    #[command(flatten)]
+    pub text: TextFlags,
     /// The field that holds an example's prompt [default: by the names of the fields]
-    #[arg(long, value_name = "NAME", help_heading = "Data")]
+    #[arg(long, value_name = "NAME", conflicts_with = "text_field", help_heading = "Data")]
     pub prompt_field: Option<String>,
+    /// A prompt from several fields, such as '{context}\n{question}'
+    #[arg(long, value_name = "PATTERN", conflicts_with_all = ["prompt_field", "text_field"], allow_hyphen_values = true, help_heading = "Data")]
+    pub prompt: Option<Pattern>,
+    /// A system prompt, for the examples that have none. The model keeps it
+    #[arg(long, value_name = "TEXT", help_heading = "Data")]
+    pub system: Option<String>,
     /// The field that holds its answer [default: by the names of the fields]
-    #[arg(long, value_name = "NAME", help_heading = "Data")]
+    #[arg(long, value_name = "NAME", conflicts_with = "text_field", help_heading = "Data")]
     pub answer_field: Option<String>,
 
     /// Which schedule and rates stand for flags that are not given [default: tuned]
@@ -99,4 +124,23 @@ pub struct FinetuneFlags {
     pub micro_batch_size: Option<u64>,
     #[command(flatten)]
     pub course: CourseFlags,
+}
+
+impl FinetuneFlags {
+    pub fn sample(&self) -> Sample {
+        let (examples, has_val_data) =
+            (if self.epochs == Some(0) { Some(0) } else { self.examples }, !self.val_data.is_empty());
+        let given = self.pick.map(|pick| if pick == PickFlag::First { Pick::First } else { Pick::Random });
+        if self.course.as_version_2 {
+            return migration::sample([examples, self.val_examples], given, has_val_data, Rules::Second);
+        }
+        let pick = given.unwrap_or(Pick::Random);
+        let follows_content = pick == Pick::Random && !has_val_data && self.split != Some(SplitFlag::Place);
+        Sample {
+            examples,
+            val_examples: self.val_examples,
+            pick,
+            val_pick: if follows_content { Pick::Content } else { pick },
+        }
+    }
 }

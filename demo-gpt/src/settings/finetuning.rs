@@ -1,48 +1,39 @@
-//! The settings that only fine-tuning has.
+//! The settings that only fine-tuning has. They hold all that a run chose, so that its resume guesses nothing.
 
 use std::path::PathBuf;
 
-use clap::ValueEnum;
 use gpt_engine::workspace::Room;
-use gpt_formats::examples::Fields;
+use gpt_formats::examples::{Fields, Reading, Sample};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Finetuning {
     /// Needed only until the first checkpoint.
     pub pretrained: PathBuf,
-    #[serde(flatten)]
     pub fields: Fields,
-    pub examples: Option<u64>,
-    pub val_examples: Option<u64>,
+    /// The columns that were found in each file of the data, and of the held-out data.
+    pub readings: Option<[Vec<Vec<Reading>>; 2]>,
+    pub sample: Sample,
+    pub template: LearntTemplate,
+    pub system: Option<String>,
+    /// The tokens into which plain text is cut.
+    pub window: Option<usize>,
     pub accuracy_examples: u64,
     pub epochs: u32,
     /// The workspace size that the longest examples need.
     pub room: Room,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub pick: Option<Pick>,
-    /// With this the examples are in the chat template that stands beside the run's tokenizer, and this is the
-    /// time that it is told, in seconds since 1970.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub chat_time: Option<i64>,
-    /// The examples are plain text, so the model still answers in the template that it had.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub keeps_template: bool,
 }
 
-impl Finetuning {
-    /// Whether the model learns its answers in the paper's template.
-    pub fn answers_problems(&self) -> bool {
-        self.chat_time.is_none() && !self.keeps_template
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+/// The template in which a run's model answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Pick {
-    First,
-    /// A random sample, which does not depend on the seed
-    Random,
+pub enum LearntTemplate {
+    /// The one beside the run's tokenizer. It is told this `time`, in seconds since 1970.
+    Chat { time: i64 },
+    /// The paper's. Without `rounds` the model has never seen an answer follow another.
+    Problem { rounds: bool },
+    /// The examples are plain text, so the model answers in the template that it had.
+    Unchanged,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use anyhow::{Result, bail, ensure};
 use clap::Args;
 use gpt_engine::model::{ModelConfig, WeightType};
-use gpt_formats::data::TextOptions;
+use gpt_formats::options::{TextOptions, USUAL_BAD_ROWS};
 use gpt_formats::tokenizer::TokenizerChoice;
 use gpt_formats::units::parse_count;
 
 use super::{
-    BatchSize, EmaDecaySetting, OptimizerDefaults, OptimizerKind, OptimizerSettings, Preset, RoundingKind,
-    ScheduleKind, StateKind, flag_value,
+    BatchSize, EmaDecaySetting, Keep, OptimizerDefaults, OptimizerKind, OptimizerSettings, Preset,
+    RoundingKind, ScheduleKind, StateKind, Validation, flag_value, migration,
 };
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -113,7 +113,7 @@ pub struct OptimizerFlags {
     pub state: Option<StateKind>,
 }
 
-fn forgetting(moment: u8, beta: Option<f64>, half_life: Option<u64>) -> Result<Option<EmaDecaySetting>> {
+fn ema_decay(moment: u8, beta: Option<f64>, half_life: Option<u64>) -> Result<Option<EmaDecaySetting>> {
     if beta.is_some() && half_life.is_some() {
         bail!("--beta{moment} and --t{moment} set the same thing: give one of them");
     }
@@ -124,7 +124,7 @@ impl OptimizerFlags {
     pub fn settings(&self, defaults: OptimizerDefaults) -> Result<OptimizerSettings> {
         use OptimizerKind::{Adafactor, Adam, Amsgrad, Lion, Muon, Sgd};
         let kind = self.optimizer.unwrap_or(defaults.kind);
-        let (first, second) = (forgetting(1, self.beta1, self.t1)?, forgetting(2, self.beta2, self.t2)?);
+        let (first, second) = (ema_decay(1, self.beta1, self.t1)?, ema_decay(2, self.beta2, self.t2)?);
         ensure!(
             kind != Adafactor || first.is_none(),
             "adafactor has no first moment, so --beta1 and --t1 do not apply"
@@ -185,7 +185,7 @@ pub struct TrainFlags {
     pub tokenizer: Option<TokenizerChoice>,
     #[command(flatten)]
     pub text: TextFlags,
-    /// The tokens to train on, such as 2097152 or 2M [default: one epoch, within the preset's limits]
+    /// The tokens to train on, such as 2097152 or 2M [default: one epoch, or a few of a short text]
     #[arg(long, value_parser = parse_count)]
     pub tokens: Option<u64>,
     /// The tokens to validate on, or 0 for none [default: 131072, fewer for large models or little data]
@@ -227,24 +227,68 @@ pub struct CourseFlags {
     /// Save a checkpoint after every so many tokens [default: every ten minutes]
     #[arg(long, value_name = "TOKENS", value_parser = parse_count, help_heading = "Run")]
     pub save_every: Option<u64>,
+    /// Measure the held-out loss after every so many tokens, or with 0 only at the end [default: after each epoch]
+    #[arg(long, value_name = "TOKENS", value_parser = parse_count, help_heading = "Run")]
+    pub eval_every: Option<u64>,
+    /// Which model the run ends with [default: last]
+    #[arg(long, value_enum, help_heading = "Run")]
+    pub keep: Option<Keep>,
+    /// Stop after so many validations without a lower loss
+    #[arg(long, value_name = "N", help_heading = "Run")]
+    pub patience: Option<u32>,
+    /// For a sweep that an earlier release began: read the data and choose the defaults as that did
+    #[arg(long, hide = true)]
+    pub as_version_2: bool,
+}
+
+impl CourseFlags {
+    pub fn validation(&self) -> Validation {
+        Validation { every: self.eval_every, keep: self.keep.unwrap_or(Keep::Last), patience: self.patience }
+    }
+
+    pub fn text_options(&self, flags: &TextFlags) -> TextOptions {
+        if self.as_version_2 { migration::text_options(flags.options()) } else { flags.options() }
+    }
 }
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 pub struct TextFlags {
-    /// The field of each row that holds its text [default: text]
-    #[arg(long, value_name = "NAME")]
+    /// The field of each row that holds plain text [default: text]
+    #[arg(long, value_name = "NAME", help_heading = "Data")]
     text_field: Option<String>,
-    /// The encoding of text files that are neither UTF-8 nor UTF-16, such as windows-1252
-    #[arg(long, value_name = "NAME")]
-    encoding: Option<String>,
+    #[command(flatten)]
+    pub reading: ReadingFlags,
+}
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+pub struct ReadingFlags {
+    /// The encoding of files that are not UTF-8 and have no byte-order mark, such as windows-1252
+    #[arg(long, value_name = "NAME", help_heading = "Data")]
+    pub encoding: Option<String>,
+    /// The share of the rows that may be left out as bad, from 0 to 1 [default: 0.05]
+    #[arg(long, value_name = "SHARE", value_parser = parse_share, help_heading = "Data")]
+    max_bad_rows: Option<f64>,
+}
+
+fn parse_share(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|share| (0.0..=1.0).contains(share))
+        .ok_or("expected a share from 0 to 1, such as 0.2")
+}
+
+impl ReadingFlags {
+    pub fn options(&self) -> TextOptions {
+        TextOptions {
+            encoding: self.encoding.clone(),
+            max_bad_rows: self.max_bad_rows.unwrap_or(USUAL_BAD_ROWS),
+            ..TextOptions::default()
+        }
+    }
 }
 
 impl TextFlags {
     pub fn options(&self) -> TextOptions {
-        TextOptions {
-            text_field: self.text_field.clone(),
-            encoding: self.encoding.clone(),
-            ..TextOptions::default()
-        }
+        TextOptions { text_field: self.text_field.clone(), ..self.reading.options() }
     }
 }

@@ -5,50 +5,31 @@ mod finetune_defaults;
 mod finetune_flags;
 mod finetuning;
 mod flags;
+pub mod migration;
 mod presets;
+mod validation;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 pub use batch_schedule::{BatchSchedule, BatchSize};
 use clap::ValueEnum;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 pub use finetune_flags::{Defaults, FinetuneFlags, Method};
-pub use finetuning::{Finetuning, Pick, TemplateChoice};
-pub use flags::{CourseFlags, ModelFlags, OptimizerFlags, TextFlags, TrainFlags};
+pub use finetuning::{Finetuning, LearntTemplate, TemplateChoice};
+pub use flags::{CourseFlags, ModelFlags, OptimizerFlags, ReadingFlags, TextFlags, TrainFlags};
 use gpt_engine::decoder::Decoder;
 use gpt_engine::device::{Device, Training};
+pub use gpt_engine::device::{EmaDecaySetting, OptimizerKind, OptimizerSettings, StateKind};
 use gpt_engine::model::{ModelConfig, WeightType};
 use gpt_engine::workspace::{Budget, Purpose, Room};
-use gpt_formats::data::TextOptions;
 use gpt_formats::families;
+use gpt_formats::options::TextOptions;
 use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
-use optim_core::{
-    Adafactor, Adam, Beta, EmaDecay, HalfLife, Layout, Lion, MomentumForm, Muon, Optimizer, Rounding,
-    RoundingKey, Schedule, Sgd, StateType,
-};
+use optim_core::{Rounding, RoundingKey, Schedule};
 pub use presets::{OptimizerDefaults, Preset};
 use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum OptimizerKind {
-    Sgd,
-    Adam,
-    Adafactor,
-    /// Muon for the hidden matrices, and Adam for the embeddings
-    Muon,
-    Lion,
-    /// Adam with the largest second moment so far
-    Amsgrad,
-}
-
-impl OptimizerKind {
-    /// Whether the second moment is Adam's.
-    pub fn uses_adam(self) -> bool {
-        matches!(self, Self::Adam | Self::Amsgrad | Self::Muon)
-    }
-}
+pub use validation::{Keep, Validation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -64,21 +45,6 @@ impl RoundingKind {
             "--rounding needs --weights bf16 or q8: f32 weights are not rounded"
         );
         Ok(given.unwrap_or(Self::Stochastic))
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum StateKind {
-    #[default]
-    F32,
-    /// One byte for each moment of a matrix, rounded stochastically
-    Q8,
-}
-
-impl StateKind {
-    fn is_wide(&self) -> bool {
-        *self == Self::F32
     }
 }
 
@@ -120,61 +86,6 @@ pub fn flag_value(value: impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum EmaDecaySetting {
-    Beta(f64),
-    HalfLife(f64),
-}
-
-impl EmaDecaySetting {
-    pub fn decay(self) -> Result<EmaDecay> {
-        Ok(match self {
-            Self::Beta(beta) => Beta::new(beta)?.into(),
-            Self::HalfLife(tokens) => HalfLife::new(tokens)?.into(),
-        })
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct OptimizerSettings {
-    pub kind: OptimizerKind,
-    pub lr: f64,
-    /// Under Muon this is Muon's momentum, and the embeddings' Adam keeps β₁ = 0.9.
-    pub first_moment: EmaDecaySetting,
-    pub second_moment: EmaDecaySetting,
-    pub decay_power: Option<f64>,
-    pub weight_decay: f64,
-    #[serde(default, skip_serializing_if = "StateKind::is_wide")]
-    pub state: StateKind,
-}
-
-impl OptimizerSettings {
-    /// The optimizers of the hidden matrices and of the embeddings.
-    pub fn build(&self) -> Result<[Optimizer; 2]> {
-        let first = self.first_moment.decay().context("--beta1 or --t1")?;
-        let second = self.second_moment.decay().context("--beta2 or --t2")?;
-        let adafactor = Adafactor::new(second);
-        let optimizers: [Optimizer; 2] = match self.kind {
-            OptimizerKind::Sgd => [Sgd::new().with_momentum(first, MomentumForm::Average).into(); 2],
-            OptimizerKind::Adam => [Adam::new(first, second).into(); 2],
-            OptimizerKind::Amsgrad => [Adam::new(first, second).with_amsgrad(true).into(); 2],
-            OptimizerKind::Lion => [Lion::new(first, second).into(); 2],
-            OptimizerKind::Adafactor => {
-                [self.decay_power.map_or(Ok(adafactor), |power| adafactor.with_power_decay(power))?.into(); 2]
-            }
-            OptimizerKind::Muon => [
-                Muon::new(Layout::InOut).with_momentum(first).into(),
-                Adam::new(Beta::new(0.9)?, second).into(),
-            ],
-        };
-        let state_type = if self.state.is_wide() { StateType::FullPrecision } else { StateType::Q8 };
-        let [hidden, embeddings] = optimizers
-            .map(|optimizer| optimizer.with_state_type(state_type).with_weight_decay(self.weight_decay));
-        Ok([hidden?, embeddings?])
-    }
-}
-
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
     #[serde(with = "families::stored")]
@@ -201,8 +112,17 @@ pub struct Settings {
     pub val_tokens: u64,
     pub seed: u64,
     pub save_every: Option<u64>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub finetune: Option<Finetuning>,
+    pub validation: Validation,
+    pub task: Task,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Task {
+    /// On windows of one long text.
+    Pretraining,
+    /// On examples of different lengths.
+    Finetuning(Box<Finetuning>),
 }
 
 impl Settings {
@@ -224,7 +144,14 @@ impl Settings {
             "--clip must be a finite number above zero"
         );
         ensure!(self.tokens.max(self.val_tokens) < 1 << 60, "--tokens and --val-tokens must be below 2^60");
-        if let Some(Finetuning { room, .. }) = self.finetune {
+        ensure!(
+            (0.0..=1.0).contains(&self.text.max_bad_rows),
+            "--max-bad-rows is a share of the rows, from 0 to 1"
+        );
+        ensure!(self.validation.patience != Some(0), "--patience must be at least 1");
+        if let Task::Finetuning(own) = &self.task {
+            let room = own.room;
+            ensure!(own.window != Some(0), "its window is empty");
             ensure!(
                 self.micro_batch_size == Some(1),
                 "examples differ in length, so --micro-batch-size can only be 1"
@@ -243,12 +170,36 @@ impl Settings {
     }
 
     pub fn room(&self) -> Room {
-        let windows = Room::from(self.sequences_at_once() as usize * self.model.context);
-        self.finetune.as_ref().map_or(windows, |finetune| finetune.room)
+        match &self.task {
+            Task::Pretraining => Room::from(self.sequences_at_once() as usize * self.model.context),
+            Task::Finetuning(own) => own.room,
+        }
+    }
+
+    /// The same run, with room for examples of this size.
+    pub fn with_room(mut self, room: Room) -> Self {
+        if let Task::Finetuning(own) = &mut self.task {
+            own.room = room;
+        }
+        self
     }
 
     pub fn finetuning(&self) -> Result<&Finetuning> {
-        self.finetune.as_ref().context("the run is not one of `demo-gpt finetune`")
+        if let Task::Finetuning(own) = &self.task {
+            Ok(own)
+        } else {
+            bail!("the run is not one of `demo-gpt finetune`")
+        }
+    }
+
+    /// What fine-tuning has made of the model.
+    pub fn taught(&self) -> Option<Finetuning> {
+        self.finetuning().ok().filter(|_| self.trains()).cloned()
+    }
+
+    /// `finetune --epochs 0` only evaluates.
+    pub fn trains(&self) -> bool {
+        !matches!(&self.task, Task::Finetuning(own) if own.epochs == 0)
     }
 
     pub fn open_tokenizer(&self) -> Result<Tokenizer> {
@@ -257,7 +208,7 @@ impl Settings {
 
     /// The command that makes a run with these settings.
     pub fn command(&self) -> &'static str {
-        if self.finetune.is_some() { "finetune" } else { "train" }
+        if self.task == Task::Pretraining { "train" } else { "finetune" }
     }
 
     pub fn purpose(&self) -> Purpose {
@@ -266,9 +217,11 @@ impl Settings {
 
     /// Examples differ in length, so each makes the best of a budget. Windows all take the same.
     pub fn decoder(&self, device: &mut dyn Device) -> Result<Decoder> {
-        match self.finetune {
-            Some(_) => Decoder::within(device, self.model, self.room(), self.purpose(), Budget::USUAL_BYTES),
-            None => Decoder::new(device, self.model, self.room(), self.purpose()),
+        match self.task {
+            Task::Finetuning(_) => {
+                Decoder::within(device, self.model, self.room(), self.purpose(), Budget::USUAL_BYTES)
+            }
+            Task::Pretraining => Decoder::new(device, self.model, self.room(), self.purpose()),
         }
     }
 

@@ -35,7 +35,7 @@ pub enum Preset {
 
 pub struct Defaults {
     pub model: ModelConfig,
-    /// A run is one epoch, but no shorter than the first of these and no longer than the second.
+    /// A short text is repeated towards the first of these. The paper's models stop at the second.
     pub tokens: [u64; 2],
     pub optimizer: OptimizerDefaults,
 }

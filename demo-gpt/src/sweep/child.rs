@@ -30,10 +30,14 @@ impl Launcher {
         } else {
             command.args(started.arguments()).args(&self.inputs).args(["--overwrite", "--out"]).arg(&folder);
         }
-        if run.kind.command == super::Command::Finetune {
-            command.arg("--no-loss-before");
-        }
-        command.args(["--json", "--device", &self.device, "--threads", &threads.to_string()]);
+        command.args([
+            "--no-loss-before",
+            "--json",
+            "--device",
+            &self.device,
+            "--threads",
+            &threads.to_string(),
+        ]);
         let output = command.stdin(Stdio::null()).output().context("cannot start a run")?;
 
         let last_line = |bytes| String::from_utf8_lossy(bytes).lines().last().unwrap_or_default().to_owned();

@@ -13,8 +13,8 @@ use serde::{Deserialize, Serialize};
 use super::{FlagValue, Flags};
 
 pub const RESULTS_FILE: &str = "results.jsonl";
-/// Version 2 differs only in meaning: `finetune` had the tuned defaults, and not the paper's.
-const VERSION: u64 = 2;
+/// The versions differ only in meaning: in the defaults of a run, and in how much of a file `inputs` covers.
+const VERSION: u64 = 3;
 const LARGEST_FILE: u64 = 1 << 30;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -107,6 +107,7 @@ pub struct Results {
     inputs: Option<String>,
     /// Whether one of them was fine-tuned under the paper's defaults, as the rest then have to be.
     has_paper_defaults: bool,
+    is_old: bool,
     /// The length of the text up to a last line that a crash cut short.
     whole_len: usize,
 }
@@ -141,6 +142,7 @@ impl Results {
         let line: Line = serde_json::from_value(value)?;
         let inputs = self.inputs.get_or_insert_with(|| line.inputs.clone());
         ensure!(*inputs == line.inputs, "it was measured on other data than the lines before it");
+        self.is_old |= version < 3;
         self.has_paper_defaults |= version < 2 && line.run.kind.command == Command::Finetune;
         self.measured.insert(line.run, line.measured);
         Ok(())
@@ -176,7 +178,7 @@ impl Results {
 
     pub fn append(&mut self, path: &Path, run: Run, measured: Measured) -> Result<()> {
         let is_tuned = run.kind.command == Command::Finetune && !self.has_paper_defaults;
-        let version = if is_tuned { 2 } else { 1 };
+        let version = if self.is_old { 1 + u64::from(is_tuned) } else { VERSION };
         let line = Line { version, inputs: self.inputs.clone().unwrap_or_default(), run, measured };
         let text = serde_json::to_string(&line)? + "\n";
         File::options()
@@ -188,9 +190,15 @@ impl Results {
         Ok(())
     }
 
+    /// Whether a release of version 1 or 2 began them, so that the rest have to be measured as it would have.
+    pub fn is_old(&self) -> bool {
+        self.is_old
+    }
+
     /// What to start, so that its result can stand beside these.
     pub fn comparable(&self, run: &Run) -> Run {
         let mut run = run.clone();
+        run.flags.extend(self.is_old.then(|| ("as-version-2".into(), FlagValue::Switch(true))));
         if self.has_paper_defaults && run.kind.command == Command::Finetune {
             run.flags.entry("defaults".into()).or_insert(FlagValue::Text("paper".into()));
         }

@@ -10,12 +10,13 @@ use super::{FlagValue, Flags, Results, Run, RunKind};
 
 const MOST_RUNS: usize = 20_000;
 /// Flags that belong to the sweep's own command line, or that it sets itself.
-const RESERVED: [&str; 11] = [
+const RESERVED: [&str; 12] = [
     "data",
     "val-data",
     "out",
     "overwrite",
     "resume",
+    "no-save",
     "json",
     "threads",
     "device",

@@ -47,14 +47,11 @@ fn tokens_per_second(settings: &Settings, device: &mut dyn gpt_engine::device::D
     let model = Decoder::new(device, settings.model, tokens, settings.purpose())?;
     let random: Vec<u32> =
         (0..=tokens as u64).map(|place| (mix(place) % settings.model.vocabulary as u64) as u32).collect();
-    let fill = |_, batch: &mut Batch| {
-        *batch = Batch::new(&random[..tokens], &random[1..]);
-        Ok(())
-    };
+    let batch = Batch::new(&random[..tokens], &random[1..]);
     let (began, mut times) = (Instant::now(), Vec::new());
     while times.len() < 3 || began.elapsed() < TIME_FOR_EACH {
         let step_began = Instant::now();
-        super::step(&model, device, Step::new(0.0, tokens as u64)?, 0..1, 1, fill)?;
+        model.step_on(device, Step::new(0.0, tokens as u64)?, &batch)?;
         device.take_losses(true)?;
         times.push(step_began.elapsed());
     }

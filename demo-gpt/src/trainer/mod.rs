@@ -2,6 +2,7 @@
 
 mod batch_search;
 mod monitor;
+mod validation;
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -14,15 +15,17 @@ use gpt_engine::decoder::{Batch, Decoder};
 use gpt_engine::device::Device;
 use gpt_engine::workspace::Room;
 use gpt_formats::data::Batches;
-use gpt_formats::progress::progress_bar;
 use monitor::{Monitor, StepReport};
 use optim_core::Schedule;
+pub use validation::{first_batch_loss, validate};
 
 use crate::cluster::Cluster;
-use crate::run::{Position, RunFolder};
-use crate::settings::Settings;
+use crate::run::{Metric, Position, RunFolder, Score, Scores};
+use crate::settings::{Keep, Settings};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(600);
+/// A launcher may kill its ranks before they can save, so they save this soon, and then spend a twentieth of their time on it.
+const LEAST_CLUSTER_INTERVAL: Duration = Duration::from_secs(20);
 
 pub struct Trainer<'a> {
     pub settings: &'a Settings,
@@ -30,6 +33,8 @@ pub struct Trainer<'a> {
     pub cluster: &'a Cluster,
     pub device: &'a mut dyn Device,
     pub folder: Option<&'a mut RunFolder>,
+    pub position: Position,
+    pub scores: Scores,
 }
 
 #[derive(Default)]
@@ -42,7 +47,8 @@ pub struct Outcome {
     pub tokens_per_second: Option<f64>,
     /// Up to the last step, and so without the last checkpoint.
     pub peak_memory_bytes: Option<u64>,
-    pub val_loss: Option<f64>,
+    /// Of the model that is kept.
+    pub score: Option<Score>,
 }
 
 #[derive(Debug)]
@@ -60,112 +66,76 @@ impl std::fmt::Display for Diverged {
 
 impl std::error::Error for Diverged {}
 
-/// Takes one step on the sequences that `fill` gives for each micro-batch of `places`.
-fn step(
-    model: &Decoder,
-    device: &mut dyn Device,
-    step: optim_core::Step,
-    places: Range<u64>,
-    at_once: u64,
-    mut fill: impl FnMut(Range<u64>, &mut Batch) -> Result<()>,
-) -> Result<()> {
-    let mut batch = Batch::default();
-    device.begin_step(step)?;
-    for start in places.clone().step_by(at_once as usize) {
-        fill(start..places.end.min(start + at_once), &mut batch)?;
-        model.train(device, &batch)?;
-    }
-    if device.finish_measuring()? {
-        model.train(device, &batch)?;
-    }
-    device.close_loss()?;
-    device.end_step()
-}
-
-/// The sum of the losses of the batches since the last was closed.
-fn loss_sum(device: &mut dyn Device) -> Result<f64> {
-    device.close_loss()?;
-    Ok(device.take_losses(true)?.iter().sum())
-}
-
-/// The mean loss of the first training sequence.
-pub fn first_batch_loss(model: &Decoder, device: &mut dyn Device, data: &dyn Batches) -> Result<f64> {
-    let mut batch = Batch::default();
-    data.training_batch(0..1, &mut batch)?;
-    model.evaluate(device, &batch)?;
-    Ok(loss_sum(device)? / batch.targets.len() as f64)
-}
-
-/// The mean loss of the validation data, which the machines share. `None` if there is none.
-pub fn validate(
-    model: &Decoder,
-    device: &mut dyn Device,
-    data: &dyn Batches,
-    at_once: u64,
-    cluster: &Cluster,
-) -> Result<Option<f64>> {
-    let (count, mut batch, mut tokens) = (data.validation_count(), Batch::default(), 0);
-    let progress = progress_bar("validating [{bar:30}] {eta} left", count);
-    for start in
-        (0..count).step_by(at_once as usize).skip(cluster.rank as usize).step_by(cluster.size as usize)
-    {
-        data.validation_batch(start..count.min(start + at_once), &mut batch)?;
-        model.evaluate(device, &batch)?;
-        tokens += batch.targets.len();
-        progress.set_position(start);
-    }
-    progress.finish_and_clear();
-    let mut sums = [loss_sum(device)?, tokens as f64];
-    cluster.sum(&mut sums);
-    Ok((count > 0).then(|| sums[0] / sums[1]))
-}
-
 impl Trainer<'_> {
     /// Saves and stops once `interrupted` is set.
-    pub fn run(&mut self, start: Position, interrupted: &AtomicBool) -> Result<Outcome> {
-        let settings = self.settings;
-        let model = settings.decoder(self.device)?;
-        let (schedule, mut position) = (settings.learning_rates()?, start);
-        let mut places = self.data.places_in(start.tokens)..self.data.places_in(settings.tokens);
-        let mut monitor = Monitor::new(settings, start, self.cluster.is_leader());
-        let (mut unreported, mut last_save, mut was_interrupted) =
-            (VecDeque::new(), (Instant::now(), start), false);
-        if self.cluster.size > 1 && start.steps == 0 {
+    pub fn run(&mut self, interrupted: &AtomicBool) -> Result<Outcome> {
+        let (settings, is_cluster) = (self.settings, self.cluster.size > 1);
+        let (model, schedule) = (settings.decoder(self.device)?, settings.learning_rates()?);
+        let mut places = self.data.places_in(self.position.tokens)..self.data.places_in(settings.tokens);
+        let mut monitor = Monitor::new(settings, self.position, self.cluster.is_leader());
+        let (mut unreported, mut was_interrupted) = (VecDeque::new(), false);
+        let (mut saved, mut next_save) =
+            (self.position, Instant::now() + if is_cluster { LEAST_CLUSTER_INTERVAL } else { SAVE_INTERVAL });
+        let validates_every = settings.validation.interval(self.data.tokens_in_epoch(), settings.tokens);
+        if is_cluster && self.position.steps == 0 {
             // A lost rank stops the others in mid-step, when it is too late to save.
-            self.save(&model, position)?;
+            self.save(&model)??;
         }
+
         while !was_interrupted
-            && let Some(report) = self.next_step(&model, &schedule, position, &mut places, &mut monitor)?
+            && settings.validation.patience.is_none_or(|patience| self.scores.since_best < patience)
         {
-            position = report.position;
+            let before = self.position.tokens;
+            let Some(report) = self.next_step(&model, &schedule, &mut places, &mut monitor)? else { break };
             unreported.push_back(report);
-            let is_due = match settings.save_every {
-                Some(tokens) => position.tokens / tokens > last_save.1.tokens / tokens,
-                None => last_save.0.elapsed() >= SAVE_INTERVAL,
-            };
-            was_interrupted = self.report(&mut unreported, &mut monitor, is_due, interrupted)?;
-            if is_due {
-                monitor.flush(self.folder.as_deref_mut())?;
-                self.save(&model, position)?;
-                last_save = (Instant::now(), position);
+            let has_passed = |every: u64| report.position.tokens / every > before / every;
+            let saves = settings.save_every.map_or_else(|| Instant::now() >= next_save, has_passed);
+            // The last validation waits until the last checkpoint is safe.
+            let validates = validates_every.is_some_and(has_passed) && !places.is_empty();
+            was_interrupted = self.report(&mut unreported, &mut monitor, saves || validates, interrupted)?;
+            if saves || validates {
+                monitor.flush(self.folder.as_deref_mut());
+            }
+            if validates && let Some(score) = self.validate(&model)? {
+                monitor.show_score(score, self.position.tokens as f64 / self.data.tokens_in_epoch() as f64);
+            }
+            if saves {
+                let began = Instant::now();
+                match self.save(&model)? {
+                    Ok(()) => saved = self.position,
+                    Err(error) => {
+                        monitor.say(&format!("note: {error:#}; the run goes on, and will try again"))
+                    }
+                }
+                let in_cluster = (20 * began.elapsed()).clamp(LEAST_CLUSTER_INTERVAL, SAVE_INTERVAL);
+                next_save = Instant::now() + if is_cluster { in_cluster } else { SAVE_INTERVAL };
             }
         }
         self.report(&mut unreported, &mut monitor, true, interrupted)?;
-        monitor.flush(self.folder.as_deref_mut())?;
+        monitor.flush(self.folder.as_deref_mut());
         let (train_loss, tokens_per_second) = monitor.finish();
         let peak_memory_bytes = crate::memory::peak();
-        self.check_health(&model, position)?;
-        if position != last_save.1 {
-            self.save(&model, position)?;
+        if (self.position != saved || self.folder.is_none())
+            && let (Err(error), Some(folder)) = (self.save(&model)?, &self.folder)
+        {
+            return Err(folder.rescue(self.device, self.position, self.scores, error));
         }
         // From here on nothing is left to save, so the next Ctrl-C may end the process at once.
         interrupted.store(true, Ordering::Relaxed);
-        let val_loss = if was_interrupted {
-            None
-        } else {
-            validate(&model, self.device, self.data, settings.sequences_at_once(), self.cluster)?
-        };
-        Ok(Outcome { position, was_interrupted, train_loss, tokens_per_second, peak_memory_bytes, val_loss })
+
+        if !was_interrupted && self.scores.latest.is_none_or(|latest| latest.step < self.position.steps) {
+            self.validate(&model)?;
+        }
+        let score =
+            if settings.validation.keep == Keep::Best { self.scores.best } else { self.scores.latest };
+        Ok(Outcome {
+            position: self.position,
+            was_interrupted,
+            train_loss,
+            tokens_per_second,
+            peak_memory_bytes,
+            score,
+        })
     }
 
     /// Takes a step from the front of `places`. `None` at the end of the run. The last batch may be a short one.
@@ -173,12 +143,12 @@ impl Trainer<'_> {
         &mut self,
         model: &Decoder,
         schedule: &Schedule,
-        position: Position,
         places: &mut Range<u64>,
         monitor: &mut Monitor,
     ) -> Result<Option<StepReport>> {
-        let (settings, machines, began) = (self.settings, self.cluster.size, Instant::now());
-        let size = settings.batch_size.at(position.tokens).min((places.end - places.start) / machines);
+        let (settings, machines, began, before) =
+            (self.settings, self.cluster.size, Instant::now(), self.position);
+        let size = settings.batch_size.at(before.tokens).min((places.end - places.start) / machines);
         if size == 0 {
             return Ok(None);
         }
@@ -186,18 +156,19 @@ impl Trainer<'_> {
             (places.start + self.cluster.rank * size, places.start..places.start + size * machines);
         places.start = all.end;
         let Room { tokens, targets } = self.data.size_of(all);
-        let (tokens, targets) = (tokens as u64, targets as u64);
-        let this_step = schedule.step(position.tokens, tokens)?;
-        let position = Position { steps: position.steps + 1, tokens: position.tokens + tokens };
-        let fill = |places, batch: &mut Batch| self.data.training_batch(places, batch);
-        let stepped =
-            step(model, self.device, this_step, first..first + size, settings.sequences_at_once(), fill);
+        let (tokens, targets, at_once) = (tokens as u64, targets as u64, settings.sequences_at_once());
+        let step = schedule.step(before.tokens, tokens)?;
+        self.position = Position { steps: before.steps + 1, tokens: before.tokens + tokens };
+        let fill = |index: u64, batch: &mut Batch| {
+            self.data.training_batch(first + index * at_once..first + size.min((index + 1) * at_once), batch)
+        };
+        let stepped = model.step(self.device, step, size.div_ceil(at_once), fill);
         if stepped.as_ref().is_err_and(gpt_engine::device::is_non_finite_gradient) {
-            return self.diverged(position, "the gradient is not finite");
+            return self.diverged(self.position, "the gradient is not finite");
         }
         stepped?;
         monitor.add_time(began.elapsed());
-        Ok(Some(StepReport { position, tokens, targets, learning_rate: this_step.learning_rate() }))
+        Ok(Some(StepReport { position: self.position, tokens, targets, learning_rate: step.learning_rate() }))
     }
 
     /// Takes the losses that the device has ready, or with `wait` all. Returns whether to stop.
@@ -217,9 +188,29 @@ impl Trainer<'_> {
         for (sum, report) in shared.iter().zip(unreported.drain(..shared.len())) {
             let loss = sum / report.targets as f64;
             self.check_loss(loss, report.position)?;
-            monitor.add_step(report, loss, self.folder.as_deref_mut())?;
+            monitor.add_step(report, loss, self.folder.as_deref_mut());
         }
         Ok(should_stop)
+    }
+
+    fn validate(&mut self, model: &Decoder) -> Result<Option<Score>> {
+        let Some(loss) =
+            validate(model, self.device, self.data, self.settings.sequences_at_once(), self.cluster)?
+        else {
+            return Ok(None);
+        };
+        if !loss.is_finite() {
+            return self.diverged(self.position, "the held-out loss is not finite");
+        }
+        let (score, earlier) = (Score { step: self.position.steps, loss }, self.scores);
+        let is_kept = self.scores.add(score) && self.settings.validation.keep == Keep::Best;
+        let Some(folder) = &mut self.folder else { return Ok(Some(score)) };
+        folder.record(Metric { val_loss: Some(loss), ..Metric::at(self.position) });
+        folder.draw();
+        if is_kept && let Err(error) = folder.save_best(self.device, self.position, self.scores) {
+            return Err(folder.rescue(self.device, self.position, earlier, error));
+        }
+        Ok(Some(score))
     }
 
     /// The normalised model keeps a finite loss long after it is ruined, so a huge one counts too.
@@ -232,20 +223,15 @@ impl Trainer<'_> {
         }
     }
 
-    /// A step's loss is from before its update, so the weights as they now stand get a test of their own.
-    fn check_health(&mut self, model: &Decoder, position: Position) -> Result<()> {
-        if self.device.skipped_steps()? > 0 {
-            return self.diverged(position, "a gradient up to here was not finite");
+    /// The outer error is the model's, and the inner one the disk's. A step's loss is from before its update, so the
+    /// weights as they now stand get a test of their own.
+    fn save(&mut self, model: &Decoder) -> Result<Result<()>> {
+        if self.device.optimizer().skipped_steps()? > 0 {
+            return self.diverged(self.position, "a gradient up to here was not finite");
         }
         let loss = first_batch_loss(model, self.device, self.data)?;
-        self.check_loss(loss, position)
-    }
-
-    fn save(&mut self, model: &Decoder, position: Position) -> Result<()> {
-        if self.folder.is_some() {
-            self.check_health(model, position)?;
-        }
-        self.folder.as_mut().map_or(Ok(()), |folder| folder.save(self.device, position))
+        self.check_loss(loss, self.position)?;
+        Ok(self.folder.as_mut().map_or(Ok(()), |folder| folder.save(self.device, self.position, self.scores)))
     }
 
     fn diverged<T>(&self, position: Position, how: &str) -> Result<T> {

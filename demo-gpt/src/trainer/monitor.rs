@@ -2,12 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
 use gpt_formats::progress::progress_bar;
 use gpt_formats::units::Count;
 use indicatif::{FormattedDuration, ProgressBar};
 
-use crate::run::{Metric, Position, RunFolder};
+use crate::run::{Metric, Position, RunFolder, Score};
 use crate::settings::Settings;
 
 /// About this many lines of metrics describe a run.
@@ -35,6 +34,7 @@ pub struct Monitor {
     /// `Σ loss·targets` and the targets since the last line of metrics.
     stretch: (f64, u64),
     last_mean: Option<f64>,
+    val_loss: Option<f64>,
 }
 
 impl Monitor {
@@ -52,6 +52,7 @@ impl Monitor {
             latest: None,
             stretch: (0.0, 0),
             last_mean: None,
+            val_loss: None,
         }
     }
 
@@ -59,22 +60,20 @@ impl Monitor {
         self.step_time += time;
     }
 
-    pub fn add_step(&mut self, report: StepReport, loss: f64, folder: Option<&mut RunFolder>) -> Result<()> {
+    pub fn add_step(&mut self, report: StepReport, loss: f64, folder: Option<&mut RunFolder>) {
         self.latest = Some(report);
         self.stretch = (self.stretch.0 + loss * report.targets as f64, self.stretch.1 + report.targets);
         self.show(report.position);
         let line_of = |tokens: u64| tokens / (self.total_tokens / LINES).max(1);
         if line_of(report.position.tokens) > line_of(report.position.tokens - report.tokens) {
-            self.flush(folder)
-        } else {
-            Ok(())
+            self.flush(folder);
         }
     }
 
     /// Ends the current stretch, and records its mean loss.
-    pub fn flush(&mut self, folder: Option<&mut RunFolder>) -> Result<()> {
+    pub fn flush(&mut self, folder: Option<&mut RunFolder>) {
         let ((sum, tokens @ 1..), Some(latest)) = (std::mem::take(&mut self.stretch), self.latest) else {
-            return Ok(());
+            return;
         };
         self.last_mean = Some(sum / tokens as f64);
         let metric = Metric {
@@ -83,7 +82,21 @@ impl Monitor {
             tokens_per_second: self.rate(),
             ..Metric::at(latest.position)
         };
-        folder.map_or(Ok(()), |folder| folder.record(metric))
+        folder.into_iter().for_each(|folder| folder.record(metric));
+    }
+
+    /// Prints a line above the bar.
+    pub fn say(&self, line: &str) {
+        self.bar.iter().for_each(|bar| bar.suspend(|| eprintln!("{line}")));
+    }
+
+    pub fn show_score(&mut self, Score { step, loss }: Score, epochs: f64) {
+        self.val_loss = Some(loss);
+        self.say(&format!(
+            "validation loss {loss:.4} at step {}, epoch {}",
+            Count(step),
+            (100.0 * epochs).round() / 100.0
+        ));
     }
 
     /// The last mean loss, and the tokens a second.
@@ -107,7 +120,8 @@ impl Monitor {
             .unwrap_or(Duration::MAX);
         let loss = self.last_mean.unwrap_or(self.stretch.0 / self.stretch.1 as f64);
         let status = format!(
-            "loss {loss:.3}  {} tokens/s  {} left",
+            "loss {loss:.3}  {}{} tokens/s  {} left",
+            self.val_loss.map_or(String::new(), |loss| format!("validation {loss:.3}  ")),
             Count(rate.round() as u64),
             FormattedDuration(left)
         );

@@ -9,7 +9,8 @@ pub const TEMPLATE: &str = "{% if tools %}{{ tools | tojson }}{% endif %}{% for 
     <|turn|>{{ message.role }}:{{ message.content }}\
     {% for call in message.tool_calls %}{{ call.function | tojson }}{% endfor %}<|done|>{{ '\\n' }}{% endfor %}\
     {% if add_generation_prompt %}<|turn|>assistant:{% endif %}";
-const SEE: &str = "finetune --model qwen3/folder --val-data rows --epochs 0 --accuracy-examples 0";
+pub const SEE: &str =
+    "finetune --model qwen3/folder --val-data rows --epochs 0 --accuracy-examples 0 --pick first";
 
 pub fn chatty() -> Sandbox {
     let sandbox = gemma().with_fixture("qwen3");
@@ -27,7 +28,7 @@ pub fn shown(sandbox: &Sandbox, rows: impl AsRef<[u8]>, flags: &str) -> String {
         .fold(example.into(), |text, (from, to)| text.replace(from, to))
 }
 
-fn talk(turns: &[&str]) -> Value {
+pub fn talk(turns: &[&str]) -> Value {
     ["user", "assistant"]
         .iter()
         .cycle()
@@ -81,15 +82,6 @@ fn a_typed_special_token_stays_text() {
 }
 
 #[test]
-fn a_template_that_rewrites_earlier_turns_still_shows_where_each_answer_is() {
-    let sandbox = chatty();
-    let moves = TEMPLATE.replace(":{{ message.content }}", ":{% if loop.last and message.role == 'user' %}!{% endif %}{% generation %}{{ message.content if loop.last else message.content.split('</think>')[-1] }}{% endgeneration %}");
-    sandbox.write("own.jinja", moves);
-    let row = json!({ "messages": talk(&["Q", "<think>T</think>A", "R", "<think>U</think>B"]) }).to_string();
-    assert_eq!(shown(&sandbox, row, "--template own.jinja"), "[u:Q][a:⟦A]⟧[u:R][a:⟦<think>U</think>B]⟧");
-}
-
-#[test]
 fn a_template_that_hides_its_answers_or_has_no_bounds_is_refused() {
     let sandbox = chatty();
     sandbox.write("rows", r#"{"question": "Q", "answer": "A"}"#);
@@ -99,7 +91,11 @@ fn a_template_that_hides_its_answers_or_has_no_bounds_is_refused() {
         ("{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}", "the chat template"),
         (
             "{% set n = namespace(s='ab') %}{% for a in range(60) %}{% set n.s = n.s ~ n.s %}{% endfor %}",
-            "too much memory",
+            "ran out of fuel",
+        ),
+        (
+            "{% set n = namespace(l=[1]) %}{% for a in range(60) %}{% set n.l = [n.l, n.l] %}{% endfor %}{{ n.l | tojson }}",
+            "ran out of fuel",
         ),
         ("{{ 'a' * 9999999 }}", "writes far more"),
         ("{{ raise_exception('no\\nway') }}", "no way"),
@@ -116,15 +112,20 @@ fn a_template_that_hides_its_answers_or_has_no_bounds_is_refused() {
 }
 
 #[test]
-fn gemma_keeps_the_papers_template_for_pairs_alone() {
+fn gemma_has_its_own_template_unless_the_papers_defaults_meet_pairs() {
     let sandbox = gemma();
     sandbox.write("gemma/folder/chat_template.jinja", TEMPLATE.replace("<|done|>", "<eos>"));
-    let notes = |row: Value| {
+    let notes = |row: Value, flags: &str| {
         sandbox.write("rows", row.to_string());
-        sandbox.notes(&SEE.replace("qwen3", "gemma"))
+        sandbox.notes(&(SEE.replace("qwen3", "gemma") + flags))
     };
-    assert!(notes(json!({ "question": "Q", "answer": "A" })).contains("<bos>Problem: Q\nSolution: ⟦A<eos>⟧"));
-    assert!(notes(json!({ "messages": talk(&["Q", "A"]) })).contains("assistant:⟦A<eos>⟧"));
+    let pair = json!({ "question": "Q", "answer": "A" });
+    assert!(notes(pair.clone(), "").contains("assistant:⟦A<eos>⟧"));
+    assert!(notes(pair, " --defaults paper").contains("<bos>Problem: Q\nSolution: ⟦A<eos>⟧"));
+    assert!(
+        notes(json!({ "messages": talk(&["Q", "A", "R", "B"]) }), " --defaults paper")
+            .contains("assistant:⟦A<eos>⟧")
+    );
 }
 
 /// The loss of two answers is the sum of that of each, so the rows between them have none.

@@ -1,7 +1,8 @@
 use std::io::Write;
 
 use gpt_engine::decoder::Batch;
-use gpt_formats::data::{Batches, Corpus, Source, TextOptions, Windows, expand};
+use gpt_formats::data::{Batches, Corpus, Source, Windows, expand};
+use gpt_formats::options::TextOptions;
 use gpt_formats::tokenizer::{Tokenizer, TokenizerChoice};
 use serde_json::json;
 
@@ -52,8 +53,6 @@ fn text_as_people_save_it_gives_the_tokens_of_a_clean_copy() {
         clean.replace('\n', "\r").into_bytes(),
         utf16(&windows, u16::to_le_bytes),
         utf16(&windows, u16::to_be_bytes),
-        utf16(&clean, u16::to_le_bytes),
-        utf16(&clean, u16::to_be_bytes),
         gzip(&utf16(&windows, u16::to_le_bytes)),
         [gzip(front), gzip(back)].concat(),
     ];
@@ -69,8 +68,18 @@ fn text_as_people_save_it_gives_the_tokens_of_a_clean_copy() {
             &TextOptions { encoding: Some("cp1252".into()), ..Default::default() }
         ) == clean
     );
-    sandbox
-        .refuses("train --data legacy.txt", "legacy.txt: line 1: it is not valid UTF-8: name its encoding");
+    sandbox.refuses(
+        "train --data legacy.txt",
+        "legacy.txt: line 1: it is not valid UTF-8: if it is text, name its encoding",
+    );
+    for (encoding, bytes) in
+        [("utf-16le", utf16(&clean, u16::to_le_bytes)), ("utf-16be", utf16(&clean, u16::to_be_bytes))]
+    {
+        sandbox.write("unmarked.txt", bytes);
+        sandbox.refuses("train --data unmarked.txt", "--encoding utf-16le");
+        let options = TextOptions { encoding: Some(encoding.into()), ..Default::default() };
+        assert!(read_as_text(&sandbox, "unmarked.txt", &options) == clean);
+    }
 }
 
 #[test]
@@ -176,7 +185,7 @@ fn a_bad_file_is_named_with_its_place() {
         ("a.json", b"[{\"text\":\"a\"}", "JSON array"),
         ("a.txt", b"fine\nfine\nnot \xFF fine", "a.txt: line 3: it is not valid UTF-8"),
         ("a.txt", b"some text, and then\n\0", "line 2: it holds a zero byte"),
-        ("a.zip", b"PK\x03\x04", "a zip archive"),
+        ("a.zip", b"PK\x03\x04\x14\0", "if it is an archive"),
         ("a.txt.gz", &compressed[..compressed.len() / 2], "a.txt.gz: the gzip data is truncated"),
         (
             "a.bin",

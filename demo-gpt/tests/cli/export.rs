@@ -17,14 +17,15 @@ fn each_family_comes_back_from_gguf_with_the_loss_of_transformers() {
 }
 
 #[test]
-fn a_chat_run_keeps_its_manners_and_answers_in_every_form() {
+fn a_chat_run_keeps_its_tokenizer_config_and_answers_in_every_form() {
     let sandbox = chatty();
     sandbox.write("qwen3/folder/tokenizer_config.json", json!({ "padding_side": "left" }).to_string());
     sandbox
         .write("qwen3/folder/generation_config.json", json!({ "top_p": 0.9, "eos_token_id": 1 }).to_string());
     sandbox.write("qwen3/folder/tokenizer.model", "pieces");
     sandbox.write("facts.csv", "Ask,Tell\nWho?,Zoë\n");
-    let result = sandbox.json("finetune --model qwen3/folder --data facts.csv --val-data facts.csv --epochs 80 --lr 0.05 --schedule cosine --out run");
+    sandbox.notes("finetune --model qwen3/folder --data facts.csv --epochs 80 --lr 0.05 --out run");
+    let result = sandbox.json("finetune --model run --val-data facts.csv --epochs 0");
     assert_eq!((&result["accuracy"], &result["accuracy_interval"][1]), (&json!(1.0), &json!(1.0)));
     sandbox.notes("export run --to hf --type f16 --out folder");
     sandbox.notes("export run --to gguf --out served/zoe.gguf");
@@ -68,13 +69,13 @@ fn a_run_is_asked_and_exported_in_the_template_of_its_answers() {
     sandbox.write("facts.csv", "Ask,Tell\nWho?,Zoë\n");
     sandbox.write("text.jsonl", json!({ "text": "Some words." }).to_string());
     let tune = |flags: &str| sandbox.notes(&format!("finetune --val-examples 0 {flags}"));
-    let notes = tune("--model qwen3/folder --data facts.csv --template problem --method lora --out pairs");
-    assert!(notes.contains("which this run was not trained on"), "{notes}");
+    tune("--model qwen3/folder --data facts.csv --template problem --method lora --out pairs");
     tune("--model qwen3/folder --data text.jsonl --method lora --out text");
     tune("--model pairs --data text.jsonl --method lora --out both");
     for (run, has_problems) in [("pairs", true), ("text", false), ("both", true)] {
         let notes = sandbox.notes(&format!("finetune --model {run} --val-data facts.csv --epochs 0"));
         assert_eq!(notes.contains("in the paper's template"), has_problems, "{notes}");
+        assert_eq!(sandbox.text(&format!("{run}/chat_template.jinja")).contains("Problem: "), has_problems);
         for to in ["hf", "peft"] {
             sandbox.notes(&format!("export {run} --to {to} --out {run}-{to}"));
             let template = sandbox.text(&format!("{run}-{to}/chat_template.jinja"));

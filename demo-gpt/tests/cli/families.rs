@@ -55,7 +55,7 @@ fn each_family_has_the_loss_of_transformers_learns_and_is_written_back() {
             assert_has_the_loss_of(&sandbox, family, model);
         }
         let method = ["full", "lora"][place % 2];
-        let data = "--data gemma/examples.jsonl --val-data gemma/examples.jsonl --accuracy-examples 0";
+        let data = "--data gemma/examples.jsonl --val-data gemma/test.jsonl --accuracy-examples 0";
         let result = sandbox.json(&format!(
             "finetune --model {model} {data} --method {method} --weights f32 --lr 0.02 --out run"
         ));

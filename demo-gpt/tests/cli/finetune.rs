@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use crate::pretrained::{EVALUATE, gemma};
 use crate::sandbox::*;
 
-const TUNE: &str = "finetune --model gemma/folder --data gemma/examples.jsonl --val-data gemma/examples.jsonl --answer-tokens 24";
+const TUNE: &str = "finetune --model gemma/folder --data gemma/examples.jsonl --val-data gemma/test.jsonl --answer-tokens 24";
 
 #[test]
 fn the_papers_four_methods_learn_and_export_what_they_learnt() {
@@ -32,8 +32,12 @@ fn the_papers_four_methods_learn_and_export_what_they_learnt() {
 #[test]
 fn answers_that_were_learnt_by_heart_are_marked_correct() {
     let sandbox = gemma();
-    let flags = "--examples 1 --val-examples 2 --epochs 150 --lr 0.03 --schedule cosine --out run";
-    let result = sandbox.json(&format!("{TUNE} {flags}"));
+    sandbox.notes(&format!(
+        "{TUNE} --pick first --examples 1 --val-examples 0 --epochs 150 --lr 0.03 --out run"
+    ));
+    let result = sandbox.json(
+        "finetune --model run --val-data gemma/examples.jsonl --epochs 0 --pick first --val-examples 2",
+    );
     assert_eq!((&result["accuracy"], &result["accuracy_examples"]), (&json!(0.5), &json!(2)));
     assert_eq!(result["sample"], "<bos>Problem: What is 0 plus 0?\nSolution: It is 0 €.\n#### 0");
     let mut sample = sandbox.launch("", "sample run --temperature 0 --json --prompt");
@@ -46,13 +50,15 @@ fn a_run_of_train_can_be_fine_tuned() {
     let sandbox = gemma();
     sandbox.notes(&format!("train {SMALL} --data text.txt --tokens 4096 --out base"));
     let tune = "finetune --model base --data gemma/examples.jsonl --epochs 3 --lr 0.01 --pick first";
-    sandbox.refuses(tune, "every training example is longer than 16 tokens: raise --context");
+    sandbox.refuses(tune, "it is longer than 16 tokens: the model's context is no longer");
     for method in ["full", "lora"] {
         let result =
             sandbox.json(&format!("{tune} --context 99 --method {method} --weights f32 --out {method}"));
         assert!(result["val_loss"].as_f64() < result["val_loss_before"].as_f64());
         assert_eq!([&result["examples"], &result["val_examples"]], [11, 1]);
-        let again = sandbox.json(&format!("{EVALUATE} --model {method} --weights f32 --val-examples 1"));
+        let again = sandbox.json(&format!(
+            "{EVALUATE} --model {method} --weights f32 --val-examples 1 --pick first --context 99"
+        ));
         assert_near(&again["val_loss"], result["val_loss"].as_f64().unwrap(), 1e-4);
     }
     sandbox.refuses("finetune --resume base", "is a run of `train`");
@@ -96,8 +102,11 @@ fn over_long_examples_are_counted_and_half_lives_count_real_tokens() {
     let sandbox = gemma();
     let long = json!({ "question": "why? ".repeat(100), "answer": 7 });
     sandbox.write("mixed.jsonl", format!("{long}\n{}", sandbox.text("gemma/examples.jsonl")));
-    let tune = "finetune --model gemma/folder --data mixed.jsonl --val-data gemma/examples.jsonl --examples 3 --val-examples 0";
-    assert!(sandbox.notes(tune).contains("1 of 3 training examples are longer than --context 256"));
+    let tune = "finetune --model gemma/folder --data mixed.jsonl --examples 3 --val-examples 0 --pick first";
+    sandbox
+        .refuses(tune, "1 of 3 rows cannot be used: mend them, or leave them out with --max-bad-rows 0.34");
+    let tune = &format!("{tune} --max-bad-rows 0.34");
+    assert!(sandbox.notes(tune).contains("1 of 3 rows left out: "));
     let result = sandbox.json(&format!("{tune} --out run"));
     assert_eq!([&result["too_long"], &result["examples"], &result["steps"]], [1, 2, 2]);
     let stored: Value = serde_json::from_slice(&sandbox.read("run/settings.json")).unwrap();
@@ -126,19 +135,6 @@ fn the_papers_defaults_are_a_flag_away_and_a_warm_up_can_be_set() {
         "{warmed:?}"
     );
     sandbox.refuses(&format!("{TUNE} --warmup 100"), "--warmup is a share of the run");
-}
-
-#[test]
-fn held_out_examples_that_are_also_trained_on_are_counted() {
-    let sandbox = gemma();
-    sandbox.write("train.csv", "question,answer\na,1\nb,2\na,1\n");
-    let notes = |rows: &str| {
-        sandbox.write("test.csv", format!("question,answer\n{rows}"));
-        sandbox
-            .notes("finetune --model gemma/folder --data train.csv --val-data test.csv --accuracy-examples 0")
-    };
-    assert!(notes("a,1\nc,3\na,1\nb,1\n").contains("2 of 4 held-out examples are also training examples"));
-    assert!(!notes("c,3\nb,1\n").contains("also training"));
 }
 
 /// The folder `even` holds the model with this for every weight.
@@ -184,9 +180,8 @@ fn bad_examples_and_flags_are_refused() {
     let sandbox = gemma();
     let files = [
         ("", "--data holds no examples"),
-        ("{\"question\":\"a\",\"answer\":\"b\"}", "leaves no example to train on"),
         ("\n{\"input\":\"a\"}", "line 2: it is not clear which fields are a prompt and its answer"),
-        ("{\"question\":\"a\",\"answer\":null}", "line 1: the field `answer` is not a string"),
+        ("{\"question\":\"a\",\"answer\":null}", "line 1: the field `answer` is empty"),
         ("[{\"question\":\"a\",\"answer\":\"b\"}, 3]", "row 2: it is not a JSON object"),
         ("[{", "it is not a valid JSON array"),
     ];
@@ -197,6 +192,7 @@ fn bad_examples_and_flags_are_refused() {
     let flags = [
         ("--rank 4", "--rank needs --method lora"),
         ("--method lora --rank 0", "--rank must be"),
+        ("--val-data gemma/examples.jsonl", "none is left to train on"),
         ("--examples 0", "--examples must be"),
         ("--batch-size 4 --micro-batch-size 2", "can only be 1"),
         ("--weights f32 --rounding nearest", "--rounding needs"),

@@ -1,5 +1,6 @@
 //! The `demo-gpt` binary, as a user runs it.
 
+mod columns;
 mod conversations;
 mod data;
 mod eight_bits;
@@ -7,12 +8,17 @@ mod export;
 mod families;
 mod finetune;
 mod hub;
+mod keeping;
 #[cfg(feature = "mpi")]
 mod mpi;
 mod plan;
+mod predict;
 mod pretrained;
 mod rows;
 mod runs;
 mod sandbox;
+mod scores;
+mod serving;
 mod sweep;
 mod train;
+mod validation;

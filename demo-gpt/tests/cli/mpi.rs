@@ -66,3 +66,27 @@ fn ranks_that_accumulate_follow_one_large_batch() {
         .map(|report| report["val_loss"].as_f64().unwrap());
     assert!((losses[0] - losses[1]).abs() < 1e-4, "{losses:?}");
 }
+
+#[test]
+fn ctrl_c_leaves_a_checkpoint() {
+    let sandbox = Sandbox::new();
+    let train = format!("train {SMALL} --data text.txt --tokens 100M --threads 1 --out run");
+    let mut job =
+        sandbox.launch(TWO_RANKS, &train).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    wait_until(|| sandbox.path("run/checkpoint.safetensors").exists());
+    let first = sandbox.read("run/checkpoint.safetensors");
+    assert!(Command::new("kill").args(["-INT", &job.id().to_string()]).status().unwrap().success());
+    job.wait().unwrap();
+    assert!(sandbox.read("run/checkpoint.safetensors") != first);
+}
+
+#[test]
+fn ranks_agree_on_one_instruction_set() {
+    let sandbox = Sandbox::new();
+    let train = format!("train {SMALL} --data text.txt --tokens 1600 --optimizer muon --threads 1");
+    let narrow = format!("{train} --instruction-set sse2");
+    let both = format!("{train} --json : -n 1 {} {narrow}", env!("CARGO_BIN_EXE_demo-gpt"));
+    let mixed = last_json(&sandbox.launch(&TWO_RANKS.replace("-n 2", "-n 1"), &both).output().unwrap());
+    let alike = last_json(&sandbox.launch(TWO_RANKS, &format!("{narrow} --json")).output().unwrap());
+    assert_eq!(mixed["val_loss"], alike["val_loss"]);
+}

@@ -9,8 +9,11 @@ pub const EVALUATE: &str = "finetune --val-data gemma/examples.jsonl --epochs 0 
 const SHARDS: [&str; 2] =
     ["gemma/folder/model-00001-of-00002.safetensors", "gemma/folder/model-00002-of-00002.safetensors"];
 
+/// `gemma/test.jsonl` asks what `gemma/examples.jsonl` does, in other words.
 pub fn gemma() -> Sandbox {
-    Sandbox::new().with_fixture("gemma")
+    let sandbox = Sandbox::new().with_fixture("gemma");
+    sandbox.write("gemma/test.jsonl", sandbox.text("gemma/examples.jsonl").replace("What is", "And"));
+    sandbox
 }
 
 #[track_caller]

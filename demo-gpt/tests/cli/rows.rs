@@ -30,7 +30,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
 fn bad_rows_are_counted_with_their_lines_and_a_bad_file_is_refused() {
     let (sandbox, see) = (
         gemma().with_fixture("rows.parquet"),
-        "finetune --model gemma/folder --val-data rows --epochs 0 --accuracy-examples 0",
+        "finetune --model gemma/folder --val-data rows --epochs 0 --accuracy-examples 0 --max-bad-rows 0.5",
     );
     sandbox.write("rows", "q,a\n1,2\n\"3\n3\",4\n\n5,6,7\n8,\n9,0\n");
     assert!(sandbox.notes(see).contains(
@@ -42,29 +42,10 @@ fn bad_rows_are_counted_with_their_lines_and_a_bad_file_is_refused() {
     let result = sandbox.json(see);
     assert_eq!([&result["val_examples"], &result["bad_rows"]], [4, 3]);
     sandbox.write("rows", "q,a\n1,2\n3,\"4\n5,6\n");
-    sandbox.refuses(see, "line 3: a quote is never closed");
+    assert!(sandbox.notes(see).contains("1 of 3 rows left out: line 3: a quote is never closed"));
     let whole = sandbox.read("rows.parquet");
     sandbox.write("rows", &whole[..whole.len() - 9]);
     sandbox.refuses(see, "cut short or damaged");
-}
-
-#[test]
-fn held_out_rows_are_a_fixed_sample_unless_the_first_are_asked_for() {
-    let sandbox = gemma();
-    sandbox.write("set/README.md", "# About");
-    sandbox.write(
-        "set/data/sorted.csv",
-        format!("text,category\n{}{}", "q,a\n".repeat(10), "q,bbb\n".repeat(90)),
-    );
-    let targets = |flags: &str| {
-        sandbox.json(&format!(
-            "finetune --model gemma/folder --data set --epochs 0 --accuracy-examples 0 {flags}"
-        ))["val_tokens"]
-            .clone()
-    };
-    assert_eq!([targets("--pick first"), targets("--val-examples 10")], [20, 20]);
-    assert!(targets("").as_u64() > Some(30));
-    assert_eq!(targets("--val-examples 10 --pick random --seed 5"), targets(""));
 }
 
 #[test]

@@ -38,6 +38,26 @@ impl Sandbox {
         String::from_utf8(self.read(name)).unwrap()
     }
 
+    pub fn object(&self, name: &str) -> Value {
+        serde_json::from_slice(&self.read(name)).unwrap()
+    }
+
+    pub fn lines(&self, name: &str) -> Vec<Value> {
+        self.text(name).lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    pub fn remove(&self, name: &str) {
+        std::fs::remove_file(self.path(name)).unwrap();
+    }
+
+    /// The standard output of a run that succeeds.
+    #[track_caller]
+    pub fn says(&self, arguments: &str) -> String {
+        let output = self.run(arguments);
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
@@ -58,7 +78,9 @@ impl Sandbox {
             .chain([env!("CARGO_BIN_EXE_demo-gpt")])
             .chain(arguments.split_whitespace());
         let mut command = Command::new(words.next().unwrap());
-        command.args(words).current_dir(&self.0);
+        // A mistyped path must not become a request, nor a test write outside its folder.
+        command.args(words).current_dir(&self.0).env("HF_HUB_OFFLINE", "1");
+        command.env("XDG_CACHE_HOME", self.path(".cache")).env("TMPDIR", self.path(""));
         command
     }
 
@@ -99,7 +121,24 @@ impl Sandbox {
                 && last.contains(cause),
             "{arguments}: {error}"
         );
+        self.assert_advises_own_flags(arguments, last, output.status.code() == Some(2));
         error
+    }
+
+    /// A refusal names no flag that its command lacks, apart from those of another command that it quotes.
+    #[track_caller]
+    fn assert_advises_own_flags(&self, arguments: &str, error: &str, is_of_parser: bool) {
+        let (command, own) =
+            (arguments.split(' ').next().unwrap(), error.split("`demo-gpt ").next().unwrap());
+        if own.contains(" --") && command != "sweep" && !is_of_parser {
+            let help = String::from_utf8(self.run(&format!("{command} --help")).stdout).unwrap();
+            for flag in own
+                .split(|own: char| !own.is_ascii_alphanumeric() && own != '-')
+                .filter(|word| word.starts_with("--"))
+            {
+                assert!(help.split([' ', '\n']).any(|word| word == flag), "{command} has no {flag}: {error}");
+            }
+        }
     }
 }
 

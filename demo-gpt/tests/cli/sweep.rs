@@ -50,6 +50,16 @@ fn an_interrupted_sweep_runs_only_what_is_missing() {
 }
 
 #[test]
+fn an_edit_in_the_middle_of_a_large_file_is_noticed() {
+    let (sandbox, long) = (with_grid(""), text().repeat(130));
+    sandbox.write("text.txt", &long);
+    sandbox.notes(SWEEP);
+    let (front, back) = long.split_at(65 * text().len());
+    sandbox.write("text.txt", format!("{front}l{}", &back[1..]));
+    sandbox.refuses(SWEEP, "was measured on other data");
+}
+
+#[test]
 fn a_best_value_on_an_edge_widens_its_grid_and_gets_the_seeds() {
     let sandbox = with_grid("lr = [0.0001, 0.001]\ntune = 'lr'\nseeds = 2\n");
     sandbox.notes(SWEEP);
@@ -107,12 +117,15 @@ fn a_fine_tuning_sweep_goes_on_under_the_defaults_that_it_began_with() {
     let alone = |flags: &str| {
         sandbox.json(&format!("finetune {inputs} --accuracy-examples 0 {flags}"))["val_loss"].clone()
     };
-    assert_eq!(sweep("'full'"), (2.into(), alone("")));
-    sandbox.write(
-        "out/results.jsonl",
-        sandbox.text("out/results.jsonl").replace("\"version\":2", "\"version\":1"),
+    assert_eq!(sweep("'full'"), (3.into(), alone("")));
+    // Version 1 knew these files by their two ends.
+    let mut line = results(&sandbox).remove(0);
+    (line["version"], line["inputs"]) = (1.into(), "@INPUTS@".into());
+    sandbox.write("out/results.jsonl", format!("{line}\n"));
+    assert_eq!(
+        sweep("['full', 'lora']"),
+        (1.into(), alone("--method lora --schedule constant --lr 2e-4 --as-version-2"))
     );
-    assert_eq!(sweep("['full', 'lora']"), (1.into(), alone("--method lora --schedule constant --lr 2e-4")));
 }
 
 #[test]
@@ -135,7 +148,7 @@ fn version_1_results_give_every_kind_of_figure_with_user_text_escaped() {
         let svg = sandbox.text(&format!("figures/{kind}.svg"));
         assert!(svg.contains("&lt;b&gt;R&amp;D") && !svg.contains("<b>"), "{kind}");
     }
-    let newer = sandbox.text("sweep-v1/results.jsonl").replace("\"version\":1", "\"version\":3");
+    let newer = sandbox.text("sweep-v1/results.jsonl").replace("\"version\":1", "\"version\":4");
     sandbox.write("sweep-v1/results.jsonl", newer);
     sandbox.refuses("report sweep-v1", "upgrade demo-gpt");
 }

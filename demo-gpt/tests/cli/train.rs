@@ -34,14 +34,26 @@ fn the_seed_decides_the_result_and_the_threads_do_not() {
 }
 
 #[test]
-fn a_run_past_one_epoch_says_so() {
+fn the_default_length_suits_the_text_and_the_run_says_what_it_is() {
     let sandbox = Sandbox::new();
-    assert!(
-        sandbox
-            .notes(&format!("train {SMALL} --data text.txt --tokens 30k --batch-size 8"))
-            .contains("past one epoch")
-    );
-    assert!(!sandbox.notes(&format!("train {SMALL} --data text.txt --tokens 1k")).contains("epoch"));
+    sandbox.write("short.txt", &text()[..5000]);
+    let output = sandbox.run("train --data short.txt --json");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("the run is 6.00 epochs"));
+    assert!(last_json(&output)["val_loss"].as_f64() < Some(1.0));
+    assert!(sandbox.notes(&format!("train {SMALL} --data text.txt --tokens 1k")).contains("% of them"));
+
+    sandbox.write("long.txt", text().repeat(100));
+    let mut child = sandbox
+        .launch("", "train --data long.txt --no-save")
+        .stderr(std::process::Stdio::piped())
+        .spawn()
+        .unwrap();
+    let first = std::io::BufRead::lines(std::io::BufReader::new(child.stderr.take().unwrap()))
+        .next()
+        .unwrap()
+        .unwrap();
+    child.kill().and_then(|()| child.wait()).unwrap();
+    assert!(text().len() * 100 > 1 << 21 && first.ends_with("the run is one epoch"), "{first}");
 }
 
 #[test]
@@ -119,7 +131,8 @@ fn bad_flags_get_one_line() {
         ("--vocab 100", "smaller than the tokenizer"),
         ("--clip 0", "--clip"),
         ("--threads 0", "--threads"),
-        ("--save-every 1k", "needs --out"),
+        ("--save-every 1k --no-save", "cannot be used with"),
+        ("--patience 1 --val-tokens 0", "nothing is held out"),
         ("--out text.txt", "cannot write to text.txt"),
         ("--width 65536 --layers 1000", "choose a smaller --model"),
         ("--batch-size 1M --context 1024 --layers 200", "--batch-size 1 it would need"),

@@ -68,9 +68,7 @@ pub fn a_large_models_step_takes_few_dispatches_passes_and_submissions() {
         let room = Room { tokens: batch.inputs.len(), targets: batch.targets.len() };
         let model = Decoder::new(&mut device, config, room, purpose).unwrap();
         let in_setup = device.gpu().counts().submissions;
-        device.begin_step(Step::new(0.1, 512).unwrap()).unwrap();
-        model.train(&mut device, batch).unwrap();
-        device.close_loss().and_then(|()| device.end_step()).unwrap();
+        model.step_on(&mut device, Step::new(0.1, 512).unwrap(), batch).unwrap();
         let Counts { dispatches, passes, submissions, .. } = device.gpu().counts();
         [dispatches, passes, submissions - in_setup]
     };
@@ -96,10 +94,7 @@ pub fn only_token_ids_go_up_and_only_the_loss_comes_down() {
             Decoder::new(&mut device, REFERENCE, 18, Purpose::Recomputing).unwrap(),
         );
         let [first, .., sixth] = [(); 6].map(|()| {
-            device.begin_step(Step::new(learning_rate, 18).unwrap()).unwrap();
-            model.train(&mut device, &batch).unwrap();
-            device.close_loss().unwrap();
-            device.end_step().unwrap();
+            model.step_on(&mut device, Step::new(learning_rate, 18).unwrap(), &batch).unwrap();
             device.gpu().counts()
         });
         let counted = |counts: Counts| {

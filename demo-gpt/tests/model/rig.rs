@@ -149,16 +149,17 @@ impl Rig {
             None => Decoder::new(device, self.config, at_once, purpose).unwrap(),
         };
         for _ in 0..steps {
-            device.begin_step(Step::new(learning_rate, tokens as u64).unwrap()).unwrap();
-            for (inputs, targets) in self.batch.inputs.chunks(at_once).zip(self.batch.targets.chunks(at_once))
-            {
-                model.train(device, &Batch::new(inputs, targets)).unwrap();
-            }
-            if device.finish_measuring().unwrap() {
-                model.train(device, &self.batch).unwrap();
-            }
-            device.close_loss().unwrap();
-            device.end_step().unwrap();
+            let fill = |index: u64, batch: &mut Batch| {
+                let part = index as usize * at_once..tokens.min((index as usize + 1) * at_once);
+                *batch = if at_once < tokens {
+                    Batch::new(&self.batch.inputs[part.clone()], &self.batch.targets[part])
+                } else {
+                    self.batch.clone()
+                };
+                Ok(())
+            };
+            let step = Step::new(learning_rate, tokens as u64).unwrap();
+            model.step(device, step, tokens.div_ceil(at_once) as u64, fill).unwrap();
         }
         device.take_losses(true).unwrap().iter().map(|sum| sum / tokens as f64).collect()
     }

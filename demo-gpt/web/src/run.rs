@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use gpt_engine::cpu::CpuDevice;
 use gpt_engine::decoder::{Decoder, initialize};
-use gpt_engine::device::Device;
+use gpt_engine::device::{Device, Kernels, LossQueue};
 use gpt_engine::generate::{Generator, Sampling, Text};
 use gpt_engine::gpu::GpuDevice;
 use gpt_engine::model::{ModelConfig, WeightType};
@@ -88,7 +88,7 @@ impl Run {
         );
         let (training, windows) = (Some(settings.training()?), settings.tokens / MODEL.context as u64);
         let tokens = windows * MODEL.context as u64;
-        let schedule = Schedule::warmup_cosine(settings.lr, tokens / 20, tokens)?;
+        let schedule = Schedule::warmup_cosine(settings.optimizer.lr, tokens / 20, tokens)?;
         let mut machine = if on_gpu {
             Machine::Gpu(GpuDevice::new(Gpu::open_async().await?, MODEL, WeightType::F32, training)?.into())
         } else {
@@ -106,11 +106,8 @@ impl Run {
         let end = self.windows.min(start + u64::from(steps) * self.batch_size);
         while self.seen < end {
             let places = self.seen..end.min(self.seen + self.batch_size);
-            device.begin_step(
-                self.schedule.step(places.start * context, (places.end - places.start) * context)?,
-            )?;
-            self.model.train(device, &self.corpus.training_batch(places.clone()))?;
-            device.end_step()?;
+            let step = self.schedule.step(places.start * context, (places.end - places.start) * context)?;
+            self.model.step_on(device, step, &self.corpus.training_batch(places.clone()))?;
             self.seen = places.end;
         }
         self.machine.mean_loss((end - start) * context).await

@@ -70,14 +70,18 @@ fn grid(mut matrix: MatrixMut<'_, f32>, rows: usize, columns: usize) -> Vec<Matr
 }
 
 impl<'a> Attention<'a> {
-    pub fn new(qkv: &'a [f32], config: &ModelConfig, Attending { sequences, reach, .. }: Attending) -> Self {
+    pub fn new(
+        qkv: &'a [f32],
+        config: &ModelConfig,
+        Attending { sequences, attention_window, .. }: Attending,
+    ) -> Self {
         let (heads, kv_heads, head_size) = (config.heads, config.kv_heads(), config.head_size);
         Self {
             qkv,
             heads,
             kv_heads,
             head_size,
-            window: config.window(reach),
+            window: config.window(attention_window),
             scale: config.score_scale(),
             sequences,
         }
@@ -136,7 +140,7 @@ impl<'a> Attention<'a> {
         Ok(Head { attention: self, processor, first_row, index, queries, keys, values })
     }
 
-    /// Threads take whole targets, or if there is only one, share its products.
+    /// Threads take whole targets, or if there is only one, share its matmuls.
     fn share<T: Send>(
         self,
         targets: Vec<T>,

@@ -9,11 +9,11 @@ use optim_core::{Adafactor, Error};
 use rayon::prelude::*;
 
 use super::arena::grow;
-use super::head::Head;
 use super::linear::{OuterProduct, block_rows};
+use super::lm_head::Head;
 use super::weights::{Rows, with_units};
 use super::{CpuDevice, attention, matrix};
-use crate::device::{Lookup, StreamedHead, Training, WeightGradient};
+use crate::device::{Lookup, StreamedLmHead, Training, WeightGradient};
 use crate::model::{ModelConfig, Part, Role, WeightId, WeightSpec};
 use crate::workspace::Span;
 
@@ -58,7 +58,7 @@ pub fn working_bytes(
     let footprint = super::isa::processor().footprint::<f32>(tensors)?;
     let whole =
         (0..specs.len()).filter(|&id| is_whole(id)).map(|id| specs[id].shape.len()).max().unwrap_or(0);
-    let own = whole + threads * attention::scratch_len(config.context) + config.rotation_table_len();
+    let own = whole + threads * attention::scratch_len(config.context) + config.rope_table_len();
     Ok([footprint.state_bytes, footprint.scratch_bytes + 4 * own as u64])
 }
 
@@ -83,7 +83,7 @@ type FillRows<'a> = dyn Fn(Range<usize>, &mut [f32]) -> Result<(), Error> + Sync
 impl CpuDevice {
     fn apply_streamed(
         &mut self,
-        StreamedHead { input, weight, layout }: StreamedHead,
+        StreamedLmHead { input, weight, layout }: StreamedLmHead,
         token_rows: Option<Span>,
     ) -> Result<()> {
         let packing = self.packing();

@@ -1,4 +1,4 @@
-//! A weight as a linear map: its product, the input's gradient, and its own gradient by rows.
+//! A weight as a linear map: its matmul, the input's gradient, and its own gradient by rows.
 
 use std::ops::Range;
 
@@ -34,7 +34,7 @@ impl Linear<'_> {
         Usage { is_transposed, adds, allows_bf16: self.allows_bf16 }
     }
 
-    /// One token's product straight from the stored rows, which packing them would only slow down.
+    /// One token's matmul straight from the stored rows, which packing them would only slow down.
     /// Returns whether that was the case.
     pub fn forward_one_row(&self, input: &[f32], output: &mut [f32], adds: bool) -> bool {
         const ROWS: usize = 128;
@@ -92,7 +92,7 @@ impl Linear<'_> {
         })
     }
 
-    /// One head's product is too small to share, so each thread takes some tokens through all of them.
+    /// One head's matmul is too small to share, so each thread takes some tokens through all of them.
     fn share_rows(
         &self,
         left: Matrix<'_, f32>,

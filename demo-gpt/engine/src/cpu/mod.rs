@@ -3,11 +3,13 @@
 mod arena;
 mod attention;
 mod gradients;
-mod head;
 mod isa;
-mod lean;
+mod kv_cache;
 mod linear;
+mod lm_head;
+mod low_memory;
 mod rowwise;
+mod store;
 mod vector;
 mod weights;
 
@@ -18,18 +20,17 @@ use fearless_simd::dispatch;
 pub use gradients::{Reducer, working_bytes};
 pub use isa::force_instruction_set;
 use linear::Linear;
+use optim_core::Cpu;
 use optim_core::matmul::{Matmul, Matrix, MatrixMut};
-use optim_core::model::AnyTensor;
-use optim_core::{Cpu, Step};
 use rayon::prelude::*;
-use rowwise::Curve;
-use weights::{Stored, with_units};
+use rowwise::SigmoidActivation;
+use weights::Stored;
 
 use crate::device::{
-    Attending, Device, Fill, FillBlocks, Lean, Lookup, Seat, Sequences, Training, Turn, Updater,
-    WeightGradient,
+    Attending, BatchedKvCache, Direction, Kernels, KvCacheSlot, Lookup, LossQueue, LowMemoryKernels,
+    Sequences, Training, Updater,
 };
-use crate::model::{ModelConfig, Reach, Role, WeightId, WeightSpec, WeightType};
+use crate::model::{AttentionWindow, ModelConfig, Role, WeightId, WeightSpec, WeightType};
 use crate::workspace::{Normed, Purpose, Span, Workspace};
 
 /// The elements that make a share of a row-by-row kernel worth a thread.
@@ -47,13 +48,13 @@ pub struct CpuDevice {
     /// One weight's whole gradient, where making it in blocks would not do.
     whole_gradient: Vec<f32>,
     arena: Arena,
-    rotations: Vec<f32>,
+    ropes: Vec<f32>,
     /// For each [`Lookup`].
     lookups: [Vec<u32>; 2],
     targets: Vec<u32>,
-    seats: Vec<Seat>,
+    cache_slots: Vec<KvCacheSlot>,
     /// Of the head that was streamed last.
-    scored: Vec<head::Scored>,
+    scored: Vec<lm_head::Scored>,
     row_losses: Vec<f32>,
     loss: f64,
     closed_losses: Vec<f64>,
@@ -78,10 +79,10 @@ impl CpuDevice {
             reducer,
             whole_gradient: Vec::new(),
             arena: Arena::default(),
-            rotations: config.rotation_table(),
+            ropes: config.rope_table(),
             lookups: Default::default(),
             targets: Vec::new(),
-            seats: Vec::new(),
+            cache_slots: Vec::new(),
             scored: Vec::new(),
             row_losses: Vec::new(),
             loss: 0.0,
@@ -89,8 +90,8 @@ impl CpuDevice {
         })
     }
 
-    /// Whether this weight's products may round their factors to bf16. Generating is bound by memory, and
-    /// would gain nothing.
+    /// Whether this weight's matmuls may round their factors to bf16. Generating is bound by memory, and
+    /// would win nothing.
     fn allows_bf16(&self, weight: WeightId) -> bool {
         self.packing().is_narrow
             && self.purpose != Purpose::Generating
@@ -133,67 +134,7 @@ fn matrix_mut(values: &mut [f32], span: Span) -> Result<MatrixMut<'_, f32>> {
     Ok(MatrixMut::new(values, span.rows, span.columns)?)
 }
 
-impl Device for CpuDevice {
-    fn weight_type(&self) -> WeightType {
-        self.weight_type
-    }
-
-    fn reserve(&mut self, workspace: &Workspace) -> Result<()> {
-        self.purpose = workspace.purpose;
-        self.arena.reserve(workspace)
-    }
-
-    fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()> {
-        self.weights[weight].fill(&self.specs[weight], fill)
-    }
-
-    fn fill_blocks(&mut self, weight: WeightId, fill: &FillBlocks<'_>) -> Result<()> {
-        self.weights[weight].fill_blocks(&self.specs[weight], fill)
-    }
-
-    fn read_weights(&mut self, weight: WeightId, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        const { assert!(cfg!(target_endian = "little"), "checkpoints are little-endian") };
-        with_units!(&self.weights[weight], units => sink(bytemuck::cast_slice(units)))
-    }
-
-    fn save_optimizer(&mut self) -> Result<Vec<u8>> {
-        self.updater.save()
-    }
-
-    fn load_optimizer(&mut self, saved: &[u8]) -> Result<()> {
-        self.updater.load(saved)
-    }
-
-    fn begin_step(&mut self, step: Step) -> Result<()> {
-        self.updater.begin_step(step)
-    }
-
-    fn apply(&mut self, weight: WeightId, gradient: WeightGradient) -> Result<()> {
-        self.apply_gradient(weight, gradient)
-    }
-
-    fn finish_measuring(&mut self) -> Result<bool> {
-        let has_measured = self.updater.finish_measuring()?;
-        if has_measured {
-            self.loss = 0.0;
-        }
-        Ok(has_measured)
-    }
-
-    fn end_step(&mut self) -> Result<()> {
-        if let Some(reduce) = &mut self.reducer {
-            self.updater.sums_mut().try_for_each(|sum| reduce(sum))?;
-        }
-        self.updater.end_step(
-            &mut self.weights,
-            |id, stored, sum| with_units!(stored, units => AnyTensor::new(id, units, sum)),
-        )
-    }
-
-    fn skipped_steps(&mut self) -> Result<u64> {
-        self.updater.skipped_steps()
-    }
-
+impl LossQueue for CpuDevice {
     fn close_loss(&mut self) -> Result<()> {
         self.closed_losses.push(std::mem::take(&mut self.loss));
         Ok(())
@@ -201,6 +142,17 @@ impl Device for CpuDevice {
 
     fn take_losses(&mut self, _wait: bool) -> Result<Vec<f64>> {
         Ok(std::mem::take(&mut self.closed_losses))
+    }
+
+    fn drop_loss(&mut self) {
+        self.loss = 0.0;
+    }
+}
+
+impl Kernels for CpuDevice {
+    fn reserve(&mut self, workspace: &Workspace) -> Result<()> {
+        self.purpose = workspace.purpose;
+        self.arena.reserve(workspace)
     }
 
     fn load_tokens(&mut self, inputs: &[u32], targets: &[u32], sequences: Sequences) -> Result<()> {
@@ -256,12 +208,12 @@ impl Device for CpuDevice {
         Ok(())
     }
 
-    fn gain(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+    fn norm_weight(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
         let [x, y] = self.arena.get([input, output])?;
-        let (gains, columns) =
+        let (norm_weights, columns) =
             (&self.weights[weight].rows(&self.specs[weight]).widened(), &self.specs[weight].outputs);
-        let offset = self.config.design.norm.gains.offset();
-        for_rows!(output, _simd, row, [y] => rowwise::gain(&row_of(x, input, row)[columns.clone()], offset, gains, &mut y[columns.clone()], adds));
+        let offset = self.config.design.norm.norm_weights.offset();
+        for_rows!(output, _simd, row, [y] => rowwise::norm_weight(&row_of(x, input, row)[columns.clone()], offset, norm_weights, &mut y[columns.clone()], adds));
         Ok(())
     }
 
@@ -290,7 +242,7 @@ impl Device for CpuDevice {
             for row in 0..d_output.rows {
                 let dy = &row_of(dy, d_output, row)[columns.clone()];
                 match input {
-                    Some(input) => rowwise::add_gain_gradient(&row_of(x, input, row)[columns.clone()], dy, sums),
+                    Some(input) => rowwise::add_norm_weight_gradient(&row_of(x, input, row)[columns.clone()], dy, sums),
                     None => sums.iter_mut().zip(dy).for_each(|(sum, dy)| *sum += dy),
                 }
             }
@@ -315,7 +267,7 @@ impl Device for CpuDevice {
         Ok(Linear { spec, weights: self.weights[weight].rows(spec), allows_bf16 }.backward(dy, dx, adds)?)
     }
 
-    fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
+    fn transposed_matmul(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
         let allows_bf16 = self.packing().is_narrow;
         let [a, b, out] = self.arena.get([left, right, output])?;
         let product = Matmul::new(matrix(a, left)?.transposed(), matrix(b, right)?)
@@ -324,42 +276,48 @@ impl Device for CpuDevice {
         Ok(isa::processor().matmul(product, matrix_mut(out, output)?)?)
     }
 
-    fn norm_and_rotate(&mut self, qkv: Normed, _: Sequences) -> Result<()> {
+    fn qk_norm_and_rope(&mut self, qkv: Normed, _: Sequences) -> Result<()> {
         let [values, scales] = self.arena.get([qkv.values, qkv.scales])?;
         let angles = Angles {
-            table: &self.rotations,
+            table: &self.ropes,
             head_size: self.config.head_size,
             positions: &self.lookups[Lookup::Positions as usize],
         };
         let epsilon = self.config.design.norm.epsilon;
-        for_rows!(qkv.values, simd, row, [values, scales] => rowwise::norm_and_rotate(simd, epsilon, values, scales, angles.of(row)));
+        for_rows!(qkv.values, simd, row, [values, scales] => rowwise::qk_norm_and_rope(simd, epsilon, values, scales, angles.of(row)));
         Ok(())
     }
 
-    fn norm_and_rotate_backward(&mut self, qkv: Normed, d_qkv: Span, _: Sequences) -> Result<()> {
+    fn qk_norm_and_rope_backward(&mut self, qkv: Normed, d_qkv: Span, _: Sequences) -> Result<()> {
         let [values, scales, gradient] = self.arena.get([qkv.values, qkv.scales, d_qkv])?;
         let angles = Angles {
-            table: &self.rotations,
+            table: &self.ropes,
             head_size: self.config.head_size,
             positions: &self.lookups[Lookup::Positions as usize],
         };
         for_rows!(d_qkv, simd, row, [gradient] => {
-            rowwise::norm_and_rotate_backward(simd, row_of(values, d_qkv, row), row_of(scales, qkv.scales, row), gradient, angles.of(row))
+            rowwise::qk_norm_and_rope_backward(simd, row_of(values, d_qkv, row), row_of(scales, qkv.scales, row), gradient, angles.of(row))
         });
         Ok(())
     }
 
-    fn rotate(&mut self, qkv: Span, _: Sequences, reach: Reach, turn: Turn) -> Result<()> {
+    fn rope(
+        &mut self,
+        qkv: Span,
+        _: Sequences,
+        attention_window: AttentionWindow,
+        direction: Direction,
+    ) -> Result<()> {
         let ([values], head_size) = (self.arena.get([qkv])?, self.config.head_size);
         let angles = Angles {
-            table: &self.rotations[self.config.rotations_of(reach)],
+            table: &self.ropes[self.config.rope_range(attention_window)],
             head_size,
             positions: &self.lookups[Lookup::Positions as usize],
         };
-        let (heads, direction) = (self.config.rotated_heads(), turn as i32 as f32);
+        let (heads, direction) = (self.config.rope_heads(), direction as i32 as f32);
         for_rows!(qkv, _simd, row, [values] => {
             for head in values.chunks_exact_mut(head_size).take(heads) {
-                rowwise::rotate(head, angles.of(row), direction, 1.0);
+                rowwise::rope(head, angles.of(row), direction, 1.0);
             }
         });
         Ok(())
@@ -378,33 +336,37 @@ impl Device for CpuDevice {
 
     fn activate(&mut self, input: Span, output: Span) -> Result<()> {
         let [x, y] = self.arena.get([input, output])?;
-        let curve = Curve(self.config.design.activation.curve());
-        for_rows!(input, simd, row, [y] => rowwise::activate(simd, curve, row_of(x, input, row), y));
+        let activation = SigmoidActivation(self.config.design.activation.coefficients());
+        for_rows!(input, simd, row, [y] => rowwise::activate(simd, activation, row_of(x, input, row), y));
         Ok(())
     }
 
     fn activate_backward(&mut self, input: Span, gradient: Span) -> Result<()> {
         let [x, gradient] = self.arena.get([input, gradient])?;
-        let curve = Curve(self.config.design.activation.curve());
-        for_rows!(input, simd, row, [gradient] => rowwise::activate_backward(simd, curve, row_of(x, input, row), gradient));
+        let activation = SigmoidActivation(self.config.design.activation.coefficients());
+        for_rows!(input, simd, row, [gradient] => rowwise::activate_backward(simd, activation, row_of(x, input, row), gradient));
         Ok(())
     }
 
-    fn gate(&mut self, input: Span, output: Span) -> Result<()> {
+    fn glu(&mut self, input: Span, output: Span) -> Result<()> {
         let [x, y] = self.arena.get([input, output])?;
-        let curve = Curve(self.config.design.activation.curve());
-        for_rows!(input, simd, row, [y] => rowwise::gate(simd, curve, row_of(x, input, row), y));
+        let activation = SigmoidActivation(self.config.design.activation.coefficients());
+        for_rows!(input, simd, row, [y] => rowwise::glu(simd, activation, row_of(x, input, row), y));
         Ok(())
     }
 
-    fn gate_backward(&mut self, input: Span, d_output: Span) -> Result<()> {
+    fn glu_backward(&mut self, input: Span, d_output: Span) -> Result<()> {
         let [x, dy] = self.arena.get([input, d_output])?;
-        let curve = Curve(self.config.design.activation.curve());
-        for_rows!(input, simd, row, [x] => rowwise::gate_backward(simd, curve, x, row_of(dy, d_output, row)));
+        let activation = SigmoidActivation(self.config.design.activation.coefficients());
+        for_rows!(input, simd, row, [x] => rowwise::glu_backward(simd, activation, x, row_of(dy, d_output, row)));
         Ok(())
     }
 
-    fn lean(&mut self) -> Option<&mut dyn Lean> {
+    fn low_memory(&mut self) -> Option<&mut dyn LowMemoryKernels> {
+        Some(self)
+    }
+
+    fn batched_kv_cache(&mut self) -> Option<&mut dyn BatchedKvCache> {
         Some(self)
     }
 

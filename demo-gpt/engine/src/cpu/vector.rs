@@ -8,7 +8,7 @@ use optim_core::cpu::Element;
 pub const LANES: usize = 16;
 pub type Vector<S> = f32x16<S>;
 
-/// `exp` stops here. e⁻⁴⁰ is lost beside 1 in f32, and its products stay clear of the slow subnormals.
+/// `exp` stops here. e⁻⁴⁰ is lost beside 1 in f32, and its matmuls stay clear of the slow subnormals.
 const EXP_LIMIT: f32 = 40.0;
 
 /// `eˣ` to within 3e-7, for x clamped to ±[`EXP_LIMIT`].

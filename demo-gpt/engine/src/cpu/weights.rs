@@ -102,7 +102,7 @@ pub struct Rows<'a> {
     pub columns: usize,
 }
 
-/// How [`Rows`] enter a product, as its right factor.
+/// How [`Rows`] enter a matmul, as its right factor.
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub is_transposed: bool,

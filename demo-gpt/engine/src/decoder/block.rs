@@ -2,10 +2,10 @@
 
 use anyhow::Result;
 
-use super::pass::{Pass, Tape};
-use crate::device::{Attending, Turn};
+use super::pass::{Pass, SavedActivations};
+use crate::device::{Attending, Direction};
 use crate::model::{Part, WeightId};
-use crate::workspace::{BlockBuffers, Gained, Normed, Span};
+use crate::workspace::{BlockBuffers, Normed, Span, WeightedNorm};
 
 /// How a branch ends: in a linear map, and in some designs a norm.
 struct End {
@@ -22,7 +22,11 @@ impl Pass<'_> {
             let [stream, input] = self.own([work.stream, input]);
             self.device.copy(stream, input)?;
         }
-        self.tape = work.tapes.get(layer).map(|&span| Tape { span, place: 0, turn: Turn::Forward });
+        self.saved = work.saved_activations.get(layer).map(|&span| SavedActivations {
+            span,
+            place: 0,
+            direction: Direction::Forward,
+        });
         self.attention(layer)?;
         self.mlp(layer, true)
     }
@@ -32,9 +36,13 @@ impl Pass<'_> {
         if let Some(&input) = work.block_inputs.get(layer) {
             let [input, stream] = self.own([input, work.stream]);
             self.device.copy(input, stream)?;
-            self.tape = work.tapes.get(layer).map(|&span| Tape { span, place: 0, turn: Turn::Back });
+            self.saved = work.saved_activations.get(layer).map(|&span| SavedActivations {
+                span,
+                place: 0,
+                direction: Direction::Backward,
+            });
             self.attention(layer)?;
-            // The backward pass needs the last product only for a norm of it.
+            // The backward pass needs the last matmul only for a norm of it.
             self.mlp(layer, self.model.config.design.norms_branches)?;
         }
         self.mlp_backward(layer)?;
@@ -49,7 +57,13 @@ impl Pass<'_> {
         let BlockBuffers { mixed, log_sums, .. } = self.buffers(layer);
         // Attention looks back, so it takes q, k and v from row 0.
         let qkv = self.work.blocks[layer].qkv.values.first(self.rows().end);
-        Attending { qkv, mixed, log_sums, sequences: self.sequences, reach: self.model.config.reach(layer) }
+        Attending {
+            qkv,
+            mixed,
+            log_sums,
+            sequences: self.sequences,
+            attention_window: self.model.config.attention_window(layer),
+        }
     }
 
     /// The matrices that make q, k and v, each with the buffer that it writes.
@@ -59,12 +73,12 @@ impl Pass<'_> {
         qk: Span,
         qkv: Span,
     ) -> impl Iterator<Item = (WeightId, Span)> + use<> {
-        let qk = if self.model.config.design.gains_heads() { qk } else { qkv };
+        let qk = if self.model.config.design.has_qk_norm_weights() { qk } else { qkv };
         let targets = [(Part::Qkv, qkv), (Part::Query, qk), (Part::Key, qk), (Part::Value, qkv)];
         targets.map(|(part, target)| Some((self.find(layer, part)?, target))).into_iter().flatten()
     }
 
-    fn head_gains(&self, layer: usize) -> Result<[WeightId; 2]> {
+    fn qk_norm_weights(&self, layer: usize) -> Result<[WeightId; 2]> {
         Ok([self.weight(layer, Part::QueryNorm)?, self.weight(layer, Part::KeyNorm)?])
     }
 
@@ -81,17 +95,19 @@ impl Pass<'_> {
         for (weight, output) in self.projections(layer, qk, qkv) {
             self.linear(block.attention_input.output, weight, output, false)?;
         }
-        if design.gains_heads() {
-            let target = Gained { normed: block.qk, output: qkv };
-            self.device.norm_and_gain(qk, target, &self.head_gains(layer)?, false)?;
+        if design.has_qk_norm_weights() {
+            let target = WeightedNorm { normed: block.qk, output: qkv };
+            self.device.weighted_norm(qk, target, &self.qk_norm_weights(layer)?, false)?;
         }
-        if design.norms_heads && !design.has_gains() {
-            self.device.norm_and_rotate(block.qkv, self.sequences)?;
-        } else if design.rotations.is_some() {
-            self.device.rotate(qkv, self.sequences, config.reach(layer), Turn::Forward)?;
+        if design.norms_heads && !design.has_norm_weights() {
+            self.device.qk_norm_and_rope(block.qkv, self.sequences)?;
+        } else if design.ropes.is_some() {
+            self.device.rope(qkv, self.sequences, config.attention_window(layer), Direction::Forward)?;
         }
         match work.caches.get(layer) {
-            Some(&cache) => self.lean()?.attend_cached(qkv, cache, config.reach(layer), block.mixed)?,
+            Some(&cache) => {
+                self.kv_cache()?.attend_cached(qkv, cache, config.attention_window(layer), block.mixed)?
+            }
             None => self.device.attend(self.attending(layer))?,
         }
         self.join_stream(self.attention_end(layer)?)
@@ -101,20 +117,23 @@ impl Pass<'_> {
         let (config, work, block) = (&self.model.config, self.work, self.buffers(layer));
         let [d_stream, d_mixed, d_qkv, d_qk_normed, d_qk] =
             self.own([work.d_stream, work.d_mixed, work.d_qkv, work.d_qk_normed, work.qk]);
-        let (design, input, d_input) = (&config.design, block.attention_input, self.d_gained(d_stream.rows));
+        let (design, input, d_input) =
+            (&config.design, block.attention_input, self.d_weighted(d_stream.rows));
         let end = self.attention_end(layer)?;
         let d_branch = self.join_stream_backward(&end)?;
         self.linear_backward(end.input, end.weight, d_branch, d_mixed, false)?;
         self.device.attend_backward(self.attending(layer), d_mixed, d_qkv)?;
-        if design.norms_heads && !design.has_gains() {
-            self.device.norm_and_rotate_backward(block.qkv, d_qkv, self.sequences)?;
-        } else if design.rotations.is_some() {
-            self.device.rotate(d_qkv, self.sequences, config.reach(layer), Turn::Back)?;
+        if design.norms_heads && !design.has_norm_weights() {
+            self.device.qk_norm_and_rope_backward(block.qkv, d_qkv, self.sequences)?;
+        } else if design.ropes.is_some() {
+            self.device.rope(d_qkv, self.sequences, config.attention_window(layer), Direction::Backward)?;
         }
-        if design.gains_heads() {
-            let gains = self.head_gains(layer)?;
-            self.device.norm_and_gain_backward(block.qk, &gains, [d_qkv, d_qk_normed, d_qk], false)?;
-            gains.into_iter().try_for_each(|gain| self.step_gain(block.qk, gain, d_qkv))?;
+        if design.has_qk_norm_weights() {
+            let norm_weights = self.qk_norm_weights(layer)?;
+            self.device.weighted_norm_backward(block.qk, &norm_weights, [d_qkv, d_qk_normed, d_qk], false)?;
+            norm_weights
+                .into_iter()
+                .try_for_each(|norm_weight| self.step_norm_weight(block.qk, norm_weight, d_qkv))?;
         }
         for (place, (weight, d_output)) in self.projections(layer, d_qk, d_qkv).enumerate() {
             self.linear_backward(input.output, weight, d_output, d_input, place > 0)?;
@@ -142,25 +161,25 @@ impl Pass<'_> {
         let input = block.mlp_input.output;
         if self.model.config.design.is_gated {
             self.expansions(layer).try_for_each(|weight| self.linear(input, weight, block.hidden, false))?;
-            self.device.gate(block.hidden, block.activated)?;
+            self.device.glu(block.hidden, block.activated)?;
         } else {
             self.linear_and_activate(input, self.weight(layer, Part::Up)?, block.hidden, block.activated)?;
         }
-        self.tape.take_if(|_| !self.model.config.design.norms_branches);
+        self.saved.take_if(|_| !self.model.config.design.norms_branches);
         let joined = if joins_stream { self.join_stream(self.mlp_end(layer)?) } else { Ok(()) };
-        self.tape = None;
+        self.saved = None;
         joined
     }
 
     fn mlp_backward(&mut self, layer: usize) -> Result<()> {
         let (work, block) = (self.work, self.buffers(layer));
         let [d_stream, d_activated] = self.own([work.d_stream, work.d_activated]);
-        let (input, d_input) = (block.mlp_input, self.d_gained(d_stream.rows));
+        let (input, d_input) = (block.mlp_input, self.d_weighted(d_stream.rows));
         let end = self.mlp_end(layer)?;
         let d_branch = self.join_stream_backward(&end)?;
         let d_hidden = if self.model.config.design.is_gated {
             self.linear_backward(end.input, end.weight, d_branch, d_activated, false)?;
-            self.device.gate_backward(block.hidden, d_activated).map(|()| block.hidden)?
+            self.device.glu_backward(block.hidden, d_activated).map(|()| block.hidden)?
         } else {
             self.activate_and_linear_backward([block.hidden, end.input], end.weight, d_branch, d_activated)?;
             d_activated
@@ -177,7 +196,7 @@ impl Pass<'_> {
             return self.linear(input, weight, stream, true);
         }
         self.linear(input, weight, branch, false)?;
-        self.norm(branch, Gained { normed, output: stream }, norm, true)
+        self.norm(branch, WeightedNorm { normed, output: stream }, norm, true)
     }
 
     /// Returns the gradient of the map's output.

@@ -14,7 +14,7 @@ fn variance(WeightSpec { shape, role, storage, .. }: &WeightSpec) -> f64 {
         Role::Embedding => 1.0 / shape.columns() as f64,
         Role::Hidden => 2.0 / (shape.matrices() * (shape.rows() + shape.columns())) as f64,
         Role::Adapter if *storage == Storage::InOut => 1.0 / shape.rows() as f64,
-        Role::Adapter | Role::Gain | Role::Bias => 0.0,
+        Role::Adapter | Role::NormWeight | Role::Bias => 0.0,
     }
 }
 

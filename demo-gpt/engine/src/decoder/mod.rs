@@ -1,25 +1,26 @@
 //! The decoder, forward and backward, written once over the [`Device`] kernels.
 //!
 //! The backward pass hands each weight's gradient to the device as soon as it has finished with that
-//! weight, and as the two factors of a product, so the model's gradient never exists whole.
+//! weight, and as the two factors of a matmul, so the model's gradient never exists whole.
 
 mod block;
-mod head;
 mod init;
+mod lm_head;
 mod pass;
 
 use std::ops::Range;
 
 use anyhow::Result;
 pub use init::{initialize, initialize_weight};
+use optim_core::Step;
 use pass::Pass;
 
-use crate::device::{Device, Seat, Sequences};
+use crate::device::{Device, KvCacheSlot, Sequences};
 use crate::model::{ModelConfig, Part, Role, WeightId, WeightSpec};
 use crate::workspace::{Budget, Purpose, Room, Span, Workspace};
 
 /// Whole windows, one after another, or one sequence that is shorter than a window.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Batch {
     pub inputs: Vec<u32>,
     /// The token that follows each input that has a loss.
@@ -73,7 +74,7 @@ impl Decoder {
         purpose: Purpose,
         bytes: usize,
     ) -> Result<Self> {
-        if device.lean().is_none() {
+        if device.low_memory().is_none() {
             return Self::new(device, config, room, purpose);
         }
         let budget = Budget::new(&config, room, purpose, device.weight_type(), bytes);
@@ -103,12 +104,42 @@ impl Decoder {
     }
 
     /// The forward and backward passes. Hands the gradient of the batch's mean loss to the device, weight by weight.
-    pub fn train(&self, device: &mut dyn Device, batch: &Batch) -> Result<()> {
+    fn train(&self, device: &mut dyn Device, batch: &Batch) -> Result<()> {
         let own = self.budget.map(|budget| budget.fit(&self.config, batch.size()));
         let mut pass = self.begin(device, batch, own.as_ref())?;
         pass.head(&batch.scored(), true)?;
         (0..self.config.layers).rev().try_for_each(|layer| pass.block_backward(layer))?;
         pass.embedding_backward(batch.targets.len())
+    }
+
+    /// One optimizer step. `fill` gives each of its micro-batches in turn, and the step's loss joins the device's queue.
+    pub fn step(
+        &self,
+        device: &mut dyn Device,
+        step: Step,
+        micro_batches: u64,
+        mut fill: impl FnMut(u64, &mut Batch) -> Result<()>,
+    ) -> Result<()> {
+        let mut batch = Batch::default();
+        device.optimizer().begin_step(step)?;
+        for index in 0..micro_batches {
+            fill(index, &mut batch)?;
+            self.train(device, &batch)?;
+        }
+        if device.optimizer().finish_measuring()? {
+            device.drop_loss();
+            self.train(device, &batch)?;
+        }
+        device.close_loss()?;
+        device.end_step()
+    }
+
+    /// [`step`](Self::step) without accumulation.
+    pub fn step_on(&self, device: &mut dyn Device, step: Step, batch: &Batch) -> Result<()> {
+        self.step(device, step, 1, |_, own| {
+            own.clone_from(batch);
+            Ok(())
+        })
     }
 
     /// The forward pass through the blocks, in the batch's `own` workspace if it has one.
@@ -123,7 +154,7 @@ impl Decoder {
         let sequences = Sequences { count: batch.inputs.len() / length, length, first_new: 0 };
         device.load_tokens(&batch.inputs, &batch.targets, sequences)?;
         let mut pass =
-            Pass { model: self, device, work: own.unwrap_or(&self.workspace), sequences, tape: None };
+            Pass { model: self, device, work: own.unwrap_or(&self.workspace), sequences, saved: None };
         pass.forward().map(|()| pass)
     }
 
@@ -138,25 +169,25 @@ impl Decoder {
         let sequences = Sequences { count: 1, length: seen + tokens.len(), first_new: seen };
         device.load_tokens(tokens, &[], sequences)?;
         let (mut pass, last) = (
-            Pass { model: self, device, work: &self.workspace, sequences, tape: None },
+            Pass { model: self, device, work: &self.workspace, sequences, saved: None },
             sequences.length - 1..sequences.length,
         );
         pass.forward()?;
         pass.logits(&[last])
     }
 
-    /// When answering: the logits after the `wanted` ones among `tokens`, each of which continues its seat's text.
+    /// When answering: the logits after the `wanted` ones among `tokens`, each of which continues its slot's text.
     pub fn mixed_logits(
         &self,
         device: &mut dyn Device,
         tokens: &[u32],
-        seats: &[Seat],
+        cache_slots: &[KvCacheSlot],
         wanted: &[Range<usize>],
     ) -> Result<Vec<f32>> {
         let sequences = Sequences { count: 1, length: tokens.len(), first_new: 0 };
         device.load_tokens(tokens, &[], sequences)?;
-        let mut pass = Pass { model: self, device, work: &self.workspace, sequences, tape: None };
-        pass.lean()?.seat(seats);
+        let mut pass = Pass { model: self, device, work: &self.workspace, sequences, saved: None };
+        pass.kv_cache()?.assign_slots(cache_slots);
         pass.forward()?;
         let logits = pass.logits(wanted)?;
         device.read(logits)

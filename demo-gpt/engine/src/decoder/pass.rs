@@ -5,9 +5,9 @@ use std::ops::Range;
 use anyhow::{Context, Result};
 
 use super::Decoder;
-use crate::device::{Device, Lean, Sequences, Turn, WeightGradient};
+use crate::device::{BatchedKvCache, Device, Direction, LowMemoryKernels, Sequences, WeightGradient};
 use crate::model::{Part, WeightId};
-use crate::workspace::{Gained, Normed, Span, Workspace};
+use crate::workspace::{Normed, Span, WeightedNorm, Workspace};
 
 pub(super) struct Pass<'a> {
     pub model: &'a Decoder,
@@ -15,16 +15,16 @@ pub(super) struct Pass<'a> {
     pub work: &'a Workspace,
     pub sequences: Sequences,
     /// While a block runs that has one.
-    pub tape: Option<Tape>,
+    pub saved: Option<SavedActivations>,
 }
 
 /// The outputs of a block's linear maps, in the order in which it runs them.
 #[derive(Clone, Copy)]
-pub(super) struct Tape {
+pub(super) struct SavedActivations {
     pub span: Span,
     pub place: usize,
     /// Forward records, and back replays.
-    pub turn: Turn,
+    pub direction: Direction,
 }
 
 impl Pass<'_> {
@@ -46,20 +46,26 @@ impl Pass<'_> {
         self.find(layer, part).with_context(|| format!("the model has no {part:?}"))
     }
 
-    pub fn lean(&mut self) -> Result<&mut dyn Lean> {
-        self.device.lean().context("the device has no kernels for this workspace")
+    pub fn low_memory(&mut self) -> Result<&mut dyn LowMemoryKernels> {
+        self.device.low_memory().context("the device has no kernels for this workspace")
+    }
+
+    pub fn kv_cache(&mut self) -> Result<&mut dyn BatchedKvCache> {
+        self.device.batched_kv_cache().context("the device has no KV cache for several texts")
     }
 
     pub fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
-        let Some(tape @ Tape { span, place, turn }) = self.tape else {
+        let Some(saved @ SavedActivations { span, place, direction }) = self.saved else {
             return self.compute_linear(input, weight, output, adds);
         };
-        if turn == Turn::Forward {
+        if direction == Direction::Forward {
             self.compute_linear(input, weight, output, adds)?;
         }
-        self.tape =
-            Some(Tape { place: place + output.rows * self.model.specs[weight].outputs.len(), ..tape });
-        self.lean()?.tape(output, weight, span, place, turn)
+        self.saved = Some(SavedActivations {
+            place: place + output.rows * self.model.specs[weight].outputs.len(),
+            ..saved
+        });
+        self.low_memory()?.save_activations(output, weight, span, place, direction)
     }
 
     fn compute_linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
@@ -80,7 +86,7 @@ impl Pass<'_> {
         output: Span,
     ) -> Result<()> {
         let spec = &self.model.specs[weight];
-        if self.tape.is_none() && spec.bias.is_none() && spec.adapter.is_none() {
+        if self.saved.is_none() && spec.bias.is_none() && spec.adapter.is_none() {
             return self.device.linear_and_activate(input, weight, hidden, output);
         }
         self.linear(input, weight, hidden, false)?;
@@ -133,7 +139,7 @@ impl Pass<'_> {
         self.model.specs[weight].bias.map_or(Ok(()), |bias| self.step_vector(None, bias, d_output))
     }
 
-    /// The gradient of a gain, which multiplied `input`, or of a bias.
+    /// The gradient of a norm weight, which multiplied `input`, or of a bias.
     fn step_vector(&mut self, input: Option<Span>, weight: WeightId, d_output: Span) -> Result<()> {
         let spec = &self.model.specs[weight];
         if spec.is_frozen {
@@ -144,35 +150,43 @@ impl Pass<'_> {
         self.device.apply(weight, WeightGradient::Dense(gradient))
     }
 
-    pub fn norm(&mut self, input: Span, target: Gained, gain: Option<WeightId>, adds: bool) -> Result<()> {
-        let Some(gain) = gain else { return self.device.norm(input, target.normed) };
-        self.device.norm_and_gain(input, target, &[gain], adds)?;
-        self.bias(gain, target.output)
+    pub fn norm(
+        &mut self,
+        input: Span,
+        target: WeightedNorm,
+        norm_weight: Option<WeightId>,
+        adds: bool,
+    ) -> Result<()> {
+        let Some(norm_weight) = norm_weight else { return self.device.norm(input, target.normed) };
+        self.device.weighted_norm(input, target, &[norm_weight], adds)?;
+        self.bias(norm_weight, target.output)
     }
 
     /// Where the gradient of a norm's output has to be, for [`norm_backward`](Self::norm_backward).
-    pub fn d_gained(&self, rows: usize) -> Span {
+    pub fn d_weighted(&self, rows: usize) -> Span {
         let work = self.work;
-        if self.model.config.design.has_gains() { work.branch } else { work.d_normed }.first(rows)
+        if self.model.config.design.has_norm_weights() { work.branch } else { work.d_normed }.first(rows)
     }
 
     pub fn norm_backward(
         &mut self,
         normed: Normed,
-        gain: Option<WeightId>,
+        norm_weight: Option<WeightId>,
         d_output: Span,
         d_input: Span,
         adds: bool,
     ) -> Result<()> {
         let d_normed = self.work.d_normed.first(d_output.rows);
-        let Some(gain) = gain else { return self.device.norm_backward(normed, d_normed, d_input, adds) };
-        self.device.norm_and_gain_backward(normed, &[gain], [d_output, d_normed, d_input], adds)?;
-        self.step_gain(normed, gain, d_output)
+        let Some(norm_weight) = norm_weight else {
+            return self.device.norm_backward(normed, d_normed, d_input, adds);
+        };
+        self.device.weighted_norm_backward(normed, &[norm_weight], [d_output, d_normed, d_input], adds)?;
+        self.step_norm_weight(normed, norm_weight, d_output)
     }
 
     /// With any bias that follows it.
-    pub fn step_gain(&mut self, normed: Normed, gain: WeightId, d_output: Span) -> Result<()> {
-        self.bias_backward(gain, d_output)?;
-        self.step_vector(Some(normed.values), gain, d_output)
+    pub fn step_norm_weight(&mut self, normed: Normed, norm_weight: WeightId, d_output: Span) -> Result<()> {
+        self.bias_backward(norm_weight, d_output)?;
+        self.step_vector(Some(normed.values), norm_weight, d_output)
     }
 }

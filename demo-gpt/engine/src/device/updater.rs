@@ -14,7 +14,7 @@ use crate::model::{Role, Storage, WeightId, WeightSpec};
 #[derive(Clone, Copy, Debug)]
 pub struct Training {
     pub hidden: Optimizer,
-    /// For the gains and the biases too.
+    /// For the norm weights and the biases too.
     pub embeddings: Optimizer,
     pub rounding: Rounding,
     pub clip: Option<f64>,
@@ -28,7 +28,7 @@ impl Training {
     /// `None` for a frozen weight.
     pub fn optimizer_of(&self, spec: &WeightSpec) -> Option<Optimizer> {
         (!spec.is_frozen).then(|| match (spec.role, self.hidden.config::<Muon>()) {
-            (Role::Embedding | Role::Gain | Role::Bias, _) => self.embeddings,
+            (Role::Embedding | Role::NormWeight | Role::Bias, _) => self.embeddings,
             (_, Some(muon)) if spec.storage == Storage::OutIn => muon.with_layout(Layout::OutIn).into(),
             _ => self.hidden,
         })
@@ -72,26 +72,6 @@ impl<B: Buffers<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
         let measures_first =
             training.is_some_and(|training| training.clip.is_some() && !training.accumulates);
         Ok(Self { backend, optimizer: Owner::new(optimizer), sums, phase: Phase::Idle, measures_first })
-    }
-
-    pub fn begin_step(&mut self, step: Step) -> Result<()> {
-        self.phase = Phase::Idle;
-        self.phase = match self.sums {
-            Some(_) => Phase::Accumulating(step),
-            None if self.measures_first => Phase::Measuring(Measuring::begin(self.optimizer.lend()?, step)),
-            None => Phase::Stepping(Stepping::begin(self.optimizer.lend()?, step)?),
-        };
-        Ok(())
-    }
-
-    /// Whether the pass that has just ended only measured.
-    pub fn finish_measuring(&mut self) -> Result<bool> {
-        let has_measured = matches!(self.phase, Phase::Measuring(_));
-        self.phase = match std::mem::replace(&mut self.phase, Phase::Idle) {
-            Phase::Measuring(measuring) => Phase::Stepping(measuring.finish(&mut self.backend)?),
-            other => other,
-        };
-        Ok(has_measured)
     }
 
     /// Does nothing outside a step, where a batch is only evaluated.
@@ -146,19 +126,58 @@ impl<B: Buffers<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
         }
         Ok(())
     }
+}
 
+/// The part of an optimizer's life that needs no weights.
+pub trait OptimizerState {
+    /// `step` counts the tokens of all its micro-batches.
+    fn begin_step(&mut self, step: Step) -> Result<()>;
+    /// Whether the gradients so far were only measured, for clipping. If so, the same batch must be trained on again.
+    fn finish_measuring(&mut self) -> Result<bool>;
     /// The most steps that any weight has skipped because of NaN or infinity. On a GPU this waits.
-    pub fn skipped_steps(&mut self) -> Result<u64> {
+    fn skipped_steps(&mut self) -> Result<u64>;
+    fn save(&mut self) -> Result<Vec<u8>>;
+    fn load(&mut self, saved: &[u8]) -> Result<()>;
+}
+
+impl<B: Buffers<Error: Debug + Display + Send + Sync + 'static>> OptimizerState for Updater<B> {
+    fn begin_step(&mut self, step: Step) -> Result<()> {
+        self.phase = Phase::Idle;
+        self.phase = match self.sums {
+            Some(_) => Phase::Accumulating(step),
+            None if self.measures_first => Phase::Measuring(Measuring::begin(self.optimizer.lend()?, step)),
+            None => Phase::Stepping(Stepping::begin(self.optimizer.lend()?, step)?),
+        };
+        Ok(())
+    }
+
+    fn finish_measuring(&mut self) -> Result<bool> {
+        let has_measured = matches!(self.phase, Phase::Measuring(_));
+        self.phase = match std::mem::replace(&mut self.phase, Phase::Idle) {
+            Phase::Measuring(measuring) => Phase::Stepping(measuring.finish(&mut self.backend)?),
+            other => other,
+        };
+        Ok(has_measured)
+    }
+
+    fn skipped_steps(&mut self) -> Result<u64> {
         let optimizer = self.optimizer.lend()?;
         let counters = optimizer.counters(&mut self.backend)?;
         Ok(counters.iter().map(|(_, counters)| counters.skipped).max().unwrap_or(0))
     }
 
-    pub fn save(&mut self) -> Result<Vec<u8>> {
+    fn save(&mut self) -> Result<Vec<u8>> {
         Ok(self.optimizer.lend()?.save(&mut self.backend)?)
     }
 
-    pub fn load(&mut self, saved: &[u8]) -> Result<()> {
+    fn load(&mut self, saved: &[u8]) -> Result<()> {
         Ok(self.optimizer.lend()?.load(&mut self.backend, saved)?)
     }
+}
+
+/// Whether clipping refused a step because its gradient held NaN or infinity.
+pub fn is_non_finite_gradient(error: &anyhow::Error) -> bool {
+    use optim_core::Error::{Diverged, NonFiniteGradient};
+    use optim_core::model::ModelError;
+    matches!(error.downcast_ref(), Some(ModelError::Parameter { cause: NonFiniteGradient | Diverged, .. }))
 }

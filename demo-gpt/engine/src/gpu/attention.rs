@@ -40,7 +40,8 @@ impl GpuDevice {
         takes_keys: bool,
     ) -> Result<()> {
         let (config, Sequences { length, first_new, .. }) = (self.config, attending.sequences);
-        let (window, tiles) = (config.window(attending.reach), (length - first_new).div_ceil(TILE));
+        let (window, tiles) =
+            (config.window(attending.attention_window), (length - first_new).div_ceil(TILE));
         let of_one_member = rows / length * config.kv_heads() * tiles;
         let (query_groups, key_groups) =
             (of_one_member * members.len(), if takes_keys { of_one_member } else { 0 });
@@ -56,7 +57,7 @@ impl GpuDevice {
             members.len(),
             key_groups
         ];
-        // As if every tile saw as far as the last, and with each multiply-add four times a product's.
+        // As if every tile saw as far as the last, and with each multiply-add four times a matmul's.
         let sizes =
             [query_groups, TILE * window.min(length), config.head_size, 4 * if takes_keys { 7 } else { 2 }];
         let multiply_adds = sizes.iter().map(|&size| size as u64).product();

@@ -7,8 +7,8 @@ use optim_wgpu::{Kernel, Tensor, Word, words};
 
 use super::linear::{Linear, Rows};
 use super::{GpuDevice, shaders, slices};
-use crate::device::{Sequences, Turn};
-use crate::model::{Reach, WeightId};
+use crate::device::{Direction, Sequences};
+use crate::model::{AttentionWindow, WeightId};
 use crate::workspace::Span;
 
 impl GpuDevice {
@@ -61,11 +61,11 @@ impl GpuDevice {
         kernel: &'static Kernel,
         spans: &[Span],
         sequences: Sequences,
-        reach: Reach,
+        attention_window: AttentionWindow,
         direction: f32,
     ) -> Result<()> {
-        let (heads, head_size) = (self.config.rotated_heads(), self.config.head_size);
-        let rotations = self.rotations.slice(self.config.rotations_of(reach));
+        let (heads, head_size) = (self.config.rope_heads(), self.config.head_size);
+        let ropes = self.ropes.slice(self.config.rope_range(attention_window));
         self.row_ranges(spans, 1).try_for_each(|rows| {
             let first_position = sequences.first_new + rows.start;
             let parameters = words![
@@ -77,7 +77,7 @@ impl GpuDevice {
                 self.config.design.norm.epsilon,
                 direction
             ];
-            let tensors = [self.slices_of(spans, &rows), vec![rotations.clone()]].concat();
+            let tensors = [self.slices_of(spans, &rows), vec![ropes.clone()]].concat();
             self.dispatch(kernel, &parameters, &tensors, rows.len() * heads)
         })
     }
@@ -86,31 +86,31 @@ impl GpuDevice {
     /// backward, that runs in the same dispatch.
     pub(super) fn record_linear(
         &mut self,
-        (weight, turn): (WeightId, Turn),
+        (weight, direction): (WeightId, Direction),
         ends: [Span; 2],
         adds: bool,
         activation: Option<Span>,
     ) -> Result<()> {
         let (linear, [from, to]) = (Linear { spec: &self.specs[weight] }, ends.map(|span| self.rows(span)));
-        let (mut product, out) = match turn {
-            Turn::Forward => linear.forward(&self.weights[weight], &from, &to)?,
-            Turn::Back => linear.backward(&self.weights[weight], &from, &to)?,
+        let (mut product, out) = match direction {
+            Direction::Forward => linear.forward(&self.weights[weight], &from, &to)?,
+            Direction::Backward => linear.backward(&self.weights[weight], &from, &to)?,
         };
         if let Some(span) = activation {
-            let [linear, cubic] = self.config.design.activation.curve();
-            let parameters = [linear, cubic, f32::from(turn == Turn::Back), 0.0];
+            let [linear, cubic] = self.config.design.activation.coefficients();
+            let parameters = [linear, cubic, f32::from(direction == Direction::Backward), 0.0];
             product = product.finished_by(&shaders::MATMUL_ACTIVATED, &self.rows(span).tensor, parameters);
         }
         Ok(self.gpu().matmul(&product.added(adds), &out)?)
     }
 
-    pub(super) fn gate_either_way(&mut self, input: Span, output: Span, is_backward: bool) -> Result<()> {
-        let [linear, cubic] = self.config.design.activation.curve();
-        self.for_rows(&shaders::GATE, &words![output.columns, is_backward, linear, cubic], &[input, output])
+    pub(super) fn glu_either_way(&mut self, input: Span, output: Span, is_backward: bool) -> Result<()> {
+        let [linear, cubic] = self.config.design.activation.coefficients();
+        self.for_rows(&shaders::GLU, &words![output.columns, is_backward, linear, cubic], &[input, output])
     }
 
     pub(super) fn activate_either_way(&mut self, input: Span, output: Span, is_backward: bool) -> Result<()> {
-        let [linear, cubic] = self.config.design.activation.curve();
+        let [linear, cubic] = self.config.design.activation.coefficients();
         let tensors = [input, output].map(|span| self.rows(span).tensor);
         slices(tensors[0].len(), self.gpu().most_bound()).try_for_each(|run| {
             self.dispatch(

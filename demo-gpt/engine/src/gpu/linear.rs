@@ -62,7 +62,7 @@ impl Linear<'_> {
         )
     }
 
-    /// The product, and where it goes.
+    /// The matmul, and where it goes.
     pub fn forward(&self, weights: &Tensor, input: &Rows, output: &Rows) -> Result<(Matmul, Matrix), Error> {
         let [count, inputs, outputs] = self.sizes();
         let product = Matmul::new(input.strips(0, inputs, count, 0)?, self.maps(weights)?);

@@ -6,29 +6,25 @@ mod linear;
 mod losses;
 mod norms;
 mod shaders;
+mod store;
 mod weights;
 
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
-use linear::{Linear, Rows};
+use linear::Rows;
 use losses::Losses;
-use optim_core::Step;
-use optim_core::model::AnyTensor;
-use optim_wgpu::{CAN_WAIT, Dtype, Gpu, Gradient, Matmul, Tensor, words};
+use optim_wgpu::{CAN_WAIT, Dtype, Gpu, Matmul, Tensor, words};
 pub use shaders::KERNELS;
 
 use crate::device::{
-    Attending, Device, FILL_CHUNK, Fill, FillBlocks, Lookup, Sequences, Training, Turn, Updater,
-    WeightGradient,
+    Attending, Direction, FILL_CHUNK, Kernels, Lookup, LossQueue, Sequences, Training, Updater,
 };
-use crate::model::{ModelConfig, Reach, WeightId, WeightSpec, WeightType};
-use crate::workspace::{Gained, Normed, Span, Workspace};
+use crate::model::{AttentionWindow, ModelConfig, WeightId, WeightSpec, WeightType};
+use crate::workspace::{Normed, Span, WeightedNorm, Workspace};
 
 /// Weights cross to or from the host this many elements at a time.
 const BLOCK: usize = 64 * FILL_CHUNK;
-/// A gradient is made this many at a time.
-const GRADIENT_BLOCK: usize = 1 << 24;
 
 pub struct GpuDevice {
     config: ModelConfig,
@@ -38,7 +34,7 @@ pub struct GpuDevice {
     updater: Updater<Gpu>,
     /// One for each buffer of the workspace.
     buffers: Vec<Tensor>,
-    rotations: Tensor,
+    ropes: Tensor,
     /// For each [`Lookup`]. These and the targets have room for the largest batch.
     lookups: [Tensor; 2],
     targets: Tensor,
@@ -78,7 +74,7 @@ impl GpuDevice {
                 .map(|spec| weights::allocate(&mut gpu, spec, weights))
                 .collect::<Result<_>>()?,
             buffers: Vec::new(),
-            rotations: gpu.upload(&config.rotation_table())?,
+            ropes: gpu.upload(&config.rope_table())?,
             lookups: [nothing.clone(), nothing.clone()],
             targets: nothing.clone(),
             target_count: 0,
@@ -94,7 +90,7 @@ impl GpuDevice {
         &mut self.updater.backend
     }
 
-    /// [`Device::take_losses`] with `wait`, as a browser needs it.
+    /// [`LossQueue::take_losses`] with `wait`, as a browser needs it.
     pub async fn take_losses_async(&mut self) -> Result<Vec<f64>> {
         self.losses.take_async(&mut self.updater.backend).await
     }
@@ -105,11 +101,22 @@ impl GpuDevice {
     }
 }
 
-impl Device for GpuDevice {
-    fn weight_type(&self) -> WeightType {
-        self.weight_type
+impl LossQueue for GpuDevice {
+    fn close_loss(&mut self) -> Result<()> {
+        self.losses.close(&mut self.updater.backend)
     }
 
+    fn take_losses(&mut self, wait: bool) -> Result<Vec<f64>> {
+        self.losses.take(&mut self.updater.backend, wait)
+    }
+
+    fn drop_loss(&mut self) {
+        self.losses.drop_sum();
+        self.has_open_batch = false;
+    }
+}
+
+impl Kernels for GpuDevice {
     fn reserve(&mut self, workspace: &Workspace) -> Result<()> {
         self.buffers.clear();
         let (gpu, tokens) = (&mut self.updater.backend, workspace.stream.rows);
@@ -125,92 +132,6 @@ impl Device for GpuDevice {
         Ok(())
     }
 
-    fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()> {
-        weights::fill(&mut self.updater.backend, &self.specs[weight], &self.weights[weight], fill)
-    }
-
-    fn fill_blocks(&mut self, weight: WeightId, fill: &FillBlocks<'_>) -> Result<()> {
-        weights::fill_blocks(&mut self.updater.backend, &self.specs[weight], &self.weights[weight], fill)
-    }
-
-    fn read_weights(&mut self, weight: WeightId, sink: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        weights::read(&mut self.updater.backend, &self.weights[weight], sink)
-    }
-
-    fn save_optimizer(&mut self) -> Result<Vec<u8>> {
-        self.updater.save()
-    }
-
-    fn load_optimizer(&mut self, saved: &[u8]) -> Result<()> {
-        self.updater.load(saved)
-    }
-
-    fn begin_step(&mut self, step: Step) -> Result<()> {
-        self.updater.begin_step(step)
-    }
-
-    fn apply(&mut self, weight: WeightId, gradient: WeightGradient) -> Result<()> {
-        let sparse = |lookup: Lookup, span: Span| {
-            (self.lookups[lookup as usize].slice(0..span.rows), self.rows(span).tensor)
-        };
-        let (input, d_output, token_rows) = match gradient {
-            WeightGradient::Dense(span) => {
-                let values = self.rows(span).tensor;
-                return self.updater.apply(weight, &mut self.weights[weight], &values);
-            }
-            WeightGradient::Rows(lookup, span) => {
-                let (indices, values) = sparse(lookup, span);
-                return self.updater.apply(
-                    weight,
-                    &mut self.weights[weight],
-                    &Gradient::rows(&indices, &values),
-                );
-            }
-            WeightGradient::Streamed(..) => anyhow::bail!("the GPU does not stream its logits"),
-            WeightGradient::Matmul { input, d_output } => (input, d_output, None),
-            WeightGradient::Tied { input, d_logits, token_rows } => {
-                (input, d_logits.first(input.rows), Some(sparse(Lookup::Tokens, token_rows)))
-            }
-        };
-        let (input, d_output, spec) = (self.rows(input), self.rows(d_output), &self.specs[weight]);
-        let fill = |gpu: &mut Gpu, rows: Range<usize>, block: &Tensor| {
-            Linear { spec }.fill_gradient(gpu, &input, &d_output, rows.clone(), block)?;
-            token_rows.as_ref().map_or(Ok(()), |(indices, values)| gpu.add_rows(block, rows, indices, values))
-        };
-        self.updater.apply(
-            weight,
-            &mut self.weights[weight],
-            &Gradient::blocks(GRADIENT_BLOCK / spec.shape.columns(), &fill),
-        )
-    }
-
-    fn finish_measuring(&mut self) -> Result<bool> {
-        let has_measured = self.updater.finish_measuring()?;
-        if has_measured {
-            self.losses.drop_sum();
-            self.has_open_batch = false;
-        }
-        Ok(has_measured)
-    }
-
-    fn end_step(&mut self) -> Result<()> {
-        self.updater.end_step(&mut self.weights, |id, weights, sum| AnyTensor::new(id, weights, sum))?;
-        self.has_open_batch = false;
-        Ok(self.gpu().submit()?)
-    }
-
-    fn close_loss(&mut self) -> Result<()> {
-        self.losses.close(&mut self.updater.backend)
-    }
-
-    fn take_losses(&mut self, wait: bool) -> Result<Vec<f64>> {
-        self.losses.take(&mut self.updater.backend, wait)
-    }
-
-    fn skipped_steps(&mut self) -> Result<u64> {
-        self.updater.skipped_steps()
-    }
-
     fn load_tokens(&mut self, inputs: &[u32], targets: &[u32], sequences: Sequences) -> Result<()> {
         let gpu = &mut self.updater.backend;
         if std::mem::replace(&mut self.has_open_batch, true) {
@@ -218,7 +139,7 @@ impl Device for GpuDevice {
             drain(gpu)?;
         }
         let positions: Vec<u32> =
-            sequences.positions().filter(|_| self.config.design.rotations.is_none()).collect();
+            sequences.positions().filter(|_| self.config.design.ropes.is_none()).collect();
         self.lookups
             .iter()
             .chain([&self.targets])
@@ -280,28 +201,34 @@ impl Device for GpuDevice {
         self.record_norm_backward(output, &[], [d_output, d_input], adds)
     }
 
-    fn norm_and_gain(&mut self, input: Span, target: Gained, gains: &[WeightId], adds: bool) -> Result<()> {
-        self.record_norm(input, target.normed, gains, Some(target.output), adds)
+    fn weighted_norm(
+        &mut self,
+        input: Span,
+        target: WeightedNorm,
+        norm_weights: &[WeightId],
+        adds: bool,
+    ) -> Result<()> {
+        self.record_norm(input, target.normed, norm_weights, Some(target.output), adds)
     }
 
-    fn norm_and_gain_backward(
+    fn weighted_norm_backward(
         &mut self,
         normed: Normed,
-        gains: &[WeightId],
+        norm_weights: &[WeightId],
         [d_output, _, d_input]: [Span; 3],
         adds: bool,
     ) -> Result<()> {
-        self.record_norm_backward(normed, gains, [d_output, d_input], adds)
+        self.record_norm_backward(normed, norm_weights, [d_output, d_input], adds)
     }
 
-    fn gain(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
+    fn norm_weight(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
         let columns = &self.specs[weight].outputs;
-        let offset = self.config.design.norm.gains.offset();
+        let offset = self.config.design.norm.norm_weights.offset();
         let parameters = words![input.columns, output.columns, columns.start, columns.len(), adds, offset];
         self.row_ranges(&[input, output], 1).try_for_each(|rows| {
             let tensors =
                 [self.slices_of(&[input, output], &rows), vec![self.weights[weight].clone()]].concat();
-            self.dispatch(&shaders::GAIN, &parameters, &tensors, rows.len())
+            self.dispatch(&shaders::NORM_WEIGHT, &parameters, &tensors, rows.len())
         })
     }
 
@@ -322,7 +249,7 @@ impl Device for GpuDevice {
     ) -> Result<()> {
         let columns = self.specs[weight].outputs.clone();
         let (kernel, spans) = match input {
-            Some(input) => (&shaders::GAIN_GRADIENT, vec![input, d_output]),
+            Some(input) => (&shaders::NORM_WEIGHT_GRADIENT, vec![input, d_output]),
             None => (&shaders::BIAS_GRADIENT, vec![d_output]),
         };
         self.row_ranges(&spans, 1).try_for_each(|rows| {
@@ -334,11 +261,11 @@ impl Device for GpuDevice {
     }
 
     fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
-        self.record_linear((weight, Turn::Forward), [input, output], adds, None)
+        self.record_linear((weight, Direction::Forward), [input, output], adds, None)
     }
 
     fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()> {
-        self.record_linear((weight, Turn::Back), [d_output, d_input], adds, None)
+        self.record_linear((weight, Direction::Backward), [d_output, d_input], adds, None)
     }
 
     fn linear_and_activate(
@@ -348,7 +275,7 @@ impl Device for GpuDevice {
         hidden: Span,
         output: Span,
     ) -> Result<()> {
-        self.record_linear((weight, Turn::Forward), [input, hidden], false, Some(output))
+        self.record_linear((weight, Direction::Forward), [input, hidden], false, Some(output))
     }
 
     fn activate_and_linear_backward(
@@ -358,30 +285,42 @@ impl Device for GpuDevice {
         hidden: Span,
         d_hidden: Span,
     ) -> Result<()> {
-        self.record_linear((weight, Turn::Back), [d_output, d_hidden], false, Some(hidden))
+        self.record_linear((weight, Direction::Backward), [d_output, d_hidden], false, Some(hidden))
     }
 
-    fn outer_product(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
+    fn transposed_matmul(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
         let [left, right, output] = [left, right, output].map(|span| self.rows(span).matrix());
         Ok(self.gpu().matmul(&Matmul::new(left?.transposed(), right?).added(adds), &output?)?)
     }
 
-    fn norm_and_rotate(&mut self, qkv: Normed, sequences: Sequences) -> Result<()> {
-        self.for_heads(&shaders::NORM_AND_ROTATE, &[qkv.values, qkv.scales], sequences, Reach::Global, 1.0)
+    fn qk_norm_and_rope(&mut self, qkv: Normed, sequences: Sequences) -> Result<()> {
+        self.for_heads(
+            &shaders::QK_NORM_AND_ROPE,
+            &[qkv.values, qkv.scales],
+            sequences,
+            AttentionWindow::Global,
+            1.0,
+        )
     }
 
-    fn norm_and_rotate_backward(&mut self, qkv: Normed, d_qkv: Span, sequences: Sequences) -> Result<()> {
+    fn qk_norm_and_rope_backward(&mut self, qkv: Normed, d_qkv: Span, sequences: Sequences) -> Result<()> {
         self.for_heads(
-            &shaders::NORM_AND_ROTATE_BACKWARD,
+            &shaders::QK_NORM_AND_ROPE_BACKWARD,
             &[qkv.values, qkv.scales, d_qkv],
             sequences,
-            Reach::Global,
+            AttentionWindow::Global,
             -1.0,
         )
     }
 
-    fn rotate(&mut self, qkv: Span, sequences: Sequences, reach: Reach, turn: Turn) -> Result<()> {
-        self.for_heads(&shaders::ROTATE, &[qkv], sequences, reach, turn as i32 as f32)
+    fn rope(
+        &mut self,
+        qkv: Span,
+        sequences: Sequences,
+        attention_window: AttentionWindow,
+        direction: Direction,
+    ) -> Result<()> {
+        self.for_heads(&shaders::ROPE, &[qkv], sequences, attention_window, direction as i32 as f32)
     }
 
     fn attend(&mut self, attending: Attending) -> Result<()> {
@@ -400,12 +339,12 @@ impl Device for GpuDevice {
         self.activate_either_way(input, gradient, true)
     }
 
-    fn gate(&mut self, input: Span, output: Span) -> Result<()> {
-        self.gate_either_way(input, output, false)
+    fn glu(&mut self, input: Span, output: Span) -> Result<()> {
+        self.glu_either_way(input, output, false)
     }
 
-    fn gate_backward(&mut self, input: Span, d_output: Span) -> Result<()> {
-        self.gate_either_way(input, d_output, true)
+    fn glu_backward(&mut self, input: Span, d_output: Span) -> Result<()> {
+        self.glu_either_way(input, d_output, true)
     }
 
     fn cross_entropy(&mut self, logits: Span, first_target: usize, scale: f32) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::design::{Design, LayerSet, MOST_LAYERS, Projections, Reach};
+use super::design::{AttentionWindow, Design, LayerSet, MOST_LAYERS, Projections};
 use super::naming::Naming;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,8 +61,8 @@ impl ModelConfig {
             );
         }
         ensure!(
-            self.head_size.is_multiple_of(2) || design.rotations.is_none(),
-            "{} must be even, as rotary embeddings turn pairs, but is {}",
+            self.head_size.is_multiple_of(2) || design.ropes.is_none(),
+            "{} must be even, as rotary embeddings direction pairs, but is {}",
             called("head size"),
             self.head_size
         );
@@ -73,23 +73,23 @@ impl ModelConfig {
             "{heads} heads cannot share {kv_heads} key-value heads evenly"
         );
         ensure!(
-            design.rotations.iter().flatten().all(|rotation| rotation.is_in_range())
+            design.ropes.iter().flatten().all(|rope| rope.is_in_range())
                 && design.query_scalar.is_none_or(|scalar| (1e-6..1e12).contains(&scalar)),
-            "the scale of the queries or of a rotation is out of range"
+            "the scale of the queries or of a rope is out of range"
         );
         ensure!((1e-30..=1.0).contains(&design.norm.epsilon), "its norms have ε = {:e}", design.norm.epsilon);
-        let has_kernels = (!design.norms_heads || (design.rotations.is_some() && !design.norm.centres))
-            && (!design.gains_heads() || design.projections == Projections::Separate)
-            && (design.has_gains() || !(design.norms_branches || design.norm.centres))
-            && (design.has_gains() || design.local_layers == LayerSet::EMPTY)
-            && (design.rotations.is_some() || design.positions.is_some());
+        let has_kernels = (!design.norms_heads || (design.ropes.is_some() && !design.norm.is_layer_norm))
+            && (!design.has_qk_norm_weights() || design.projections == Projections::Separate)
+            && (design.has_norm_weights() || !(design.norms_branches || design.norm.is_layer_norm))
+            && (design.has_norm_weights() || design.local_layers == LayerSet::EMPTY)
+            && (design.ropes.is_some() || design.positions.is_some());
         ensure!(has_kernels, "its design is not one that the decoder has");
         Ok(())
     }
 
     /// Learned positions end where their table does.
     pub fn most_context(&self) -> usize {
-        self.design.positions.filter(|_| self.design.rotations.is_none()).unwrap_or(1 << 20)
+        self.design.positions.filter(|_| self.design.ropes.is_none()).unwrap_or(1 << 20)
     }
 
     /// All heads side by side. It need not equal the width.
@@ -102,7 +102,7 @@ impl ModelConfig {
     }
 
     /// The heads of q and of k, which come first in a row of qkv.
-    pub fn rotated_heads(&self) -> usize {
+    pub fn rope_heads(&self) -> usize {
         self.heads + self.kv_heads()
     }
 
@@ -127,35 +127,38 @@ impl ModelConfig {
         1.0 / (self.query_scalar() as f32).sqrt()
     }
 
-    pub fn reach(&self, layer: usize) -> Reach {
-        if self.design.local_layers.contains(layer) { Reach::Local } else { Reach::Global }
+    pub fn attention_window(&self, layer: usize) -> AttentionWindow {
+        if self.design.local_layers.contains(layer) {
+            AttentionWindow::Local
+        } else {
+            AttentionWindow::Global
+        }
     }
 
     /// The most positions that a query sees.
-    pub fn window(&self, reach: Reach) -> usize {
-        self.design.window.filter(|_| reach == Reach::Local).unwrap_or(self.context)
+    pub fn window(&self, attention_window: AttentionWindow) -> usize {
+        self.design.window.filter(|_| attention_window == AttentionWindow::Local).unwrap_or(self.context)
     }
 
-    /// The rotations that differ, in the order of [`Reach`].
-    fn rotations(&self) -> &[super::Rotation] {
-        self.design.rotations.as_ref().map_or(&[], |both| &both[..if both[0] == both[1] { 1 } else { 2 }])
+    /// The RoPE settings that differ, in the order of [`AttentionWindow`].
+    fn ropes(&self) -> &[super::Rope] {
+        self.design.ropes.as_ref().map_or(&[], |both| &both[..if both[0] == both[1] { 1 } else { 2 }])
     }
 
-    pub fn rotation_table(&self) -> Vec<f32> {
-        let mut table = Vec::with_capacity(self.rotation_table_len());
-        self.rotations()
-            .iter()
-            .for_each(|rotation| rotation.append_table(self.head_size, self.context, &mut table));
+    pub fn rope_table(&self) -> Vec<f32> {
+        let mut table = Vec::with_capacity(self.rope_table_len());
+        self.ropes().iter().for_each(|rope| rope.append_table(self.head_size, self.context, &mut table));
         table
     }
 
-    pub fn rotation_table_len(&self) -> usize {
-        self.rotations().len() * self.context * self.head_size
+    pub fn rope_table_len(&self) -> usize {
+        self.ropes().len() * self.context * self.head_size
     }
 
-    /// One reach's part of the rotation table.
-    pub fn rotations_of(&self, reach: Reach) -> std::ops::Range<usize> {
-        let (len, place) = (self.context * self.head_size, (reach as usize).min(self.rotations().len() - 1));
+    /// One attention window's part of the RoPE table.
+    pub fn rope_range(&self, attention_window: AttentionWindow) -> std::ops::Range<usize> {
+        let (len, place) =
+            (self.context * self.head_size, (attention_window as usize).min(self.ropes().len() - 1));
         place * len..(place + 1) * len
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::rotation::Rotation;
+use super::rope::Rope;
 
 pub const MOST_LAYERS: usize = 1 << 10;
 
@@ -20,15 +20,16 @@ pub struct Design {
     pub norm: Norm,
     /// Whether each branch's output has a norm too, before it joins the stream.
     pub norms_branches: bool,
-    /// Whether each head of q and k has a norm.
+    /// QK-norm: whether each head of q and k has a norm.
     pub norms_heads: bool,
     pub projections: Projections,
     pub biases: Biases,
     pub activation: Activation,
-    /// Whether the activation multiplies a second projection.
+    /// SwiGLU or GeGLU: whether the activation multiplies a second projection.
     pub is_gated: bool,
-    /// One for each [`Reach`]. Without them, each position has a learned embedding.
-    pub rotations: Option<[Rotation; 2]>,
+    /// One for each [`AttentionWindow`]. Without them, each position has a learned embedding.
+    #[serde(rename = "rotations")]
+    pub ropes: Option<[Rope; 2]>,
     pub local_layers: LayerSet,
     /// The positions that a query of a local layer sees, its own among them.
     pub window: Option<usize>,
@@ -44,48 +45,50 @@ impl Design {
         mlp_width: None,
         query_scalar: None,
         positions: None,
-        norm: Norm { centres: false, gains: Gains::None, epsilon: 1e-6 },
+        norm: Norm { is_layer_norm: false, norm_weights: NormWeights::None, epsilon: 1e-6 },
         norms_branches: false,
         norms_heads: true,
         projections: Projections::ByHead,
         biases: Biases::NONE,
         activation: Activation::Gelu,
         is_gated: false,
-        rotations: Some([Rotation::plain(10_000.0); 2]),
+        ropes: Some([Rope::plain(10_000.0); 2]),
         local_layers: LayerSet::EMPTY,
         window: None,
         scales_embeddings: false,
         is_tied: false,
     };
 
-    pub fn has_gains(&self) -> bool {
-        self.norm.gains != Gains::None
+    pub fn has_norm_weights(&self) -> bool {
+        self.norm.norm_weights != NormWeights::None
     }
 
-    /// Whether q and k wait in a buffer of their own for a norm with a gain.
-    pub fn gains_heads(&self) -> bool {
-        self.norms_heads && self.has_gains()
+    /// Whether q and k wait in a buffer of their own for a norm with a weight.
+    pub fn has_qk_norm_weights(&self) -> bool {
+        self.norms_heads && self.has_norm_weights()
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Norm {
-    /// A layer norm takes off the mean first, and adds a bias last.
-    pub centres: bool,
-    pub gains: Gains,
+    /// LayerNorm takes off the mean first, and adds a bias last. RMSNorm does neither.
+    #[serde(rename = "centres")]
+    pub is_layer_norm: bool,
+    #[serde(rename = "gains")]
+    pub norm_weights: NormWeights,
     pub epsilon: f32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Gains {
+pub enum NormWeights {
     None,
     Plain,
     OnePlus,
 }
 
-impl Gains {
-    /// What is added to a stored gain.
+impl NormWeights {
+    /// What is added to a stored norm weight.
     pub fn offset(self) -> f32 {
         f32::from(self == Self::OnePlus)
     }
@@ -124,7 +127,7 @@ pub enum Activation {
 
 impl Activation {
     /// Both are `x·σ(linear·x + cubic·x³)`.
-    pub fn curve(self) -> [f32; 2] {
+    pub fn coefficients(self) -> [f32; 2] {
         match self {
             Self::Gelu => [1.595_769, 1.595_769 * 0.044_715],
             Self::Silu => [1.0, 0.0],
@@ -132,9 +135,9 @@ impl Activation {
     }
 }
 
-/// How far back a layer's attention looks. Each kind has its own rotation.
+/// How far back a layer's attention looks. Each kind has its own RoPE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
+pub enum AttentionWindow {
     Global,
     Local,
 }

@@ -4,12 +4,12 @@ mod config;
 mod design;
 mod lora;
 mod naming;
-mod rotation;
+mod rope;
 mod weights;
 
 pub use config::ModelConfig;
-pub use design::{Activation, Biases, Design, Gains, LayerSet, Norm, Projections, Reach};
+pub use design::{Activation, AttentionWindow, Biases, Design, LayerSet, Norm, NormWeights, Projections};
 pub use lora::merge_adapter;
 pub use naming::{Naming, Part, Role};
-pub use rotation::{Rotation, Scaling};
+pub use rope::{Rope, RopeScaling};
 pub use weights::{Storage, WeightId, WeightSpec, WeightType};

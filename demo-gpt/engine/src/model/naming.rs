@@ -7,7 +7,7 @@ pub enum Role {
     Embedding,
     Hidden,
     /// A vector by which a norm's output is multiplied.
-    Gain,
+    NormWeight,
     Bias,
     /// One of the two factors that LoRA adds to a hidden matrix. It is f32 whatever the others are.
     Adapter,

@@ -66,7 +66,7 @@ pub struct WeightSpec {
     pub shape: Shape,
     pub storage: Storage,
     pub role: Role,
-    /// The columns that it writes, of a buffer that others may write too. A gain repeats to fill them.
+    /// The columns that it writes, of a buffer that others may write too. A norm weight repeats to fill them.
     pub outputs: Range<usize>,
     pub is_frozen: bool,
     pub bias: Option<WeightId>,
@@ -160,11 +160,11 @@ impl Lister<'_> {
 
     fn norm(&mut self, part: Part, is_wanted: bool) -> Result<()> {
         let ModelConfig { width, design, .. } = *self.config;
-        if !is_wanted || !design.has_gains() {
+        if !is_wanted || !design.has_norm_weights() {
             return Ok(());
         }
-        self.add(part, Role::Gain, &[width], Storage::OutIn, 0..width)?;
-        self.bias(design.norm.centres)
+        self.add(part, Role::NormWeight, &[width], Storage::OutIn, 0..width)?;
+        self.bias(design.norm.is_layer_norm)
     }
 
     fn matrix(&mut self, part: Part, inputs: usize, outputs: Range<usize>, has_bias: bool) -> Result<()> {
@@ -181,7 +181,7 @@ impl Lister<'_> {
 
     fn block(&mut self) -> Result<()> {
         let (config, ModelConfig { width, head_size, design, .. }) = (self.config, *self.config);
-        let (keys, values) = (config.attention_width(), config.rotated_heads() * head_size);
+        let (keys, values) = (config.attention_width(), config.rope_heads() * head_size);
         self.norm(Part::AttentionNorm, true)?;
         if design.projections == Projections::Separate {
             self.matrix(Part::Query, width, 0..keys, design.biases.qkv)?;
@@ -190,9 +190,9 @@ impl Lister<'_> {
         } else {
             self.matrix(Part::Qkv, width, 0..config.qkv_width(), design.biases.qkv)?;
         }
-        if design.gains_heads() {
-            self.add(Part::QueryNorm, Role::Gain, &[head_size], Storage::OutIn, 0..keys)?;
-            self.add(Part::KeyNorm, Role::Gain, &[head_size], Storage::OutIn, keys..values)?;
+        if design.has_qk_norm_weights() {
+            self.add(Part::QueryNorm, Role::NormWeight, &[head_size], Storage::OutIn, 0..keys)?;
+            self.add(Part::KeyNorm, Role::NormWeight, &[head_size], Storage::OutIn, keys..values)?;
         }
         self.matrix(Part::Out, keys, 0..width, design.biases.out)?;
         self.norm(Part::AttendedNorm, design.norms_branches)?;
@@ -214,7 +214,7 @@ impl ModelConfig {
     pub fn weights(&self) -> Result<Vec<WeightSpec>> {
         let mut lister = Lister { config: self, layer: 0, specs: Vec::new() };
         lister.table(Part::Embedding, self.vocabulary)?;
-        if self.design.rotations.is_none() {
+        if self.design.ropes.is_none() {
             lister.table(Part::Positions, self.positions())?;
         }
         if !self.design.is_tied {

@@ -3,13 +3,13 @@
 //! T is the tokens, D the width, N and K the heads of q and of k, H their size, F the MLP's width and V
 //! the vocabulary. A buffer that a model has no use for has no columns.
 
-mod lean;
+mod budget;
 mod span;
 
 use std::ops::Range;
 
-pub use lean::{Budget, HeadLayout, Kept};
-pub use span::{Gained, Normed, Span};
+pub use budget::{Budget, Kept, LmHeadLayout};
+pub use span::{Normed, Span, WeightedNorm};
 
 use crate::model::{Biases, ModelConfig};
 
@@ -36,8 +36,8 @@ impl From<usize> for Room {
 #[derive(Clone, Copy)]
 pub struct BlockBuffers {
     /// `[T, D]`.
-    pub attention_input: Gained,
-    /// `[T, (N + K)H]` and `[T, N + K]`: q and k before their gains.
+    pub attention_input: WeightedNorm,
+    /// `[T, (N + K)H]` and `[T, N + K]`: q and k before their norm weights.
     pub qk: Normed,
     /// `[T, (N + 2K)H]` as attention reads it, and `[T, N + K]` where q and k are normalised in place.
     pub qkv: Normed,
@@ -45,10 +45,10 @@ pub struct BlockBuffers {
     pub mixed: Span,
     /// `[T, N]`: the logarithm of each softmax's denominator.
     pub log_sums: Span,
-    /// `[T, D]`: the branch's output, before its gain.
+    /// `[T, D]`: the branch's output, before its norm weight.
     pub attended: Normed,
     /// `[T, D]`.
-    pub mlp_input: Gained,
+    pub mlp_input: WeightedNorm,
     /// `[T, F]` before the activation, or `[T, 2F]`: the gate, and then what it multiplies.
     pub hidden: Span,
     /// `[T, F]`.
@@ -86,9 +86,9 @@ pub enum Purpose {
     Answering { texts: usize, length: usize },
 }
 
-/// Where the output embedding's gradient comes from.
+/// Where the LM head's gradient comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum HeadGradient {
+pub enum LmHeadGradient {
     /// The logits are kept whole, and it is made from them in blocks.
     FromLogits,
     /// The LM head's gradient is made at the end of the backward pass, together with the input embedding's.
@@ -97,7 +97,7 @@ pub enum HeadGradient {
     Summed(Span),
     Frozen,
     /// The logits never exist whole.
-    Streamed(HeadLayout),
+    Streamed(LmHeadLayout),
 }
 
 pub struct Workspace {
@@ -110,27 +110,27 @@ pub struct Workspace {
     pub block_inputs: Vec<Span>,
     pub blocks: Vec<BlockBuffers>,
     /// For the first blocks, when recomputing: what their linear maps gave, which then need not run again.
-    pub tapes: Vec<Span>,
+    pub saved_activations: Vec<Span>,
     /// `[texts × length, 2KH]` for each block, when answering: the keys and the values.
     pub caches: Vec<Span>,
     /// What a device should make room for, which later layouts will not exceed.
     pub reserved: usize,
-    /// `[T, D]`: a branch on its way into a norm, or a gradient on its way into a gain.
+    /// `[T, D]`: a branch on its way into a norm, or a gradient on its way into a norm weight.
     pub branch: Span,
     /// `[T, (N + K)H]`: the same for q and k.
     pub qk: Span,
     /// `[T, rank]`: what lies between an adapter's factors, and its gradient.
     pub low_rank: [Span; 2],
     /// `[T, D]`.
-    pub head_input: Gained,
+    pub lm_head_input: WeightedNorm,
     /// Rows of V. The loss overwrites them with their gradient.
     pub logits: Span,
-    pub head_gradient: HeadGradient,
+    pub lm_head_gradient: LmHeadGradient,
     /// `[T, D]`.
     pub d_stream: Span,
     /// `[T, D]`: the gradient of a norm's output.
     pub d_normed: Span,
-    /// A row for each element of the longest gain or bias.
+    /// A row for each element of the longest norm weight or bias.
     pub d_vector: Span,
     /// `[T, NH]`.
     pub d_mixed: Span,
@@ -164,44 +164,44 @@ impl Carver<'_> {
         if is_used { self.normed(columns, scales) } else { self.normed(0, 0) }
     }
 
-    fn gained(&mut self) -> Gained {
+    fn weighted(&mut self) -> WeightedNorm {
         let (normed, width) = (self.normed(self.config.width, 1), self.config.width);
         let output =
-            if self.config.design.has_gains() { self.span(self.tokens, width) } else { normed.values };
-        Gained { normed, output }
+            if self.config.design.has_norm_weights() { self.span(self.tokens, width) } else { normed.values };
+        WeightedNorm { normed, output }
     }
 
     fn qkv(&mut self) -> Normed {
-        self.normed(self.config.qkv_width(), self.config.rotated_heads())
+        self.normed(self.config.qkv_width(), self.config.rope_heads())
     }
 
     fn block(&mut self) -> BlockBuffers {
         let (config, tokens, ModelConfig { width, design, .. }) = (self.config, self.tokens, *self.config);
-        let rotated = config.rotated_heads();
+        let rotated = config.rope_heads();
         BlockBuffers {
-            attention_input: self.gained(),
-            qk: self.normed_if(design.gains_heads(), rotated * config.head_size, rotated),
+            attention_input: self.weighted(),
+            qk: self.normed_if(design.has_qk_norm_weights(), rotated * config.head_size, rotated),
             qkv: self.qkv(),
             mixed: self.span(tokens, config.attention_width()),
             log_sums: self.span(tokens, config.heads),
             attended: self.normed_if(design.norms_branches, width, 1),
-            mlp_input: self.gained(),
+            mlp_input: self.weighted(),
             hidden: self.span(tokens, config.mlp_width() * if design.is_gated { 2 } else { 1 }),
             activated: self.span(tokens, config.mlp_width()),
             mlp_output: self.normed_if(design.norms_branches, width, 1),
         }
     }
 
-    fn logits(&mut self, targets: usize, purpose: Purpose) -> (Span, HeadGradient) {
+    fn logits(&mut self, targets: usize, purpose: Purpose) -> (Span, LmHeadGradient) {
         let ModelConfig { width, vocabulary, design, lora_rank, .. } = *self.config;
         let block = self.tokens.min(LOGIT_BLOCK);
         let (rows, gradient) = match purpose {
-            Purpose::Generating => (1, HeadGradient::Frozen),
-            Purpose::Answering { texts, .. } => (texts, HeadGradient::Frozen),
-            _ if lora_rank.is_some() => (block, HeadGradient::Frozen),
-            _ if design.is_tied => (block.max(targets), HeadGradient::Tied),
-            _ if targets <= width + SUMMED_BLOCK => (block.max(targets), HeadGradient::FromLogits),
-            _ => (SUMMED_BLOCK, HeadGradient::Summed(self.span(vocabulary, width))),
+            Purpose::Generating => (1, LmHeadGradient::Frozen),
+            Purpose::Answering { texts, .. } => (texts, LmHeadGradient::Frozen),
+            _ if lora_rank.is_some() => (block, LmHeadGradient::Frozen),
+            _ if design.is_tied => (block.max(targets), LmHeadGradient::Tied),
+            _ if targets <= width + SUMMED_BLOCK => (block.max(targets), LmHeadGradient::FromLogits),
+            _ => (SUMMED_BLOCK, LmHeadGradient::Summed(self.span(vocabulary, width))),
         };
         (self.span(rows, vocabulary), gradient)
     }
@@ -220,18 +220,19 @@ impl Workspace {
             if matches!(purpose, Purpose::Training | Purpose::Recomputing) { tokens } else { 0 };
         let only_if = |is_used: bool, size: usize| if is_used { size } else { 0 };
         let (stream, branch) =
-            (carver.span(tokens, width), carver.span(tokens, only_if(design.has_gains(), width)));
+            (carver.span(tokens, width), carver.span(tokens, only_if(design.has_norm_weights(), width)));
         let [d_stream, d_normed] = [(); 2].map(|()| carver.span(backward_rows, width));
         let low_rank = [(); 2].map(|()| carver.span(tokens, config.lora_rank.unwrap_or(0)));
         let longest_bias =
             only_if(design.biases != Biases::NONE, width.max(config.qkv_width()).max(config.mlp_width()));
-        let d_vector = carver.span(only_if(design.has_gains(), width.max(head_size)).max(longest_bias), 1);
+        let d_vector =
+            carver.span(only_if(design.has_norm_weights(), width.max(head_size)).max(longest_bias), 1);
         let kept_inputs = if purpose == Purpose::Recomputing { layers } else { 0 };
         let block_inputs = (0..kept_inputs).map(|_| carver.span(tokens, width)).collect();
 
-        let tapes = kept
+        let saved_activations = kept
             .iter()
-            .flat_map(|kept| (0..kept.tapes).map(|_| kept.tape_len(config, tokens)))
+            .flat_map(|kept| (0..kept.saved_activations).map(|_| kept.saved_len(config, tokens)))
             .map(|len| carver.span(len, 1))
             .collect();
         let caches = match purpose {
@@ -255,25 +256,26 @@ impl Workspace {
         let after_mlp = std::mem::replace(&mut carver.next, after_blocks);
         let d_mixed = carver.span(backward_rows, config.attention_width());
         let d_qkv = carver.span(backward_rows, config.qkv_width());
-        let [qk, d_qk_normed] = [tokens, backward_rows]
-            .map(|rows| carver.span(rows, only_if(design.gains_heads(), config.rotated_heads() * head_size)));
+        let [qk, d_qk_normed] = [tokens, backward_rows].map(|rows| {
+            carver.span(rows, only_if(design.has_qk_norm_weights(), config.rope_heads() * head_size))
+        });
 
         // So does the head, with whatever the blocks do not keep, unless its gradient outlasts them.
         let (end, free) = (
             carver.next.max(after_mlp),
             if purpose == Purpose::Recomputing { before_blocks } else { after_blocks },
         );
-        let (head_input, (logits, head_gradient)) = if let Some(kept) = kept {
-            let (block, bands) = HeadLayout::cuts(config, room.targets);
+        let (lm_head_input, (logits, lm_head_gradient)) = if let Some(kept) = kept {
+            let (block, bands) = LmHeadLayout::cuts(config, room.targets);
             carver.next = free;
-            let scratch = carver.span(bands, HeadLayout::band_len(config, room.targets, block));
+            let scratch = carver.span(bands, LmHeadLayout::band_len(config, room.targets, block));
             (carver.next, carver.tokens) = (carver.next.max(end), room.targets);
             let (input, shares) =
-                (carver.gained(), carver.span(kept.logit_blocks, kept.packed(room.targets * block)));
-            (input, (carver.span(0, 0), HeadGradient::Streamed(HeadLayout { block, scratch, shares })))
+                (carver.weighted(), carver.span(kept.logit_blocks, kept.packed(room.targets * block)));
+            (input, (carver.span(0, 0), LmHeadGradient::Streamed(LmHeadLayout { block, scratch, shares })))
         } else {
             carver.next = if design.is_tied && config.lora_rank.is_none() { end } else { free };
-            (carver.gained(), carver.logits(room.targets, purpose))
+            (carver.weighted(), carver.logits(room.targets, purpose))
         };
         let places = carver.places;
         Self {
@@ -282,15 +284,15 @@ impl Workspace {
             stream,
             block_inputs,
             blocks,
-            tapes,
+            saved_activations,
             caches,
             reserved: 0,
             branch,
             qk,
             low_rank,
-            head_input,
+            lm_head_input,
             logits,
-            head_gradient,
+            lm_head_gradient,
             d_stream,
             d_normed,
             d_vector,

@@ -54,14 +54,14 @@ impl Normed {
     }
 }
 
-/// A norm's rows before and after any gain. Without one, they are the same buffer.
+/// A norm's rows before and after any norm weight. Without one, they are the same buffer.
 #[derive(Clone, Copy)]
-pub struct Gained {
+pub struct WeightedNorm {
     pub normed: Normed,
     pub output: Span,
 }
 
-impl Gained {
+impl WeightedNorm {
     pub fn rows(self, rows: Range<usize>) -> Self {
         Self { normed: self.normed.rows(rows.clone()), output: self.output.rows(rows) }
     }

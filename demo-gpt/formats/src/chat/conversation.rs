@@ -10,6 +10,8 @@ pub const ASSISTANT: &str = "assistant";
 pub struct Conversation {
     pub turns: Vec<Turn>,
     pub tools: Vec<Json>,
+    /// For a template that can turn its model's reasoning off.
+    pub enable_thinking: Option<bool>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -42,7 +44,7 @@ impl Conversation {
             [USER, ASSISTANT].into_iter().cycle().zip(turns).map(|(role, text)| Turn::new(role, *text));
         Self {
             turns: system.map(|text| Turn::new(SYSTEM, text)).into_iter().chain(turns).collect(),
-            tools: Vec::new(),
+            ..Self::default()
         }
     }
 }

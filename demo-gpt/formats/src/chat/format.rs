@@ -1,20 +1,12 @@
 //! From a conversation to its tokens, and to those among them that have a loss.
 
-use std::ops::Range;
-
 use anyhow::{Context, Result, bail, ensure};
-use minijinja::Value;
 
 use super::conversation::{ASSISTANT, Conversation, SYSTEM, Turn, USER};
 use super::jinja::{Prepared, Template};
+use super::marked::{MARK, Marked, Marker, UNCLEAR};
+use crate::text::{PIECE, pieces};
 use crate::tokenizer::{Specials, Tokenizer};
-
-/// The paper's template, for other programs.
-pub const PROBLEM_TEMPLATE: &str = "{% for message in messages %}{% if message.role == 'user' %}\
-    {{ 'Problem: ' + message.content + '\\nSolution: ' }}{% elif message.role == 'assistant' %}\
-    {{ message.content + eos_token }}{% else %}{{ message.content + '\\n' }}{% endif %}{% endfor %}";
-const MARK: &str = "\u{FDD1}";
-const UNCLEAR: &str = "an answer's tokens cannot be told apart under this template";
 
 pub struct Format {
     pub specials: Specials,
@@ -22,25 +14,26 @@ pub struct Format {
     template: Option<Template>,
     /// The tokens that end an answer, the usual one first.
     pub stops: Vec<u32>,
-}
-
-#[derive(Debug, Default, PartialEq)]
-pub struct Marked {
-    pub tokens: Vec<u32>,
-    /// The tokens that have a loss, in order. The last ends with `tokens`, and none has the first token.
-    pub answers: Vec<Range<usize>>,
-    /// The turns with a call that the template leaves out, and which so have no loss.
-    pub unseen_calls: usize,
+    /// For a conversation that has no system turn of its own.
+    pub system: Option<String>,
+    /// See [`TextOptions::is_lenient`](crate::options::TextOptions::is_lenient).
+    is_lenient: bool,
 }
 
 impl Format {
     pub fn problem(tokenizer: &Tokenizer, specials: Specials) -> Self {
-        Self { specials, template: None, stops: tokenizer.stops() }
+        Self { specials, template: None, stops: tokenizer.stops(), system: None, is_lenient: false }
     }
 
     /// Refuses a template under which a plain conversation's answers cannot be found.
-    pub fn chat(tokenizer: &Tokenizer, specials: Specials, template: Template) -> Result<Self> {
-        let mut own = Self { specials, template: Some(template), stops: Vec::new() };
+    pub fn chat(
+        tokenizer: &Tokenizer,
+        specials: Specials,
+        template: Template,
+        is_lenient: bool,
+    ) -> Result<Self> {
+        let mut own =
+            Self { specials, template: Some(template), stops: Vec::new(), system: None, is_lenient };
         let text = own.render(&Conversation::of(None, &["Hello", MARK]), false)?;
         let after =
             text.find(MARK).with_context(|| format!("{UNCLEAR}: it does not show the assistant's turn"))?;
@@ -53,15 +46,16 @@ impl Format {
         own.stops = [*end].into_iter().chain(stops.into_iter().filter(|stop| stop != end)).collect();
 
         let probe = own
-            .mark(&Conversation::of(None, &["Kq", "Zx", "Kq", "Zx"]), tokenizer, usize::MAX)
-            .context(UNCLEAR)?
-            .unwrap_or_default();
-        for answer in probe.answers {
-            let text = tokenizer.decode(&probe.tokens[answer])?;
-            ensure!(
-                text.contains("Zx") && !text.contains("Kq"),
-                "{UNCLEAR}: an answer runs on into the next turn"
-            );
+            .mark(&Conversation::of(None, &["Kq", "Zx", "Kq", "Zx"]), tokenizer, usize::MAX, false)
+            .context(UNCLEAR)?;
+        for Marked { tokens, answers } in probe.unwrap_or_default() {
+            for answer in answers {
+                let text = tokenizer.decode(&tokens[answer])?;
+                ensure!(
+                    text.contains("Zx") && !text.contains("Kq"),
+                    "{UNCLEAR}: an answer runs on into the next turn"
+                );
+            }
         }
         Ok(own)
     }
@@ -72,7 +66,7 @@ impl Format {
 
     /// With `invites`, the text goes on to where the assistant's next turn starts.
     pub fn render(&self, conversation: &Conversation, invites: bool) -> Result<String> {
-        let prepared = Prepared::new(&conversation.turns, &conversation.tools, &self.specials);
+        let prepared = Prepared::new(conversation, &self.specials, self.is_lenient);
         self.template.as_ref().context("there is no chat template")?.render(
             &prepared,
             &prepared.turns,
@@ -80,49 +74,92 @@ impl Format {
         )
     }
 
-    /// The tokens that the assistant's next turn follows.
-    pub fn prompt(&self, conversation: &Conversation, tokenizer: &Tokenizer) -> Result<Vec<u32>> {
-        if self.is_chat() {
-            tokenizer.encode(&self.render(conversation, true)?)
+    /// The tokens that the assistant's next turn follows. `None` if they are more than `most_tokens`.
+    pub fn prompt(
+        &self,
+        conversation: &Conversation,
+        tokenizer: &Tokenizer,
+        most_tokens: usize,
+    ) -> Result<Option<Vec<u32>>> {
+        let Some(conversation) = self.completed(conversation, tokenizer, most_tokens)? else {
+            return Ok(None);
+        };
+        let tokens = if self.is_chat() {
+            tokenizer.encode(&self.render(&conversation, true)?)?
         } else {
-            Ok(self.as_problems(conversation, tokenizer)?.tokens)
-        }
+            self.as_problems(&conversation, tokenizer)?.tokens
+        };
+        Ok(Some(tokens).filter(|tokens| tokens.len() <= most_tokens))
     }
 
-    /// `None` if it has more than `most_tokens`.
+    /// One sequence, or several if the template rewrites earlier turns. `None` if one has more than `most_tokens`.
     pub fn mark(
         &self,
         conversation: &Conversation,
         tokenizer: &Tokenizer,
         most_tokens: usize,
-    ) -> Result<Option<Marked>> {
-        let mut marked = match &self.template {
-            None => self.as_problems(conversation, tokenizer)?,
-            Some(template) => match self.as_chat(template, conversation, tokenizer, most_tokens)? {
-                Some(marked) => marked,
-                None => return Ok(None),
-            },
+        is_held_out: bool,
+    ) -> Result<Option<Vec<Marked>>> {
+        let Some(conversation) = &self.completed(conversation, tokenizer, most_tokens)? else {
+            return Ok(None);
         };
-        let Some(last) = marked.answers.last() else {
-            bail!(
-                "{}",
-                if marked.unseen_calls > 0 {
-                    "the template does not show tool calls, and it has no other answer"
-                } else {
-                    "it has no answer"
+        let marker = |template| Marker {
+            template,
+            tokenizer,
+            specials: &self.specials,
+            stops: &self.stops,
+            is_lenient: self.is_lenient,
+        };
+        let all = match self.template.as_ref().map(marker) {
+            None => Some(vec![self.as_problems(conversation, tokenizer)?]),
+            Some(marker) if self.is_lenient => {
+                marker.mark_whole(conversation, most_tokens)?.map(|one| vec![one])
+            }
+            Some(marker) => marker.mark_as_served(conversation, most_tokens, is_held_out)?,
+        };
+        let Some(mut all) = all else { return Ok(None) };
+        for Marked { tokens, answers } in &mut all {
+            tokens.truncate(answers.last().context("it has no answer")?.end);
+            ensure!(answers[0].start > 0, "nothing comes before its first answer");
+        }
+        Ok(Some(all).filter(|all| all.iter().all(|marked| marked.tokens.len() <= most_tokens)))
+    }
+
+    /// With the usual system turn. `None` if its texts alone are far too long, which is found a piece at a time, since a
+    /// tokenizer takes hundreds of bytes for each of its input.
+    fn completed(
+        &self,
+        conversation: &Conversation,
+        tokenizer: &Tokenizer,
+        most_tokens: usize,
+    ) -> Result<Option<Conversation>> {
+        let mut texts: Vec<_> = conversation.turns.iter().map(|turn| turn.content.clone()).collect();
+        let others = conversation.turns.iter().flat_map(|turn| &turn.others.0).map(|(_, value)| value);
+        texts.extend(others.chain(&conversation.tools).map(ToString::to_string));
+        if texts.iter().map(String::len).sum::<usize>() > 4 * PIECE {
+            let mut tokens = 0;
+            for piece in texts.iter().flat_map(|text| pieces(text)) {
+                tokens += tokenizer.encode(piece)?.len();
+                // A template may drop earlier reasoning.
+                if tokens / 4 > most_tokens {
+                    return Ok(None);
                 }
-            );
-        };
-        ensure!(marked.answers[0].start > 0, "nothing comes before its first answer");
-        marked.tokens.truncate(last.end);
-        Ok(Some(marked).filter(|marked| marked.tokens.len() <= most_tokens))
+            }
+        }
+        let mut own = conversation.clone();
+        let system = self.system.as_ref().filter(|_| own.turns.iter().all(|turn| turn.role != SYSTEM));
+        own.turns.splice(..0, system.map(|text| Turn::new(SYSTEM, text)));
+        Ok(Some(own))
     }
 
     fn as_problems(&self, conversation: &Conversation, tokenizer: &Tokenizer) -> Result<Marked> {
         let (mut marked, mut waiting) =
             (Marked { tokens: tokenizer.start_tokens().into(), ..Marked::default() }, String::new());
         for turn in &conversation.turns {
-            ensure!(conversation.tools.is_empty() && turn.called().is_none(), "tools need a chat template");
+            ensure!(
+                conversation.tools.is_empty() && turn.called().is_none(),
+                "tools need a chat template: see --template"
+            );
             let content = self.specials.escape(&turn.content);
             match turn.role {
                 SYSTEM => waiting += &format!("{content}\n"),
@@ -140,69 +177,5 @@ impl Format {
         }
         marked.tokens.extend(tokenizer.encode(&waiting)?);
         Ok(marked)
-    }
-
-    fn as_chat(
-        &self,
-        template: &Template,
-        conversation: &Conversation,
-        tokenizer: &Tokenizer,
-        most_tokens: usize,
-    ) -> Result<Option<Marked>> {
-        let prepared = Prepared::new(&conversation.turns, &conversation.tools, &self.specials);
-        let whole = template.render(&prepared, &prepared.turns, false)?;
-        let (placed, mut marked) = (tokenizer.encode_placed(&whole, false)?, Marked::default());
-        for (index, turn) in conversation.turns.iter().enumerate().filter(|(_, turn)| turn.has_loss) {
-            let start = self.start_of(template, &prepared, index, &whole)?;
-            let first = placed.partition_point(|(_, place)| place.end <= start);
-            let len = placed[first..]
-                .iter()
-                .position(|(id, _)| self.stops.contains(id))
-                .context("no stop token ends an answer")?;
-            if first + len >= most_tokens {
-                return Ok(None);
-            }
-            let (shown, content) = (
-                &whole[start.min(placed[first + len].1.end)..placed[first + len].1.end],
-                self.specials.escape(&turn.content),
-            );
-            if turn.called().is_some_and(|name| !shown.contains(name)) {
-                marked.unseen_calls += 1;
-                continue;
-            }
-            // A template may drop an earlier turn's reasoning, which comes first, or the text beside a call.
-            let ending = content.trim_end().rsplit(['\n', '>']).next().unwrap_or_default().trim();
-            let is_apart = marked.answers.last().is_none_or(|before| before.end <= first);
-            ensure!(is_apart && (shown.contains(ending) || turn.called().is_some()), UNCLEAR);
-            marked.answers.push(first..first + len + 1);
-        }
-        marked.tokens = placed.into_iter().map(|(id, _)| id).collect();
-        Ok(Some(marked))
-    }
-
-    /// Where the generation prompt of turn `index` ends in the `whole` conversation.
-    fn start_of(&self, template: &Template, prepared: &Prepared, index: usize, whole: &str) -> Result<usize> {
-        ensure!(index > 0, "nothing comes before its first answer");
-        let (before, invited) =
-            (&prepared.turns[..index], template.render(prepared, &prepared.turns[..index], true)?);
-        let plain = template.render(prepared, before, false)?;
-        // A template that knows no generation prompt may still put a heading before the answer.
-        if invited != plain && whole.starts_with(&invited) {
-            return Ok(invited.len());
-        }
-        // The template rewrites earlier turns, so a mark stands in for this one.
-        let mut turns: Vec<Value> = prepared.turns.clone();
-        turns.splice(index..=index, Prepared::new(&[Turn::new(ASSISTANT, MARK)], &[], &self.specials).turns);
-        let marked = template.render(prepared, &turns, false)?;
-        let head = marked.split_once(MARK).filter(|(_, rest)| !rest.contains(MARK)).context(UNCLEAR)?.0;
-        let invitation = invited.strip_prefix(&plain).filter(|text| !text.is_empty());
-        let own = invitation.and_then(|text| Some(head.rfind(text)? + text.len()));
-        // One that is far back is an earlier turn's.
-        let start = own.filter(|&end| {
-            !head[end..].contains(&*before[index - 1].get_attr("content").unwrap_or_default().to_string())
-        });
-        let start = start.unwrap_or(head.len());
-        ensure!(whole.starts_with(&head[..start]), UNCLEAR);
-        Ok(start)
     }
 }

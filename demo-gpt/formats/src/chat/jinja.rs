@@ -6,16 +6,16 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use minijinja::syntax::SyntaxConfig;
 use minijinja::{Environment, Error, ErrorKind, Value};
 
-use super::conversation::Turn;
-use crate::bounds::bounded;
-use crate::rows::{Json, Object};
-use crate::tokenizer::{Manners, Specials};
+use super::conversation::{Conversation, Turn};
+use super::python_json::Spelled;
+use crate::rows::{Json, Object, python_float};
+use crate::tokenizer::{Specials, TokenizerConfig};
 
+/// minijinja charges one for an instruction or for 64 bytes, so this bounds both time and memory.
 const FUEL: u64 = 5_000_000;
 const LONGEST_SOURCE: usize = 1 << 20;
 /// What a template may add to a conversation, beside a few times its size.
 const MOST_ADDED: usize = 1 << 20;
-const MOST_ALLOCATED: usize = 256 << 20;
 const WHAT: &str = "the chat template";
 
 pub struct Template(Environment<'static>);
@@ -24,13 +24,16 @@ pub struct Template(Environment<'static>);
 pub struct Prepared {
     pub turns: Vec<Value>,
     tools: Value,
+    enable_thinking: Option<bool>,
     bytes: usize,
 }
 
 impl Prepared {
-    pub fn new(turns: &[Turn], tools: &[Json], specials: &Specials) -> Self {
+    /// With `respells`, numbers are as a run of version 2 wrote them, and otherwise as Python does.
+    pub fn new(conversation: &Conversation, specials: &Specials, respells: bool) -> Self {
+        let Conversation { turns, tools, enable_thinking } = conversation;
         let mut bytes = 0;
-        let mut convert = |json: &Json| value(json, specials, &mut bytes);
+        let mut convert = |json: &Json| value(json, specials, respells, &mut bytes);
         let turn = |turn: &Turn| {
             let own = [("role", turn.role), ("content", &turn.content)]
                 .map(|(key, text)| (key.into(), Json::Text(text.into())));
@@ -38,21 +41,29 @@ impl Prepared {
         };
         let turns = turns.iter().map(|own| convert(&turn(own))).collect();
         let tools = if tools.is_empty() { Value::from(()) } else { tools.iter().map(convert).collect() };
-        Self { turns, tools, bytes }
+        Self { turns, tools, enable_thinking: *enable_thinking, bytes }
     }
 }
 
-fn value(json: &Json, specials: &Specials, bytes: &mut usize) -> Value {
+fn value(json: &Json, specials: &Specials, respells: bool, bytes: &mut usize) -> Value {
     *bytes += 16 + json.as_text().map_or(0, str::len);
+    let mut inner = |item| value(item, specials, respells, bytes);
     match json {
         Json::Null => Value::from(()),
         Json::Bool(flag) => Value::from(*flag),
-        Json::Number(number) => number.as_i64().map_or(Value::from(number.as_f64()), Value::from),
+        Json::Number(text) => match (text.parse::<i64>(), text.parse::<f64>().ok()) {
+            (Ok(integer), _) => Value::from(integer),
+            (_, float) if respells => Value::from(float),
+            (_, Some(float)) if text.contains(['.', 'e', 'E']) && float.is_finite() => {
+                Value::from_object(Spelled(python_float(float)))
+            }
+            _ => Value::from_object(Spelled(text.clone())),
+        },
         Json::Text(text) => Value::from(specials.escape(text)),
-        Json::List(items) => items.iter().map(|item| value(item, specials, bytes)).collect(),
-        Json::Object(object) => Value::from_pairs(
-            object.0.iter().map(|(key, item)| (specials.escape(key), value(item, specials, bytes))),
-        ),
+        Json::List(items) => items.iter().map(inner).collect(),
+        Json::Object(object) => {
+            Value::from_pairs(object.0.iter().map(|(key, item)| (specials.escape(key), inner(item))))
+        }
     }
 }
 
@@ -78,7 +89,7 @@ fn described(error: Error) -> anyhow::Error {
 
 impl Template {
     /// `now` is the time that it is told, in seconds since 1970.
-    pub fn new(manners: &Manners, now: i64) -> Result<Self> {
+    pub fn new(config: &TokenizerConfig, now: i64) -> Result<Self> {
         let (mut environment, failure) =
             (Environment::new(), |message: String| Error::new(ErrorKind::InvalidOperation, message));
         environment.set_syntax(
@@ -96,21 +107,17 @@ impl Template {
                 .map(|()| text)
                 .map_err(|_| failure(format!("`{format}` is no date's format")))
         });
-        for kind in manners.settings.keys().filter_map(|key| key.strip_suffix("_token")) {
-            manners
+        for kind in config.settings.keys().filter_map(|key| key.strip_suffix("_token")) {
+            config
                 .token(kind)
                 .into_iter()
                 .for_each(|token| environment.add_global(format!("{kind}_token"), token));
         }
-        ensure!(
-            manners.templates.contains_key("default"),
-            "the model has no chat template: use --template problem, or give a file"
-        );
+        ensure!(config.templates.contains_key("default"), "the model has no chat template");
         for name in ["default", "tool_use"] {
-            let Some(source) = manners.templates.get(name) else { continue };
+            let Some(source) = config.templates.get(name) else { continue };
             ensure!(source.len() <= LONGEST_SOURCE, "{WHAT} is longer than the limit of 1 MiB");
-            bounded(WHAT, MOST_ALLOCATED, || environment.add_template_owned(name, without_marks(source)))
-                .map_err(described)?;
+            environment.add_template_owned(name, without_marks(source)).map_err(described)?;
         }
         Ok(Self(environment))
     }
@@ -124,9 +131,9 @@ impl Template {
             ("tools", conversation.tools.clone()),
             ("documents", Value::from(())),
             ("add_generation_prompt", Value::from(invites)),
+            ("enable_thinking", conversation.enable_thinking.map_or(Value::UNDEFINED, Value::from)),
         ]);
-        let text = bounded(WHAT, MOST_ALLOCATED + 256 * conversation.bytes, || template.render(context))
-            .map_err(described)?;
+        let text = template.render(context).map_err(described)?;
         if text.len() > MOST_ADDED + 8 * conversation.bytes {
             bail!("{WHAT} writes far more than the conversation holds");
         }

@@ -3,10 +3,15 @@
 mod conversation;
 mod format;
 mod jinja;
+mod marked;
 mod ollama;
 mod python_json;
+mod source;
+mod whole;
 
 pub use conversation::{ASSISTANT, Conversation, SYSTEM, Turn, USER};
-pub use format::{Format, Marked, PROBLEM_TEMPLATE};
+pub use format::Format;
 pub use jinja::Template;
-pub use ollama::modelfile;
+pub use marked::{Marked, THINK};
+pub use ollama::{Modelfile, from_line};
+pub use source::{problem_template, with_system};

@@ -8,14 +8,16 @@ use memmap2::Mmap;
 use serde::{Deserialize, Serialize};
 
 use super::shard;
-use super::source::{Encoder, TextOptions, is_token_file};
+use super::source::{Encoder, is_token_file};
+use crate::checksum;
+use crate::options::TextOptions;
 use crate::progress::byte_progress;
 use crate::tokenizer::{Tokenizer, TokenizerId};
 use crate::units::Count;
 
 /// More text than this has to go through `prepare`.
 const MOST_TEXT_BYTES: u64 = 1 << 30;
-/// Up to this many tokens are all read at the start. A larger corpus is sampled, so that it starts at once.
+/// Up to this many tokens have their ids checked at the start. A larger corpus is sampled.
 const MOST_SCANNED: u64 = 1 << 25;
 const SCAN_BLOCK: u64 = 4096;
 const SAMPLED_BLOCKS: u64 = 512;
@@ -37,6 +39,7 @@ struct Segment {
     bytes: Box<dyn AsRef<[u8]> + Send + Sync>,
     start: usize,
     token_bytes: usize,
+    is_mapped: bool,
 }
 
 impl Segment {
@@ -60,7 +63,11 @@ pub struct Corpus {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fingerprint {
     pub tokens: u64,
+    /// Of the tokens, or in a large corpus of a sample.
     pub crc32: u32,
+    /// Of all the bytes of a large corpus. A run of version 1 or 2 has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub whole_crc32: Option<u32>,
 }
 
 fn map(path: &Path) -> Result<(Mmap, shard::TokenLayout)> {
@@ -113,17 +120,14 @@ impl Corpus {
             if own.is_none() && is_token_file(&path) {
                 let (bytes, layout) = map(&path).with_context(|| path.display().to_string())?;
                 let matches = layout.tokenizer.is_none_or(|id| id == tokenizer.id());
-                ensure!(
-                    matches,
-                    "{} was prepared with another tokenizer: name that one with --tokenizer",
-                    path.display()
-                );
+                ensure!(matches, "{} was prepared with another tokenizer", path.display());
                 corpus.segments.push(Segment {
                     path,
                     first,
                     bytes: Box::new(bytes),
                     start: layout.start,
                     token_bytes: layout.token_bytes,
+                    is_mapped: true,
                 });
                 continue;
             }
@@ -139,7 +143,14 @@ impl Corpus {
             }
             bytes.shrink_to_fit();
             corpus.resident_bytes += bytes.len() as u64;
-            corpus.segments.push(Segment { path, first, bytes: Box::new(bytes), start: 0, token_bytes });
+            corpus.segments.push(Segment {
+                path,
+                first,
+                bytes: Box::new(bytes),
+                start: 0,
+                token_bytes,
+                is_mapped: false,
+            });
         }
         progress.finish_and_clear();
         corpus.notes = encoder.notes;
@@ -188,7 +199,7 @@ impl Corpus {
                     (tokens[before + stray], Count((from + stray) as u64), self.vocabulary);
                 let path = segment.path.display();
                 bail!(
-                    "{path}: the token at index {place} has id {id}, outside the vocabulary of {vocabulary}: check --tokenizer and --vocab"
+                    "{path}: the token at index {place} has id {id}, outside the vocabulary of {vocabulary}: is it from another tokenizer?"
                 );
             }
             start = segment.first + to as u64;
@@ -209,6 +220,12 @@ impl Corpus {
             self.read(start, SCAN_BLOCK.min(len - start) as usize, &mut tokens)?;
             checksum.update(bytemuck::cast_slice(&tokens));
         }
-        Ok(Fingerprint { tokens: len, crc32: checksum.sum() })
+        let of_segment = |own: &Segment| {
+            if own.is_mapped { checksum::of_file(&own.path) } else { Ok(checksum::of_bytes(own.tokens())) }
+        };
+        let whole =
+            (len > MOST_SCANNED).then(|| self.segments.iter().map(of_segment).collect::<Result<Vec<_>>>());
+        let whole_crc32 = whole.transpose()?.map(|each| checksum::of_bytes(bytemuck::cast_slice(&each)));
+        Ok(Fingerprint { tokens: len, crc32: checksum.sum(), whole_crc32 })
     }
 }

@@ -1,11 +1,13 @@
 //! From what the user named to files.
 
-use std::fs;
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use walkdir::{DirEntry, WalkDir};
 
-const DEEPEST_FOLDER: usize = 32;
+use crate::rows::has_extension;
+
 /// What a data set's folder has about its data.
 const ABOUT: [&str; 9] = [
     "readme",
@@ -32,11 +34,11 @@ pub fn expand(names: &[PathBuf], is_skipped: fn(&Path) -> bool, keeps_all: bool)
                 for path in glob::glob_with(pattern, options)
                     .with_context(|| format!("{pattern} is not a valid pattern"))?
                 {
-                    collect(&path?, 0, is_skipped, &mut files)?;
+                    collect(&path?, is_skipped, &mut files)?;
                 }
                 ensure!(files.len() > before, "no file matches {pattern}");
             }
-            None => collect(name, 0, is_skipped, &mut files)?,
+            None => collect(name, is_skipped, &mut files)?,
         }
         let has_data =
             files[before..].iter().any(|file| !is_about_the_data(file) && !has_extension(file, &["md"]));
@@ -48,29 +50,34 @@ pub fn expand(names: &[PathBuf], is_skipped: fn(&Path) -> bool, keeps_all: bool)
     Ok(files)
 }
 
-fn collect(path: &Path, depth: usize, is_skipped: fn(&Path) -> bool, files: &mut Vec<PathBuf>) -> Result<()> {
-    let cannot_read = || format!("cannot read {}", path.display());
-    if !fs::metadata(path).with_context(cannot_read)?.is_dir() {
+fn collect(path: &Path, is_skipped: fn(&Path) -> bool, files: &mut Vec<PathBuf>) -> Result<()> {
+    let is_wanted = |entry: &DirEntry| {
+        entry.depth() == 0
+            || !(entry.file_name().as_encoded_bytes().starts_with(b".") || is_skipped(entry.path()))
+    };
+    path.metadata().with_context(|| format!("cannot read {}", path.display()))?;
+    if !path.is_dir() {
         files.push(path.into());
         return Ok(());
     }
-    ensure!(
-        depth < DEEPEST_FOLDER,
-        "{} lies {DEEPEST_FOLDER} folders deep: is there a loop of links?",
-        path.display()
-    );
-    let entries = fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-    let mut entries: Vec<PathBuf> = entries.with_context(cannot_read)?;
-    entries.sort();
-    let is_hidden =
-        |entry: &Path| entry.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-    entries.retain(|entry| !is_hidden(entry) && !is_skipped(entry));
-    entries.iter().try_for_each(|entry| collect(entry, depth + 1, is_skipped, files))
+    for entry in WalkDir::new(path).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_wanted)
+    {
+        let entry = entry.map_err(|error| anyhow!("cannot read {}: {error}", path.display()))?;
+        files.extend((!entry.file_type().is_dir()).then(|| entry.into_path()));
+    }
+    Ok(())
 }
 
-pub(super) fn has_extension(path: &Path, extensions: &[&str]) -> bool {
-    path.extension()
-        .is_some_and(|found| extensions.iter().any(|extension| found.eq_ignore_ascii_case(extension)))
+/// Leaves the `held_out` files out of `files`, as a data set's folder often holds its test file too.
+pub fn leave_out(files: &mut Vec<PathBuf>, held_out: &[PathBuf]) -> Result<()> {
+    let identity = |file: &PathBuf| file.canonicalize().unwrap_or_else(|_| file.clone());
+    let (held_out, before): (HashSet<_>, _) = (held_out.iter().map(identity).collect(), files.len());
+    files.retain(|file| !held_out.contains(&identity(file)));
+    ensure!(
+        before == 0 || !files.is_empty(),
+        "every file of --data is also in --val-data, so none is left to train on"
+    );
+    Ok(())
 }
 
 fn is_about_the_data(path: &Path) -> bool {

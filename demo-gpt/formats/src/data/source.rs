@@ -7,45 +7,16 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
 use rayon::prelude::*;
-use serde::{Deserialize, Serialize};
 
 use super::documents::{Piece, read_rows, read_text};
-use super::files::has_extension;
 use super::shard;
-use crate::rows::{self, RowSink};
+use crate::options::{Rules, TextOptions};
+use crate::rows::{self, RowSink, has_extension};
 use crate::text::open_text;
 use crate::tokenizer::Tokenizer;
 
 /// Text is tokenized when this many bytes are waiting.
 const BATCH_BYTES: usize = 1 << 20;
-
-/// How text files are read.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct TextOptions {
-    /// The field of each row that holds its text.
-    pub text_field: Option<String>,
-    /// The encoding of text files that are neither UTF-8 nor UTF-16.
-    pub encoding: Option<String>,
-    #[serde(default = "Rules::first")]
-    pub rules: Rules,
-}
-
-/// A stored run reads its data as the release that began it did, or it would find that data changed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Rules {
-    /// A README and a table are plain text, a special token counts wherever it is typed, the separator need not be
-    /// a special token, and the held-out examples are the first.
-    First,
-    #[default]
-    Second,
-}
-
-impl Rules {
-    fn first() -> Self {
-        Self::First
-    }
-}
 
 /// A pipe is never a token file, and is not opened here, since reading would use it up.
 pub fn is_token_file(path: &Path) -> bool {
@@ -53,7 +24,7 @@ pub fn is_token_file(path: &Path) -> bool {
     let mut has_magic = || {
         File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok() && shard::has_magic(&start)
     };
-    path.is_file() && (has_extension(path, &["bin"]) || has_magic())
+    path.is_file() && (path.extension().is_some_and(|kind| kind.eq_ignore_ascii_case("bin")) || has_magic())
 }
 
 /// Tokenizes documents on all threads, with a separator between each two.
@@ -95,7 +66,7 @@ impl<'a> Encoder<'a> {
     ) -> Result<()> {
         let mut encode = || {
             if rows::is_parquet(path) {
-                return self.encode_rows(|rows| rows::read_parquet(path, rows), path, sink);
+                return self.encode_rows(|rows| rows::read_parquet(path, self.options, rows), path, sink);
             }
             self.encode(BufReader::new(progress.wrap_read(File::open(path)?)), path, sink)
         };
@@ -104,23 +75,23 @@ impl<'a> Encoder<'a> {
 
     /// Rows are known by `name` or by a text field being given. A table without that column is plain text.
     pub fn encode(&mut self, source: impl BufRead, name: &Path, sink: &mut TokenSink<'_>) -> Result<()> {
-        let name = if has_extension(name, &["gz"]) { name.with_extension("") } else { name.into() };
         ensure!(
-            !has_extension(&name, &["bin"]),
+            !has_extension(name, &["bin"]),
             "a token file must be unpacked first, as it is mapped into memory"
         );
 
         let options = self.options;
         let mut text = open_text(source, options.encoding.as_deref())?;
-        let is_table = options.rules == Rules::Second && has_extension(&name, &["csv", "tsv"]);
-        if is_table && (options.text_field.is_some() || rows::header(text.fill_buf()?).get("text").is_some())
+        let is_table = options.rules == Rules::Second && has_extension(name, &["csv", "tsv"]);
+        if is_table
+            && (options.text_field.is_some() || rows::header(text.fill_buf()?).0.get("text").is_some())
         {
-            return self.encode_rows(|rows| rows::read_table(text, rows), &name, sink);
+            return self.encode_rows(|rows| rows::read_table(text, options, rows), name, sink);
         }
-        if has_extension(&name, &["jsonl", "ndjson", "json"])
-            || (options.text_field.is_some() && !has_extension(&name, &["txt", "md"]))
+        if has_extension(name, &["jsonl", "ndjson", "json"])
+            || (options.text_field.is_some() && !has_extension(name, &["txt", "md"]))
         {
-            return self.encode_rows(|rows| rows::read_json(text, rows), &name, sink);
+            return self.encode_rows(|rows| rows::read_json(text, options, rows), name, sink);
         }
         if is_table {
             self.notes.push(format!(
@@ -138,9 +109,8 @@ impl<'a> Encoder<'a> {
         name: &Path,
         sink: &mut TokenSink<'_>,
     ) -> Result<()> {
-        let field = self.options.text_field.as_deref().unwrap_or("text");
-        let left_out = read_rows(read, field, &mut |piece| self.take(piece, sink))?;
-        self.notes.extend(left_out.map(|note| format!("{}: {note}", name.display())));
+        let notes = read_rows(read, self.options, &mut |piece| self.take(piece, sink))?;
+        self.notes.extend(notes.iter().map(|note| format!("{}: {note}", name.display())));
         self.flush(sink)
     }
 

@@ -64,6 +64,12 @@ impl Windows {
 
     /// Every window is for validation.
     pub fn for_evaluation(corpus: Corpus, context: usize, tokens: Option<u64>) -> Result<Self> {
+        ensure!(
+            window_count(&corpus, context) > 0,
+            "{} is too short: a window takes {} tokens",
+            corpus.name(),
+            context + 1
+        );
         let mut windows = Self::new(corpus, None, context, 0, 0)?;
         let wanted = tokens.map_or(u64::MAX, |tokens| tokens.div_ceil(context as u64));
         windows.validation_count = windows.training_count.min(wanted);
@@ -72,11 +78,6 @@ impl Windows {
 
     pub fn corpus(&self) -> &Corpus {
         &self.corpus
-    }
-
-    /// The windows in one epoch.
-    pub fn training_count(&self) -> u64 {
-        self.training_count
     }
 
     pub fn fingerprints(&self) -> Result<Vec<Fingerprint>> {
@@ -104,6 +105,10 @@ impl Windows {
 }
 
 impl Batches for Windows {
+    fn tokens_in_epoch(&self) -> u64 {
+        self.training_count * self.context as u64
+    }
+
     fn places_in(&self, tokens: u64) -> u64 {
         tokens / self.context as u64
     }

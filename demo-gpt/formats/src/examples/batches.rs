@@ -1,6 +1,5 @@
 //! Examples as tokens, and the order in which they are trained on.
 
-use std::collections::HashSet;
 use std::ops::Range;
 
 use anyhow::{Result, bail};
@@ -8,22 +7,18 @@ use gpt_engine::decoder::Batch;
 use gpt_engine::shuffle::place_in_epoch;
 use gpt_engine::workspace::Room;
 
-use crate::chat::Marked;
 use crate::data::{Batches, Fingerprint};
 
 pub struct Example {
     pub tokens: Box<[u32]>,
     /// The tokens that have a loss. The last ends with `tokens`.
     pub answers: Box<[Range<usize>]>,
-    /// A plain text is none.
-    pub is_question: bool,
+    pub is_text: bool,
+    /// What the last answer replies to, if the example is held out and ends its conversation.
+    pub question: Option<Box<str>>,
 }
 
 impl Example {
-    pub(super) fn new(marked: Marked, is_question: bool) -> Self {
-        Self { tokens: marked.tokens.into(), answers: marked.answers.into(), is_question }
-    }
-
     /// All before the last answer, and that answer without its end token.
     pub fn last_round(&self) -> (&[u32], &[u32]) {
         self.tokens[..self.tokens.len() - 1].split_at(self.answers.last().map_or(0, |answer| answer.start))
@@ -41,20 +36,8 @@ pub struct Examples {
 }
 
 impl Examples {
-    pub fn epoch_tokens(&self) -> u64 {
-        self.training.iter().map(|example| example.size().tokens as u64).sum()
-    }
-
     pub fn validation_targets(&self) -> u64 {
         self.validation.iter().map(|example| example.size().targets as u64).sum()
-    }
-
-    /// How many held-out examples are, token for token, training examples too.
-    pub fn held_out_but_trained(&self) -> usize {
-        // Of the smaller set, so that a million training rows cost no memory.
-        let mut unseen: HashSet<_> = self.validation.iter().map(|example| &example.tokens).collect();
-        self.training.iter().for_each(|example| _ = unseen.remove(&example.tokens));
-        self.validation.iter().filter(|example| !unseen.contains(&example.tokens)).count()
     }
 
     pub fn resident_bytes(&self) -> u64 {
@@ -92,6 +75,7 @@ impl Examples {
             Fingerprint {
                 tokens: examples.iter().map(|example| example.tokens.len() as u64).sum(),
                 crc32: checksum.sum(),
+                whole_crc32: None,
             }
         };
         [&self.training, &self.validation].map(fingerprint).into()
@@ -114,8 +98,12 @@ fn fill<'a>(mut examples: impl Iterator<Item = &'a Example>, batch: &mut Batch) 
 }
 
 impl Batches for Examples {
+    fn tokens_in_epoch(&self) -> u64 {
+        self.training.iter().map(|example| example.size().tokens as u64).sum()
+    }
+
     fn places_in(&self, tokens: u64) -> u64 {
-        let epoch = self.epoch_tokens().max(1);
+        let epoch = self.tokens_in_epoch().max(1);
         let (mut place, mut left) = (tokens / epoch * self.training.len() as u64, tokens % epoch);
         while left > 0 {
             left = left.saturating_sub(self.at(place).size().tokens as u64);

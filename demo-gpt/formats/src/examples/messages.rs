@@ -67,9 +67,9 @@ fn turn(message: Json) -> Result<Turn> {
             .0
             .push(("tool_calls".into(), Json::List(calls.into_iter().map(call).collect::<Result<_>>()?)));
     }
-    match message.take("weight").into_text().as_deref() {
-        None | Some("1" | "1.0" | "true") => {}
-        Some("0" | "0.0" | "false") => turn.has_loss = false,
+    match message.take("weight").into_text().as_deref().map(|weight| weight.trim_end_matches(".0")) {
+        None | Some("1" | "true") => {}
+        Some("0" | "false") => turn.has_loss = false,
         Some(other) => bail!("its `weight` is {other:.20}, and only 0 and 1 are supported"),
     }
     Ok(turn)

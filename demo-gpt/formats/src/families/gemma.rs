@@ -3,7 +3,8 @@
 
 use anyhow::{Result, ensure};
 use gpt_engine::model::{
-    Activation, Biases, Design, Gains, LayerSet, ModelConfig, Naming, Norm, Part, Reach, Rotation, Scaling,
+    Activation, AttentionWindow, Biases, Design, LayerSet, ModelConfig, Naming, Norm, NormWeights, Part,
+    Rope, RopeScaling,
 };
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -50,7 +51,7 @@ const NORMS: &[(Part, &str)] = &[
 static DEFAULTS: Defaults = Defaults {
     naming: &GEMMA.naming,
     design: Design {
-        norm: Norm { gains: Gains::OnePlus, ..usual::DESIGN.norm },
+        norm: Norm { norm_weights: NormWeights::OnePlus, ..usual::DESIGN.norm },
         norms_branches: true,
         norms_heads: true,
         activation: Activation::Gelu,
@@ -73,7 +74,9 @@ fn all_but_every(period: usize, layers: usize) -> LayerSet {
 }
 
 fn period(config: &ModelConfig) -> usize {
-    1 + (0..config.layers).find(|&layer| config.reach(layer) == Reach::Global).unwrap_or(config.layers)
+    1 + (0..config.layers)
+        .find(|&layer| config.attention_window(layer) == AttentionWindow::Global)
+        .unwrap_or(config.layers)
 }
 
 fn from_json(whole: JsonKeys<'_>) -> Result<ModelConfig> {
@@ -97,7 +100,8 @@ fn from_json(whole: JsonKeys<'_>) -> Result<ModelConfig> {
         global = keys.within("rope_scaling")?.rotation(global.base, config.context)?;
     }
     let local = local.rotation(keys.number("rope_local_base_freq")?.unwrap_or(1e4), config.context)?;
-    let is_linear = matches!([global.scaling, local.scaling], [Scaling::Linear(_), Scaling::Linear(1.0)]);
+    let is_linear =
+        matches!([global.scaling, local.scaling], [RopeScaling::Linear(_), RopeScaling::Linear(1.0)]);
     ensure!(is_linear, "the only `rope_type` that is supported here is linear, in the global layers");
 
     let period = keys.size("sliding_window_pattern")?.or(keys.size("_sliding_window_pattern")?).unwrap_or(6);
@@ -107,7 +111,7 @@ fn from_json(whole: JsonKeys<'_>) -> Result<ModelConfig> {
         query_scalar: Some(keys.number("query_pre_attn_scalar")?.unwrap_or(256.0)),
         biases: Biases { qkv: has_biases, out: has_biases, mlp: false },
         activation: keys.activation("hidden_activation", Activation::Gelu)?,
-        rotations: Some([global, local]),
+        ropes: Some([global, local]),
         local_layers: keys.local_layers(config.layers)?.unwrap_or(all_but_every(period, config.layers)),
         window: Some(keys.size("sliding_window")?.unwrap_or(4096)),
         is_tied: whole.flag("tie_word_embeddings")?.unwrap_or(config.design.is_tied),
@@ -124,7 +128,7 @@ fn to_json(config: &ModelConfig) -> Value {
         "sliding_window": design.window,
         "sliding_window_pattern": period(config),
         "layer_types": layer_types(config),
-        "rope_local_base_freq": design.rotations.map(|[_, local]| local.base),
+        "rope_local_base_freq": design.ropes.map(|[_, local]| local.base),
     });
     joined(usual::to_json(config, "Gemma3ForCausalLM", "gemma3_text", "hidden_activation"), own)
 }
@@ -155,14 +159,14 @@ fn from_gguf(keys: &GgufKeys<'_>) -> Result<ModelConfig> {
                 "the file gives no rope scaling, so it gets the factor 8 of Gemma 3 4B to 27B, as in Ollama",
             );
         }
-        Scaling::Linear(if is_scaled { 8.0 } else { 1.0 })
+        RopeScaling::Linear(if is_scaled { 8.0 } else { 1.0 })
     });
     let (window, local_layers) =
         (keys.size("attention.sliding_window")?, keys.local_layers(config.layers, 6)?);
     let window = window.filter(|&window| window > 0);
     config.design = Design {
         query_scalar: Some(query_scalar(&config) as f64),
-        rotations: Some([Rotation { base, scaling }, Rotation::plain(local_base)]),
+        ropes: Some([Rope { base, scaling }, Rope::plain(local_base)]),
         local_layers: window.map_or(LayerSet::EMPTY, |_| local_layers),
         window: window.or(Some(config.context)),
         ..config.design
@@ -201,13 +205,13 @@ struct Stored {
 fn from_version_1(value: &Value, sizes: ModelConfig) -> Result<ModelConfig> {
     let stored = Stored::deserialize(value)?;
     let global =
-        Rotation { base: stored.global_rope_base, scaling: Scaling::Linear(stored.global_rope_factor) };
+        Rope { base: stored.global_rope_base, scaling: RopeScaling::Linear(stored.global_rope_factor) };
     let design = Design {
         kv_heads: Some(stored.kv_heads),
         mlp_width: Some(stored.mlp_width),
         query_scalar: Some(stored.query_scalar),
         positions: Some(stored.positions),
-        rotations: Some([global, Rotation::plain(stored.local_rope_base)]),
+        ropes: Some([global, Rope::plain(stored.local_rope_base)]),
         local_layers: all_but_every(stored.global_every, sizes.layers),
         window: Some(stored.window),
         ..DEFAULTS.design
@@ -216,7 +220,7 @@ fn from_version_1(value: &Value, sizes: ModelConfig) -> Result<ModelConfig> {
 }
 
 fn to_version_1(config: &ModelConfig) -> Value {
-    let [global, local] = config.design.rotations.unwrap_or([Rotation::plain(1.0); 2]);
+    let [global, local] = config.design.ropes.unwrap_or([Rope::plain(1.0); 2]);
     json!({
         "kv_heads": config.kv_heads(),
         "mlp_width": config.mlp_width(),
@@ -225,7 +229,7 @@ fn to_version_1(config: &ModelConfig) -> Value {
         "query_scalar": config.query_scalar(),
         "local_rope_base": local.base,
         "global_rope_base": global.base,
-        "global_rope_factor": if let Scaling::Linear(factor) = global.scaling { factor } else { 1.0 },
+        "global_rope_factor": if let RopeScaling::Linear(factor) = global.scaling { factor } else { 1.0 },
         "positions": config.positions(),
     })
 }
@@ -243,8 +247,8 @@ mod tests {
         let read = |json: Value| from_json(JsonKeys::new(&json, &Default::default())).unwrap();
         let config = read(json!({ "model_type": "gemma3", "text_config": text }));
         assert_eq!(
-            (config.parameters(), config.design.rotations.unwrap()[0].scaling),
-            (3_880_263_168, Scaling::Linear(8.0))
+            (config.parameters(), config.design.ropes.unwrap()[0].scaling),
+            (3_880_263_168, RopeScaling::Linear(8.0))
         );
         assert_eq!(read(to_json(&config)), config);
     }

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use std::f64::consts::TAU;
 
 use anyhow::{Context, Result, bail, ensure};
-use gpt_engine::model::{LayerSet, Rotation, Scaling};
+use gpt_engine::model::{LayerSet, Rope, RopeScaling};
 
 use crate::tensors::gguf::Keys;
 
@@ -101,7 +101,7 @@ impl<'a> GgufKeys<'a> {
     }
 
     /// `None` if the file says nothing of any scaling.
-    pub fn scaling(&self, base: f64, head_size: usize) -> Result<Option<Scaling>> {
+    pub fn scaling(&self, base: f64, head_size: usize) -> Result<Option<RopeScaling>> {
         self.only("rope.dimension_count", head_size as f64)?;
         self.only("rope.scaling.attn_factor", 1.0)?;
         let kind = self.ask("rope.scaling.type").map(|name| self.keys.text(&name).unwrap_or_default());
@@ -116,7 +116,7 @@ impl<'a> GgufKeys<'a> {
                 other.escape_debug()
             ),
         };
-        let Some(divisors) = self.divisors else { return Ok(linear.map(Scaling::Linear)) };
+        let Some(divisors) = self.divisors else { return Ok(linear.map(RopeScaling::Linear)) };
         let fitted =
             by_turns(base, head_size, divisors).filter(|_| linear.is_none_or(|factor| factor == 1.0));
         fitted
@@ -146,10 +146,10 @@ impl<'a> GgufKeys<'a> {
 }
 
 /// A scaling that gives these divisors. They are all that the file keeps of the one that made them.
-fn by_turns(base: f64, head_size: usize, divisors: &[f32]) -> Option<Scaling> {
+fn by_turns(base: f64, head_size: usize, divisors: &[f32]) -> Option<RopeScaling> {
     const POSITIONS: f64 = 8192.0;
     let factor = f64::from(divisors.iter().copied().fold(1.0, f32::max));
-    let turns = Rotation::plain(base).pairs(head_size).map(|(frequency, _)| POSITIONS * frequency / TAU);
+    let turns = Rope::plain(base).pairs(head_size).map(|(frequency, _)| POSITIONS * frequency / TAU);
     let kept =
         divisors.iter().map(|&divisor| (1.0 / f64::from(divisor) - 1.0 / factor) / (1.0 - 1.0 / factor));
     let points: Vec<(f64, f64)> = turns.zip(kept).collect();
@@ -160,9 +160,10 @@ fn by_turns(base: f64, head_size: usize, divisors: &[f32]) -> Option<Scaling> {
         [slow, slow + run]
     });
     let bounds = [[1.0, 4.0]].into_iter().chain(lines).filter(|[slow, fast]| slow < fast);
-    let candidates = bounds.map(|[slow, fast]| Scaling::ByTurns { factor, slow, fast, positions: POSITIONS });
-    [Scaling::Linear(factor)].into_iter().chain(candidates).find(|&scaling| {
-        let found = Rotation { base, scaling }.pairs(head_size).zip(divisors);
+    let candidates =
+        bounds.map(|[slow, fast]| RopeScaling::Llama3 { factor, slow, fast, positions: POSITIONS });
+    [RopeScaling::Linear(factor)].into_iter().chain(candidates).find(|&scaling| {
+        let found = Rope { base, scaling }.pairs(head_size).zip(divisors);
         divisors.len() == head_size / 2 && { found }
             .all(|((_, found), &given)| (found / f64::from(given) - 1.0).abs() < 1e-4)
     })
@@ -178,12 +179,12 @@ mod tests {
             [(128, 1.0, 4.0, 8192.0), (64, 2.0, 30.0, 4096.0), (8, 1.0, 4.0, 300.0), (8, 1.0, 4.0, 40.0)]
         {
             let divisors = |scaling| {
-                Rotation { base: 5e5, scaling }
+                Rope { base: 5e5, scaling }
                     .pairs(head_size)
                     .map(|(_, divisor)| divisor as f32)
                     .collect::<Vec<_>>()
             };
-            let mut given = divisors(Scaling::ByTurns { factor: 32.0, slow, fast, positions });
+            let mut given = divisors(RopeScaling::Llama3 { factor: 32.0, slow, fast, positions });
             let found = divisors(by_turns(5e5, head_size, &given).unwrap());
             assert!(found.iter().zip(&given).all(|(found, given)| (found / given - 1.0).abs() < 1e-4));
             given.reverse();

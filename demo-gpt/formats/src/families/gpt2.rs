@@ -1,7 +1,9 @@
 //! GPT-2: layer norms, biases, learned positions, and matrices that are stored `[inputs, outputs]`.
 
 use anyhow::{Result, ensure};
-use gpt_engine::model::{Activation, Biases, Design, Gains, ModelConfig, Naming, Norm, Part, Projections};
+use gpt_engine::model::{
+    Activation, Biases, Design, ModelConfig, Naming, Norm, NormWeights, Part, Projections,
+};
 use serde_json::{Value, json};
 
 use super::family::{Family, Gguf};
@@ -47,12 +49,12 @@ fn from_json(keys: JsonKeys<'_>) -> Result<ModelConfig> {
         mlp_width: keys.size("n_inner")?,
         query_scalar: (keys.flag("scale_attn_weights")? == Some(false)).then_some(1.0),
         positions: Some(positions),
-        norm: Norm { centres: true, gains: Gains::Plain, epsilon },
+        norm: Norm { is_layer_norm: true, norm_weights: NormWeights::Plain, epsilon },
         norms_heads: false,
         projections: Projections::Joined,
         biases: Biases { qkv: true, out: true, mlp: true },
         activation: keys.activation("activation_function", Activation::Gelu)?,
-        rotations: None,
+        ropes: None,
         is_tied: keys.flag("tie_word_embeddings")?.unwrap_or(true),
         ..Design::PAPER
     };

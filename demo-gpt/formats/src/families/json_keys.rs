@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 
 use anyhow::{Context, Result, bail, ensure};
-use gpt_engine::model::{Activation, LayerSet, ModelConfig, Reach, Rotation, Scaling};
+use gpt_engine::model::{Activation, AttentionWindow, LayerSet, ModelConfig, Rope, RopeScaling};
 use serde_json::{Value, json};
 
 #[derive(Clone, Copy)]
@@ -115,11 +115,11 @@ impl<'a> JsonKeys<'a> {
         if let Some(kind) = kinds.iter().find(|kind| !LAYER_TYPES.iter().any(|known| *kind == known)) {
             bail!("`layer_types` has {kind}, which is not supported");
         }
-        Ok(Some(LayerSet::of(layers, |layer| kinds[layer] == LAYER_TYPES[Reach::Local as usize])))
+        Ok(Some(LayerSet::of(layers, |layer| kinds[layer] == LAYER_TYPES[AttentionWindow::Local as usize])))
     }
 
     /// These keys as a `rope_scaling` or a `rope_parameters`. `base` and `positions` count where it has none.
-    pub fn rotation(self, base: f64, positions: usize) -> Result<Rotation> {
+    pub fn rotation(self, base: f64, positions: usize) -> Result<Rope> {
         self.only("partial_rotary_factor", json!(1.0))?;
         ensure!(
             !LAYER_TYPES.iter().any(|kind| self.is_set(kind)),
@@ -127,10 +127,12 @@ impl<'a> JsonKeys<'a> {
         );
         let needed = |key| self.number(key)?.with_context(|| format!("its rope scaling has no `{key}`"));
         let scaling = match self.text("rope_type")?.or(self.text("type")?).unwrap_or("default") {
-            "default" if self.number("factor")?.is_none_or(|factor| factor == 1.0) => Scaling::Linear(1.0),
+            "default" if self.number("factor")?.is_none_or(|factor| factor == 1.0) => {
+                RopeScaling::Linear(1.0)
+            }
             "default" => bail!("a rope `factor` is given without the `rope_type` linear"),
-            "linear" => Scaling::Linear(needed("factor")?),
-            "llama3" => Scaling::ByTurns {
+            "linear" => RopeScaling::Linear(needed("factor")?),
+            "llama3" => RopeScaling::Llama3 {
                 factor: needed("factor")?,
                 slow: needed("low_freq_factor")?,
                 fast: needed("high_freq_factor")?,
@@ -138,22 +140,22 @@ impl<'a> JsonKeys<'a> {
             },
             other => bail!("the `rope_type` `{}` is not supported", other.escape_debug()),
         };
-        Ok(Rotation { base: self.number("rope_theta")?.unwrap_or(base), scaling })
+        Ok(Rope { base: self.number("rope_theta")?.unwrap_or(base), scaling })
     }
 }
 
-/// For each [`Reach`].
+/// For each [`AttentionWindow`].
 pub const LAYER_TYPES: [&str; 2] = ["full_attention", "sliding_attention"];
 
 pub fn layer_types(config: &ModelConfig) -> Value {
-    (0..config.layers).map(|layer| LAYER_TYPES[config.reach(layer) as usize]).collect()
+    (0..config.layers).map(|layer| LAYER_TYPES[config.attention_window(layer) as usize]).collect()
 }
 
-pub fn rope_scaling(scaling: Scaling) -> Value {
+pub fn rope_scaling(scaling: RopeScaling) -> Value {
     match scaling {
-        Scaling::Linear(1.0) => Value::Null,
-        Scaling::Linear(factor) => json!({ "rope_type": "linear", "factor": factor }),
-        Scaling::ByTurns { factor, slow, fast, positions } => json!({
+        RopeScaling::Linear(1.0) => Value::Null,
+        RopeScaling::Linear(factor) => json!({ "rope_type": "linear", "factor": factor }),
+        RopeScaling::Llama3 { factor, slow, fast, positions } => json!({
             "rope_type": "llama3", "factor": factor, "low_freq_factor": slow, "high_freq_factor": fast,
             "original_max_position_embeddings": positions as u64,
         }),

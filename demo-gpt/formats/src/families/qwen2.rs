@@ -12,7 +12,7 @@ pub static QWEN2: Family = Family {
     naming: usual::naming("qwen2"),
     model_types: &["qwen2"],
     prefixes: usual::PREFIXES,
-    is_beside_the_model: usual::is_rotation_buffer,
+    is_beside_the_model: usual::is_rope_buffer,
     from_json,
     to_json,
     gguf: Gguf { read: Some(|keys| usual::from_gguf(keys, &DEFAULTS)), ..Gguf::of("qwen2") },

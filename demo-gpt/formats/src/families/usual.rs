@@ -3,8 +3,8 @@
 
 use anyhow::{Result, ensure};
 use gpt_engine::model::{
-    Activation, Biases, Design, Gains, LayerSet, ModelConfig, Naming, Norm, Part, Projections, Rotation,
-    Scaling,
+    Activation, Biases, Design, LayerSet, ModelConfig, Naming, Norm, NormWeights, Part, Projections, Rope,
+    RopeScaling,
 };
 use serde_json::{Value, json};
 
@@ -34,12 +34,12 @@ pub const fn naming(family: &'static str) -> Naming {
 }
 
 /// Old files keep the rotation's frequencies, which transformers works out again.
-pub fn is_rotation_buffer(name: &str) -> bool {
+pub fn is_rope_buffer(name: &str) -> bool {
     name.ends_with("rotary_emb.inv_freq")
 }
 
 pub const DESIGN: Design = Design {
-    norm: Norm { centres: false, gains: Gains::Plain, epsilon: 1e-6 },
+    norm: Norm { is_layer_norm: false, norm_weights: NormWeights::Plain, epsilon: 1e-6 },
     norms_heads: false,
     projections: Projections::Separate,
     biases: Biases::NONE,
@@ -102,12 +102,12 @@ pub fn from_json(keys: JsonKeys<'_>, defaults: &Defaults) -> Result<ModelConfig>
     let rope = keys.within(if keys.is_set("rope_scaling") { "rope_scaling" } else { "rope_parameters" })?;
     let base = keys.number("rope_theta")?.or(keys.within("rope_parameters")?.number("rope_theta")?);
     let mut rotation = rope.rotation(base.unwrap_or(1e4), config.context)?;
-    if let (Scaling::ByTurns { positions, .. }, Some(given)) =
+    if let (RopeScaling::Llama3 { positions, .. }, Some(given)) =
         (&mut rotation.scaling, keys.number("original_max_position_embeddings")?)
     {
         *positions = given;
     }
-    config.design.rotations = Some([rotation; 2]);
+    config.design.ropes = Some([rotation; 2]);
     config.design.activation = keys.activation("hidden_act", Activation::Silu)?;
     Ok(config)
 }
@@ -146,7 +146,7 @@ pub fn optional_window_to_json(config: &ModelConfig) -> Value {
 
 /// What [`from_json`] reads, with the activation under `activation_key`.
 pub fn to_json(config: &ModelConfig, class: &str, model_type: &str, activation_key: &str) -> Value {
-    let (design, rotation) = (&config.design, config.design.rotations.map(|[global, _]| global));
+    let (design, rotation) = (&config.design, config.design.ropes.map(|[global, _]| global));
     json!({
         "architectures": [class],
         "model_type": model_type,
@@ -200,8 +200,8 @@ pub fn from_gguf(keys: &GgufKeys<'_>, defaults: &Defaults) -> Result<ModelConfig
     let mut config = sizes_from_gguf(keys, defaults)?;
     config.check()?;
     let base = keys.number("rope.freq_base")?.unwrap_or(1e4);
-    let scaling = keys.scaling(base, config.head_size)?.unwrap_or(Scaling::Linear(1.0));
-    config.design.rotations = Some([Rotation { base, scaling }; 2]);
+    let scaling = keys.scaling(base, config.head_size)?.unwrap_or(RopeScaling::Linear(1.0));
+    config.design.ropes = Some([Rope { base, scaling }; 2]);
     let (window, layers) = (keys.size("attention.sliding_window")?, keys.local_layers(config.layers, 0)?);
     set_window(&mut config, window.filter(|&window| window > 0), layers);
     Ok(config)

@@ -17,7 +17,7 @@ use crate::tokenizer::TOKENIZER;
 pub const CONFIG: &str = "config.json";
 pub const WEIGHTS: &str = "model.safetensors";
 pub const INDEX: &str = "model.safetensors.index.json";
-const ADAPTER: &str = "adapter_config.json";
+pub const ADAPTER: &str = "adapter_config.json";
 const LARGEST_JSON: u64 = 16 << 20;
 
 #[derive(Deserialize)]

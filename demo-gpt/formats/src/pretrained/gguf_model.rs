@@ -13,10 +13,13 @@ use crate::tensors::gguf::Keys;
 
 pub const DIVISORS: &str = "rope_freqs.weight";
 
+/// The context of a model whose `context_length` had to be cut to its sliding window.
+pub const WHOLE_CONTEXT: &str = "smallbatch.context_length";
+
 pub fn form(family: &Family, config: &ModelConfig, spec: &WeightSpec) -> Form {
     match (spec.role, spec.part) {
         // GGUF stores the whole factor, and not its distance from one.
-        (Role::Gain, _) => Form::Shifted(config.design.norm.gains.offset()),
+        (Role::NormWeight, _) => Form::Shifted(config.design.norm.norm_weights.offset()),
         (_, Part::Query | Part::Key) if family.gguf.interleaves => {
             Form::Interleaved { head_size: config.head_size, row_len: spec.inputs() }
         }
@@ -39,6 +42,10 @@ pub fn from_gguf<R: Read + Seek>(file: TensorFile<R>, keys: &Keys, path: PathBuf
         .with_context(|| format!("it has no tensor `{embedding}`"))?;
     let (mut config, notes) = families::from_gguf(keys, vocabulary, divisors(&file)?.as_deref())?;
 
+    if let Some(context) = keys.number(WHOLE_CONTEXT) {
+        (config.context, config.design.positions) = (context as usize, Some(context as usize));
+        config.check()?;
+    }
     // The biases that its `config.json` could say, so that it can be written back.
     let has_bias = |part| GGUF_NAMING.name(part, 0, Role::Bias).is_ok_and(|name| file.axes(&name).is_some());
     let mut biased = config;

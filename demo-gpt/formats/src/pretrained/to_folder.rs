@@ -10,14 +10,14 @@ use super::source::WeightSource;
 use crate::atomic::write_atomically;
 use crate::families;
 use crate::tensors::{Encoding, safetensors};
-use crate::tokenizer::Manners;
+use crate::tokenizer::TokenizerConfig;
 
 pub fn write_folder(
     folder: &Path,
     config: &ModelConfig,
     source: &dyn WeightSource,
     encoding: Encoding,
-    manners: &Manners,
+    tokenizer: &TokenizerConfig,
 ) -> Result<()> {
     let family = families::of(config).context("transformers has no class for the paper's model")?;
     let specs = ModelConfig { lora_rank: None, ..*config }.weights()?;
@@ -41,7 +41,7 @@ pub fn write_folder(
     }
     .into();
     for key in ["bos_token_id", "eos_token_id", "pad_token_id"] {
-        json[key] = manners.generation.get(key).cloned().into();
+        json[key] = tokenizer.generation.get(key).cloned().into();
     }
     write_atomically(&folder.join(CONFIG), |file| Ok(writeln!(file, "{json:#}")?))
 }

@@ -1,28 +1,23 @@
 //! A model as llama.cpp runs it.
 
 use std::io::Write;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use gpt_engine::device::fill_rows;
-use gpt_engine::model::{ModelConfig, Part, Reach, Scaling, Storage, WeightId, WeightSpec};
+use gpt_engine::model::{AttentionWindow, ModelConfig, Part, RopeScaling, Storage, WeightId, WeightSpec};
 use optim_core::Q8Block;
 
 use super::catalogue::Form;
-use super::gguf_model::{DIVISORS, form};
+use super::gguf_model::{DIVISORS, WHOLE_CONTEXT, form};
 use super::source::{WeightSource, transposed};
 use crate::chat::{Conversation, Format};
 use crate::families::{self, Family, GGUF_NAMING};
 use crate::tensors::Encoding;
 use crate::tensors::gguf_writer::{ALIGNMENT, Header};
-use crate::tokenizer::{Tokenizer, add_vocabulary};
+use crate::tokenizer::{Tokenizer, TokenizerChoice, add_vocabulary};
 
-pub struct Written {
-    /// What llama.cpp will put before any text.
-    pub start: String,
-    pub notes: Vec<String>,
-}
-
-/// `format` is that of the tokenizer's chat template, if it has one.
+/// `format` is that of the tokenizer's chat template, if it has one. Returns notes.
 pub fn write_gguf(
     file: &mut dyn Write,
     config: &ModelConfig,
@@ -30,7 +25,7 @@ pub fn write_gguf(
     encoding: Encoding,
     tokenizer: &Tokenizer,
     format: Option<&Format>,
-) -> Result<Written> {
+) -> Result<Vec<String>> {
     let family = families::of(config).context("llama.cpp has no architecture for the paper's model")?;
     let (mut header, specs) = (Header::default(), ModelConfig { lora_rank: None, ..*config }.weights()?);
     header.text("general.architecture", family.gguf.architecture).size("general.quantization_version", 2);
@@ -40,8 +35,8 @@ pub fn write_gguf(
         file_types.iter().find(|(known, _)| *known == encoding).map_or(0, |(_, number)| *number),
     );
     let (divisors, notes) = add_sizes(&mut header, family, config)?;
-    add_vocabulary(&mut header, tokenizer, config.vocabulary)?;
-    let start = add_manners(&mut header, tokenizer, format)?;
+    add_vocabulary(&mut header, tokenizer, config.vocabulary, format.is_some())?;
+    add_chat_keys(&mut header, tokenizer, format)?;
 
     let mut stored = Vec::new();
     for spec in &specs {
@@ -77,7 +72,32 @@ pub fn write_gguf(
         file.write_all(&[0; ALIGNMENT][..padding])?;
     }
     file.write_all(&[bytemuck::cast_slice(&divisors), &[0; ALIGNMENT][..last_padding]].concat())?;
-    Ok(Written { start, notes })
+    Ok(notes)
+}
+
+/// Refuses a written file whose vocabulary, read as llama.cpp reads it, gives a sample other tokens than `tokenizer` does.
+pub fn check_tokens(gguf: &Path, tokenizer: &Tokenizer, format: Option<&Format>) -> Result<()> {
+    const SAMPLE: &str =
+        "Zoë's 12345 CamelCase words cost €6.50, I'M told:\n\n\tdef f(x):\n        return x/2 # 日本語 🙂";
+    let conversation = Conversation::of(None, &[SAMPLE, SAMPLE, SAMPLE]);
+    let text = format.map_or(Ok(SAMPLE.into()), |format| format.render(&conversation, true))?;
+    let served = Tokenizer::open(&TokenizerChoice::File(gguf.into()), None)?;
+    let (trained, found) = (tokenizer.encode(&text)?, served.encode(&text)?);
+    let same = trained.iter().zip(&found).take_while(|(one, other)| one == other).count();
+    let near = |tokens: &[u32]| {
+        tokens[same..]
+            .iter()
+            .take(4)
+            .map(|&id| tokenizer.decode(&[id]).unwrap_or_default())
+            .collect::<Vec<_>>()
+    };
+    ensure!(
+        trained == found,
+        "GGUF cannot hold this tokenizer: llama.cpp would see {:?} where training saw {:?}. Use --to hf",
+        near(&found),
+        near(&trained)
+    );
+    Ok(())
 }
 
 /// Writes blocks without rounding them again.
@@ -130,7 +150,7 @@ fn arranged(
     }
 }
 
-/// Returns the rotation's divisors if they need a tensor, and notes.
+/// Returns RoPE's divisors if they need a tensor, and notes.
 fn add_sizes(header: &mut Header, family: &Family, config: &ModelConfig) -> Result<(Vec<f32>, Vec<String>)> {
     let (gguf, design, key) =
         (&family.gguf, &config.design, |name: &str| format!("{}.{name}", family.gguf.architecture));
@@ -138,8 +158,16 @@ fn add_sizes(header: &mut Header, family: &Family, config: &ModelConfig) -> Resu
         design.activation == gguf.activation && config.query_scalar() == (gguf.query_scalar)(config) as f64,
         "GGUF cannot hold this model's activation or the scale of its queries, so llama.cpp would compute something else"
     );
+    let local: Vec<_> =
+        (0..config.layers).map(|layer| config.attention_window(layer) == AttentionWindow::Local).collect();
+    let (window, mut notes) = (design.window.filter(|_| local.contains(&true)), Vec::new());
+    let context = window.filter(|_| !gguf.has_windows).unwrap_or(usize::MAX).min(config.positions());
+    if context < config.positions() {
+        header.size(WHOLE_CONTEXT, config.positions());
+        notes.push(format!("llama.cpp has no sliding window for this family, so the file's context is the window, {context} tokens"));
+    }
     let sizes = [
-        ("context_length", config.positions()),
+        ("context_length", context),
         ("embedding_length", config.width),
         ("block_count", config.layers),
         ("feed_forward_length", config.mlp_width()),
@@ -149,13 +177,14 @@ fn add_sizes(header: &mut Header, family: &Family, config: &ModelConfig) -> Resu
         ("attention.value_length", config.head_size),
     ];
     sizes.into_iter().for_each(|(name, size)| _ = header.size(&key(name), size));
-    let epsilon =
-        if design.norm.centres { "attention.layer_norm_epsilon" } else { "attention.layer_norm_rms_epsilon" };
+    let epsilon = if design.norm.is_layer_norm {
+        "attention.layer_norm_epsilon"
+    } else {
+        "attention.layer_norm_rms_epsilon"
+    };
     header.float(&key(epsilon), design.norm.epsilon.into());
 
-    let (local, mut notes) =
-        ((0..config.layers).map(|layer| config.reach(layer) == Reach::Local).collect::<Vec<_>>(), Vec::new());
-    if let Some(window) = design.window.filter(|_| local.contains(&true)) {
+    if let Some(window) = window {
         header.size(&key("attention.sliding_window"), window);
         // Older versions of llama.cpp take no pattern, and every sixth layer for a global one.
         if !gguf.has_windows
@@ -163,31 +192,27 @@ fn add_sizes(header: &mut Header, family: &Family, config: &ModelConfig) -> Resu
         {
             header.flags(&key("attention.sliding_window_pattern"), &local);
         }
-        if !gguf.has_windows && window < config.positions() {
-            notes.push(format!("llama.cpp has no sliding window for this family, so it computes something else past {window} tokens"));
-        }
     }
-    let Some([global, local]) = design.rotations else { return Ok((Vec::new(), notes)) };
+    let Some([global, local]) = design.ropes else { return Ok((Vec::new(), notes)) };
     header.float(&key("rope.freq_base"), global.base).size(&key("rope.dimension_count"), config.head_size);
     if gguf.has_windows {
         header.float(&key("rope.freq_base_swa"), local.base);
     }
     match global.scaling {
-        Scaling::Linear(1.0) => header.text(&key("rope.scaling.type"), "none"),
-        Scaling::Linear(factor) => {
+        RopeScaling::Linear(1.0) => header.text(&key("rope.scaling.type"), "none"),
+        RopeScaling::Linear(factor) => {
             header.text(&key("rope.scaling.type"), "linear").float(&key("rope.scaling.factor"), factor)
         }
-        Scaling::ByTurns { .. } => {
+        RopeScaling::Llama3 { .. } => {
             return Ok((global.pairs(config.head_size).map(|(_, divisor)| divisor as f32).collect(), notes));
         }
     };
     Ok((Vec::new(), notes))
 }
 
-/// Returns the start token, if llama.cpp is to add one.
-fn add_manners(header: &mut Header, tokenizer: &Tokenizer, format: Option<&Format>) -> Result<String> {
-    let manners = tokenizer.manners().context("the tokenizer is not that of a pretrained model")?;
-    for (name, template) in &manners.templates {
+fn add_chat_keys(header: &mut Header, tokenizer: &Tokenizer, format: Option<&Format>) -> Result<()> {
+    let chat = tokenizer.config().context("the tokenizer is not that of a pretrained model")?;
+    for (name, template) in &chat.templates {
         header.text(
             &if name == "default" {
                 "tokenizer.chat_template".into()
@@ -204,13 +229,23 @@ fn add_manners(header: &mut Header, tokenizer: &Tokenizer, format: Option<&Forma
     }
     header.integers("tokenizer.ggml.eos_token_ids", &stops.iter().map(|&id| id as i32).collect::<Vec<_>>());
     let usual = tokenizer.start_tokens().first().copied();
-    for (kind, id) in [("bos", usual.or(manners.id("bos"))), ("padding", manners.id("pad"))] {
+    for (kind, id) in [("bos", usual.or(chat.id("bos"))), ("padding", chat.id("pad"))] {
         id.into_iter()
             .for_each(|id| _ = header.size(&format!("tokenizer.ggml.{kind}_token_id"), id as usize));
     }
-    // A model that was trained on a template without the start token must not get one.
-    let first = format.map(|format| format.prompt(&Conversation::of(None, &["0"]), tokenizer)).transpose()?;
-    let start = usual.filter(|start| first.is_none_or(|tokens| tokens.first() == Some(start)));
-    header.flag("tokenizer.ggml.add_bos_token", start.is_some());
-    tokenizer.decode(start.as_slice())
+    header.flag("tokenizer.ggml.add_bos_token", added_start(tokenizer, format)?.is_some());
+    Ok(())
+}
+
+/// The token that llama.cpp is to put before any text. A model whose template has no start token must not get one.
+pub fn added_start(tokenizer: &Tokenizer, format: Option<&Format>) -> Result<Option<u32>> {
+    let first = format
+        .map(|format| format.prompt(&Conversation::of(None, &["0"]), tokenizer, usize::MAX))
+        .transpose()?
+        .flatten();
+    Ok(tokenizer
+        .start_tokens()
+        .first()
+        .copied()
+        .filter(|start| first.is_none_or(|tokens| tokens.first() == Some(start))))
 }

@@ -5,8 +5,26 @@ use std::io::{BufRead, Read};
 use anyhow::{Result, anyhow, bail, ensure};
 
 use super::{Json, LONGEST_ROW, Object, Place, RowSink};
+use crate::options::TextOptions;
 
-pub fn read(mut text: impl BufRead, sink: &mut RowSink<'_>) -> Result<()> {
+/// Whether a file that starts with `sample` is JSON, perhaps after some remarks.
+pub fn is_json(sample: &[u8]) -> bool {
+    let is_remark = |line: &&[u8]| {
+        line.is_empty() || [&b"#"[..], b"//", b"```"].iter().any(|mark| line.starts_with(mark))
+    };
+    let start = sample.trim_ascii_start();
+    let first_line = start.split(|&byte| byte == b'\n').find(|line| !is_remark(line));
+    first_line.is_some_and(|line| line.starts_with(b"{\""))
+        || matches!(start.first(), None | Some(b'{' | b'['))
+}
+
+pub fn read(mut text: impl BufRead, options: &TextOptions, sink: &mut RowSink<'_>) -> Result<()> {
+    let sink: &mut RowSink<'_> = &mut |place, mut row| {
+        if let (true, Ok(object)) = (options.is_lenient, &mut row) {
+            object.0.iter_mut().for_each(|(_, value)| value.respell());
+        }
+        sink(place, row)
+    };
     let start = text.fill_buf()?.trim_ascii_start();
     let is_indented = start.strip_prefix(b"{").is_some_and(|rest| {
         rest.split(|&byte| byte == b'\n').next().is_some_and(|line| line.trim_ascii().is_empty())
@@ -45,7 +63,8 @@ fn read_lines(mut text: impl BufRead, sink: &mut RowSink<'_>) -> Result<()> {
     Ok(())
 }
 
-/// Finds where each row ends by its brackets, so that only one is in memory and a bad one spoils no other.
+/// Finds where each row ends by its brackets, so that only one is in memory and a bad one spoils no other. serde_json's
+/// stream would end at Python's first NaN, or at a trailing comma.
 fn read_values(mut text: impl BufRead, sink: &mut RowSink<'_>) -> Result<()> {
     let (mut row, mut line, mut first_line, mut last_line, mut count) = (Vec::new(), 1, 1, 0, 0);
     let (mut depth, mut in_array, mut in_string, mut is_escaped) = (0_u64, false, false, false);

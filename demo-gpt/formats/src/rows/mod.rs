@@ -1,10 +1,12 @@
 //! Files of rows with named fields, read as a stream: JSON, JSON Lines, CSV, TSV and Parquet.
 
+mod cells;
 mod json;
 mod parquet;
 mod table;
 mod tally;
 mod value;
+mod writer;
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -12,12 +14,14 @@ use std::ops::ControlFlow;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-pub use json::read as read_json;
+pub use json::{is_json, read as read_json};
 pub use parquet::{is_parquet, read as read_parquet};
 pub use table::{header, read as read_table};
 pub use tally::{Place, Tally};
-pub use value::{Json, Object};
+pub use value::{Json, Object, python_float, quoted};
+pub use writer::RowWriter;
 
+use crate::options::TextOptions;
 use crate::text::open_text;
 
 const LONGEST_ROW: u64 = 64 << 20;
@@ -26,30 +30,24 @@ const LONGEST_ROW: u64 = 64 << 20;
 pub type RowSink<'a> = dyn FnMut(Place, Result<Object>) -> Result<ControlFlow<()>> + 'a;
 
 /// Whatever the file is called, its first bytes say what it is.
-pub fn read_file(path: &Path, encoding: Option<&str>, sink: &mut RowSink<'_>) -> Result<()> {
+pub fn read_file(path: &Path, options: &TextOptions, sink: &mut RowSink<'_>) -> Result<()> {
     let mut read = || {
         if is_parquet(path) {
-            read_parquet(path, sink)
+            read_parquet(path, options, sink)
         } else {
-            read(BufReader::new(File::open(path)?), encoding, sink)
+            read(open_text(BufReader::new(File::open(path)?), options.encoding.as_deref())?, options, sink)
         }
     };
     read().with_context(|| path.display().to_string())
 }
 
-pub fn read(source: impl BufRead, encoding: Option<&str>, sink: &mut RowSink<'_>) -> Result<()> {
-    let mut text = open_text(source, encoding)?;
-    let is_remark = |line: &&[u8]| {
-        line.is_empty() || [&b"#"[..], b"//", b"```"].iter().any(|mark| line.starts_with(mark))
-    };
-    let start = text.fill_buf()?.trim_ascii_start();
-    let follows_remarks = start
-        .split(|&byte| byte == b'\n')
-        .find(|line| !is_remark(line))
-        .is_some_and(|line| line.starts_with(b"{\""));
-    if follows_remarks || matches!(start.first(), None | Some(b'{' | b'[')) {
-        read_json(text, sink)
-    } else {
-        read_table(text, sink)
-    }
+/// JSON or a table, from text that has been decoded.
+pub fn read(mut text: impl BufRead, options: &TextOptions, sink: &mut RowSink<'_>) -> Result<()> {
+    if is_json(text.fill_buf()?) { read_json(text, options, sink) } else { read_table(text, options, sink) }
+}
+
+/// Whether the file's name has one of these extensions, before any `.gz`.
+pub fn has_extension(path: &Path, extensions: &[&str]) -> bool {
+    let name = path.file_name().unwrap_or_default().display().to_string().to_lowercase();
+    name.trim_end_matches(".gz").rsplit_once('.').is_some_and(|(_, found)| extensions.contains(&found))
 }

@@ -1,49 +1,27 @@
-//! CSV and TSV, as spreadsheets and scripts write them.
+//! CSV and TSV, as spreadsheets and scripts write them: the separator, the header, and the rows that fit it.
 
-use std::cell::Cell;
-use std::io::{self, BufRead, Read};
+use std::cmp::Reverse;
+use std::io::BufRead;
 
-use anyhow::{Result, anyhow, bail};
-use csv::{ByteRecord, ReaderBuilder};
+use anyhow::{Result, ensure};
 
-use super::{Json, LONGEST_ROW, Object, Place, RowSink};
+use super::cells::{Rows, Syntax};
+use super::{Json, Object, Place, RowSink};
+use crate::options::TextOptions;
 
-/// Follows the text. No text holds a zero byte, so this is a row of its own unless a quote is still open.
-const END: &[u8] = b"\n\0\n";
 const SAMPLED_ROWS: usize = 50;
 
 struct Dialect {
-    separator: u8,
-    has_quotes: bool,
-    /// Whether a space follows each separator, as people type it.
-    is_spaced: bool,
-    /// The lines before the header: a title, or Excel's `sep=`.
+    syntax: Syntax,
+    /// A title, or Excel's `sep=`, may come before it.
     header_line: u64,
     names: Vec<String>,
+    /// The sampled rows that are as long as the header.
+    even_rows: usize,
 }
 
-fn reader<R: Read>(text: R, separator: u8, has_quotes: bool) -> csv::Reader<R> {
-    ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .delimiter(separator)
-        .quoting(has_quotes)
-        .from_reader(text)
-}
-
-fn cells(record: &ByteRecord) -> impl Iterator<Item = String> {
-    record.iter().map(|cell| String::from_utf8_lossy(cell).into_owned())
-}
-
-fn filled(record: &ByteRecord) -> usize {
-    record.iter().filter(|cell| !cell.trim_ascii().is_empty()).count()
-}
-
-/// The reader's own count stops before any blank lines that it skipped, so this counts back from the row's end.
-fn first_line<R: Read>(rows: &csv::Reader<R>, record: &ByteRecord) -> u64 {
-    rows.position()
-        .line()
-        .saturating_sub(1 + record.as_slice().iter().filter(|&&byte| byte == b'\n').count() as u64)
+fn filled(cells: &[String]) -> usize {
+    cells.iter().filter(|cell| !cell.trim_ascii().is_empty()).count()
 }
 
 /// Many TSV files quote nothing, and a cell that starts with a quote is then just text.
@@ -66,147 +44,75 @@ fn quotes_whole_cells(sample: &[u8], separator: u8) -> bool {
     true
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Within {
-    Start,
-    AfterSeparator,
-    Plain,
-    Quotes,
-}
-
-/// Leaves out the space after each separator, before it can hide the quote that opens a cell.
-struct Unspaced<R> {
-    text: R,
-    separator: u8,
-    within: Within,
-}
-
-impl<R: Read> Read for Unspaced<R> {
-    fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
-        let (len, mut kept) = (self.text.read(target)?, 0);
-        for place in 0..len {
-            let byte = target[place];
-            let is_dropped = (self.within, byte) == (Within::AfterSeparator, b' ');
-            self.within = match (self.within, byte) {
-                (Within::Quotes, b'"') | (Within::AfterSeparator, b' ') => Within::Start,
-                (Within::Quotes, _) | (Within::Start | Within::AfterSeparator, b'"') => Within::Quotes,
-                (_, b'\n') => Within::Start,
-                _ if byte == self.separator => Within::AfterSeparator,
-                _ => Within::Plain,
-            };
-            target[kept] = byte;
-            kept += usize::from(!is_dropped);
-        }
-        if kept == 0 && len > 0 { self.read(target) } else { Ok(kept) }
-    }
-}
-
 impl Dialect {
-    fn of(sample: &[u8]) -> Self {
-        let plain = Self::likeliest(sample);
-        let later = plain.names.get(1..).unwrap_or_default();
-        if later.is_empty() || !plain.has_quotes || !later.iter().all(|name| name.starts_with(' ')) {
-            return plain;
-        }
-        let (spaced, mut unspaced) = (Self { is_spaced: true, ..plain }, Vec::new());
-        _ = spaced.without_spaces(sample).read_to_end(&mut unspaced);
-        Self { is_spaced: true, ..Self::likeliest(&unspaced) }
-    }
-
-    fn without_spaces<'a>(&self, text: impl Read + 'a) -> Box<dyn Read + 'a> {
-        if self.is_spaced {
-            Box::new(Unspaced { text, separator: self.separator, within: Within::Start })
-        } else {
-            Box::new(text)
-        }
-    }
-
     /// The separator under which the most rows are as long as the header, with the earliest such header.
-    fn likeliest(sample: &[u8]) -> Self {
-        let tried = [b',', b';', b'\t', b'|'].map(|separator| {
+    fn of(sample: &[u8], is_lenient: bool) -> Self {
+        let [first, others @ ..] = [b',', b';', b'\t', b'|'].map(|separator| {
             let has_quotes = separator != b'\t' || quotes_whole_cells(sample, separator);
-            let (mut rows, mut record, mut records) =
-                (reader(sample.chain(&b"\n"[..]), separator, has_quotes), ByteRecord::new(), Vec::new());
-            while records.len() < SAMPLED_ROWS && rows.read_byte_record(&mut record).unwrap_or(false) {
-                if filled(&record) > 0 && !record[0].starts_with(b"sep=") {
-                    records.push((first_line(&rows, &record), record.clone()));
-                }
+            let plain = Self::under(
+                Syntax { separator, has_quotes, is_spaced: false, is_lenient, columns: 0 },
+                sample,
+            );
+            let later = plain.names.get(1..).unwrap_or_default();
+            let is_spaced = has_quotes && !later.is_empty() && later.iter().all(|name| name.starts_with(' '));
+            if is_spaced {
+                Self::under(Syntax { is_spaced, columns: 0, ..plain.syntax }, sample)
+            } else {
+                plain
             }
-            let is_one_column =
-                records.first().is_some_and(|(_, first)| first.as_slice().eq_ignore_ascii_case(b"text"));
-            let place =
-                records.iter().take(6).position(|(_, record)| filled(record) > 1).filter(|_| !is_one_column);
-            let (header_line, header) = records.get(place.unwrap_or(0)).cloned().unwrap_or_default();
-            let even = place.map_or(0, |place| {
-                records[place..].iter().filter(|(_, record)| record.len() == header.len()).count()
-            });
-            (
-                (std::cmp::Reverse(even), header_line),
-                Self {
-                    separator,
-                    has_quotes,
-                    is_spaced: false,
-                    header_line,
-                    names: cells(&header).collect(),
-                },
-            )
         });
-        let [first, others @ ..] = tried;
-        others.into_iter().fold(first, |best, other| if other.0 < best.0 { other } else { best }).1
+        let rank = |own: &Self| (Reverse(own.even_rows), own.header_line);
+        others.into_iter().fold(first, |best, other| if rank(&other) < rank(&best) { other } else { best })
+    }
+
+    fn under(syntax: Syntax, sample: &[u8]) -> Self {
+        let mut rows = Rows::new(sample, syntax);
+        let rows =
+            std::iter::from_fn(|| rows.next().ok()?).filter_map(|(line, cells)| Some((line, cells.ok()?)));
+        let rows: Vec<_> = rows
+            .filter(|(_, cells)| filled(cells) > 0 && !cells[0].starts_with("sep="))
+            .take(SAMPLED_ROWS)
+            .collect();
+        let is_one_column =
+            rows.first().is_some_and(|(_, first)| first.concat().eq_ignore_ascii_case("text"));
+        let place = rows.iter().take(6).position(|(_, cells)| filled(cells) > 1).filter(|_| !is_one_column);
+        let even_from = |place: usize| {
+            rows[place..].iter().filter(|(_, cells)| cells.len() == rows[place].1.len()).count()
+        };
+        // In a table of one column, a row that happens to hold a separator is no header under a title.
+        let place = place
+            .filter(|&place| place == 0 || 2 * even_from(place) > rows.len() - place && even_from(place) > 1);
+        let (header_line, names) = rows.get(place.unwrap_or(0)).cloned().unwrap_or_default();
+        let even_rows = place.map_or(0, even_from);
+        Self { syntax: Syntax { columns: names.len(), ..syntax }, header_line, names, even_rows }
     }
 }
 
-/// The columns of a table that starts with `sample`.
-pub fn header(sample: &[u8]) -> Object {
-    Object(Dialect::of(sample).names.into_iter().map(|name| (name, Json::Null)).collect())
-}
-
-/// Fails once a single row has taken more than the limit.
-struct Limited<'a, R>(R, &'a Cell<u64>);
-
-impl<R: Read> Read for Limited<'_, R> {
-    fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
-        let len = self.0.read(target)?;
-        if self.1.replace(self.1.get() + len as u64) > LONGEST_ROW {
-            return Err(io::Error::other(format!(
-                "a row is longer than the limit of {} MiB: is a quote never closed?",
-                LONGEST_ROW >> 20
-            )));
-        }
-        Ok(len)
-    }
+/// The columns of a table that starts with `sample`, and their separator.
+pub fn header(sample: &[u8]) -> (Object, u8) {
+    let Dialect { names, syntax, .. } = Dialect::of(sample, false);
+    (Object(names.into_iter().map(|name| (name, Json::Null)).collect()), syntax.separator)
 }
 
 /// An empty cell is null.
-pub fn read(mut text: impl BufRead, sink: &mut RowSink<'_>) -> Result<()> {
-    let (dialect, taken) = (Dialect::of(text.fill_buf()?), Cell::new(0));
-    let text = dialect.without_spaces(text);
-    let Dialect { separator, has_quotes, header_line, names, .. } = dialect;
-    let (mut rows, mut record) =
-        (reader(Limited(text, &taken).chain(END), separator, has_quotes), ByteRecord::new());
-    while rows.read_byte_record(&mut record)? && record.as_slice() != b"\0" {
-        taken.set(0);
-        let line = first_line(&rows, &record);
-        if record.as_slice().contains(&0) {
-            bail!("line {}: a quote is never closed", line + 1);
-        }
-        // Joining files with `cat` repeats their header.
-        let is_header =
-            || cells(&record).zip(&names).all(|(cell, name)| cell.trim_start_matches('\u{feff}') == name);
-        if line <= header_line || filled(&record) == 0 || (record.len() == names.len() && is_header()) {
-            continue;
-        }
-        let fits = record.len()
-            >= names.iter().rposition(|name| !name.trim().is_empty()).map_or(0, |last| last + 1)
-            && record.iter().skip(names.len()).all(|cell| cell.trim_ascii().is_empty());
-        let row = if fits {
-            let values =
-                cells(&record).map(|cell| if cell.is_empty() { Json::Null } else { Json::Text(cell) });
-            Ok(Object(names.iter().cloned().zip(values).collect()))
-        } else {
-            Err(anyhow!("it has {} cells, and the header has {}", record.len(), names.len()))
-        };
-        if sink(Place::Line(line), row)?.is_break() {
+pub fn read(mut text: impl BufRead, options: &TextOptions, sink: &mut RowSink<'_>) -> Result<()> {
+    let Dialect { syntax, header_line, names, .. } = Dialect::of(text.fill_buf()?, options.is_lenient);
+    let needed = names.iter().rposition(|name| !name.trim().is_empty()).map_or(0, |last| last + 1);
+    // Joining files with `cat` repeats their header.
+    let is_header =
+        |cells: &[String]| cells.iter().map(|cell| cell.trim_start_matches('\u{feff}')).eq(&names);
+    let object = |cells: Vec<String>| {
+        let fits = cells.len() >= needed && filled(cells.get(names.len()..).unwrap_or_default()) == 0;
+        ensure!(fits, "it has {} cells, and the header has {}", cells.len(), names.len());
+        let values =
+            cells.into_iter().map(|cell| if cell.is_empty() { Json::Null } else { Json::Text(cell) });
+        Ok(Object(names.iter().cloned().zip(values).collect()))
+    };
+    let mut rows = Rows::new(text, syntax);
+    while let Some((line, cells)) = rows.next()? {
+        let is_no_row =
+            cells.as_ref().is_ok_and(|cells| line <= header_line || filled(cells) == 0 || is_header(cells));
+        if !is_no_row && sink(Place::Line(line), cells.and_then(object))?.is_break() {
             break;
         }
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use anyhow::{Error, Result, bail};
+use anyhow::{Result, bail};
 
 use crate::units::Count;
 
@@ -24,33 +24,28 @@ impl fmt::Display for Place {
     }
 }
 
-/// Of one file.
 #[derive(Default)]
 pub struct Tally {
     pub rows: u64,
     pub bad: u64,
-    first: Vec<(Place, String)>,
+    first: Vec<(String, String)>,
 }
 
 impl Tally {
-    pub fn count<T>(&mut self, place: Place, row: Result<T>) -> Option<T> {
+    pub fn count<T>(&mut self, place: impl fmt::Display, row: Result<T>) -> Option<T> {
         self.rows += 1;
-        row.map_err(|error| self.reject(place, &error)).ok()
+        self.bad += u64::from(row.is_err());
+        row.map_err(|error| {
+            self.first.extend((self.first.len() < SHOWN).then(|| (place.to_string(), format!("{error:#}"))))
+        })
+        .ok()
     }
 
-    /// For a row that has been counted already.
-    pub fn reject(&mut self, place: Place, error: &Error) {
-        self.bad += 1;
-        if self.first.len() < SHOWN {
-            self.first.push((place, format!("{error:#}")));
-        }
-    }
-
-    /// Refuses a file of which half is bad, and otherwise says what was left out, if anything was.
-    pub fn verdict(&self) -> Result<Option<String>> {
+    /// Refuses more bad rows than the share `most`, and otherwise says what was left out, if anything was.
+    pub fn verdict(&self, most: f64) -> Result<Option<String>> {
         let Some(((place, cause), others)) = self.first.split_first() else { return Ok(None) };
-        let (bad, rows) = (Count(self.bad), Count(self.rows));
-        if 2 * self.bad >= self.rows {
+        let (bad, rows, share) = (Count(self.bad), Count(self.rows), self.bad as f64 / self.rows as f64);
+        if self.bad == self.rows {
             bail!("{place}: {cause}; {bad} of {rows} rows cannot be used");
         }
         let others =
@@ -58,9 +53,13 @@ impl Tally {
                 |(place, own)| if own == cause { format!("; {place}") } else { format!("; {place}: {own}") },
             );
         let more = if self.bad > SHOWN as u64 { "; and more" } else { "" };
-        Ok(Some(format!(
-            "{bad} of {rows} rows left out: {place}: {cause}{}{more}",
-            others.collect::<String>()
-        )))
+        let causes = format!("{place}: {cause}{}{more}", others.collect::<String>());
+        if share > most {
+            let allowed = (100.0 * share).ceil() / 100.0;
+            bail!(
+                "{causes}; {bad} of {rows} rows cannot be used: mend them, or leave them out with --max-bad-rows {allowed}"
+            );
+        }
+        Ok(Some(format!("{bad} of {rows} rows left out: {causes}")))
     }
 }

@@ -1,16 +1,19 @@
-//! JSON that keeps the order of its keys, as a table's columns and a tool's parameters need.
+//! JSON that keeps the order of its keys and the spelling of its numbers, both of which reach the tokens.
 
 use std::fmt;
 
 use anyhow::{Result, anyhow};
-use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess};
-use serde_json::Number;
+use indexmap::IndexMap;
+use serde::de::Error;
+use serde_json::value::RawValue;
+
+const DEEPEST: usize = 128;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Json {
     Null,
     Bool(bool),
-    Number(Number),
+    Number(String),
     Text(String),
     List(Vec<Json>),
     Object(Object),
@@ -18,6 +21,14 @@ pub enum Json {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Object(pub Vec<(String, Json)>);
+
+/// A user's name for a message: short, and with nothing that a terminal would obey.
+pub fn quoted(name: &str) -> String {
+    format!(
+        "`{}`",
+        name.chars().take(60).collect::<String>().replace('\n', "\\n").replace(char::is_control, " ")
+    )
+}
 
 impl Object {
     /// A name that differs in case or in spaces around it will do, where none is exact. Of two the last counts.
@@ -30,35 +41,84 @@ impl Object {
         self.place(name).map(|place| &self.0[place].1)
     }
 
+    /// Whether the field is there, and not null.
+    pub fn is_set(&self, name: &str) -> bool {
+        self.get(name).is_some_and(|value| *value != Json::Null)
+    }
+
+    pub fn set(&mut self, name: &str, value: Json) {
+        match self.place(name) {
+            Some(place) => self.0[place].1 = value,
+            None => self.0.push((name.into(), value)),
+        }
+    }
+
     /// Leaves a null in its place, and gives one if there is no such field.
     pub fn take(&mut self, name: &str) -> Json {
         self.place(name).map_or(Json::Null, |place| std::mem::replace(&mut self.0[place].1, Json::Null))
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(key, _)| key.as_str())
+    }
+
     /// The first few, for a message.
     pub fn names(&self) -> String {
-        self.0
-            .iter()
-            .take(8)
-            .map(|(key, _)| format!("`{:.40}`", key.escape_debug().to_string()))
-            .collect::<Vec<_>>()
-            .join(", ")
+        self.keys().take(8).map(quoted).collect::<Vec<_>>().join(", ")
     }
 }
 
 impl Json {
     /// Also takes what Python writes: NaN and infinity become null, and half a surrogate pair U+FFFD.
     pub fn parse(text: &[u8]) -> Result<Self> {
-        serde_json::from_slice(text)
-            .or_else(|error| serde_json::from_slice(&mended(text)).map_err(|_| error))
-            .map_err(|error| {
-                let reason = error.to_string();
-                anyhow!(
-                    "not valid JSON at column {}: {}",
-                    error.column(),
-                    reason.split(" at line ").next().unwrap_or(&reason)
-                )
-            })
+        let parse = |text: &[u8]| Self::of_raw(serde_json::from_slice(text)?, 0);
+        parse(text).or_else(|error| parse(&mended(text)).map_err(|_| error)).map_err(|error| {
+            let reason = error.to_string();
+            anyhow!(
+                "not valid JSON at column {}: {}",
+                error.column(),
+                reason.split(" at line ").next().unwrap_or(&reason)
+            )
+        })
+    }
+
+    fn of_raw(raw: &RawValue, depth: usize) -> serde_json::Result<Self> {
+        let (text, inner) = (raw.get(), |raw| Self::of_raw(raw, depth + 1));
+        Ok(match text.as_bytes()[0] {
+            _ if depth > DEEPEST => {
+                return Err(Error::custom(format!("it is nested more than {DEEPEST} deep")));
+            }
+            b'{' => {
+                let fields = serde_json::from_str::<IndexMap<String, &RawValue>>(text)?.into_iter();
+                Self::Object(Object(
+                    fields.map(|(key, raw)| Ok((key, inner(raw)?))).collect::<serde_json::Result<_>>()?,
+                ))
+            }
+            b'[' => Self::List(
+                serde_json::from_str::<Vec<&RawValue>>(text)?
+                    .into_iter()
+                    .map(inner)
+                    .collect::<Result<_, _>>()?,
+            ),
+            b'"' => Self::Text(serde_json::from_str(text)?),
+            b't' | b'f' => Self::Bool(text == "true"),
+            b'n' => Self::Null,
+            _ => Self::Number(text.into()),
+        })
+    }
+
+    /// Spells each number as serde_json does, for [`is_lenient`](crate::options::TextOptions::is_lenient).
+    pub(super) fn respell(&mut self) {
+        match self {
+            Self::Number(text) => {
+                *self = text
+                    .parse::<serde_json::Number>()
+                    .map_or(Self::Null, |number| Self::Number(number.to_string()))
+            }
+            Self::List(items) => items.iter_mut().for_each(Self::respell),
+            Self::Object(object) => object.0.iter_mut().for_each(|(_, value)| value.respell()),
+            _ => {}
+        }
     }
 
     pub fn as_text(&self) -> Option<&str> {
@@ -68,12 +128,48 @@ impl Json {
     /// A number or a truth value is text too.
     pub fn into_text(self) -> Option<String> {
         match self {
-            Self::Text(text) => Some(text),
-            Self::Number(number) => Some(number.to_string()),
+            Self::Text(text) | Self::Number(text) => Some(text),
             Self::Bool(flag) => Some(flag.to_string()),
             _ => None,
         }
     }
+
+    /// As a table would hold it: null is empty, and a list or an object is JSON.
+    pub fn into_cell(self) -> String {
+        if let Self::List(_) | Self::Object(_) = self {
+            self.to_string()
+        } else {
+            self.into_text().unwrap_or_default()
+        }
+    }
+}
+
+/// On one line, with the spaces of Python's `json.dumps`.
+impl fmt::Display for Json {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let string = |text: &str| serde_json::Value::from(text);
+        match self {
+            Self::Null => f.write_str("null"),
+            Self::Bool(flag) => flag.fmt(f),
+            Self::Number(text) => f.write_str(text),
+            Self::Text(text) => string(text).fmt(f),
+            Self::List(items) => {
+                write!(f, "[{}]", items.iter().map(Self::to_string).collect::<Vec<_>>().join(", "))
+            }
+            Self::Object(Object(fields)) => {
+                let fields: Vec<_> =
+                    fields.iter().map(|(key, value)| format!("{}: {value}", string(key))).collect();
+                write!(f, "{{{}}}", fields.join(", "))
+            }
+        }
+    }
+}
+
+/// As Python prints a finite float, which differs from Rust only in the exponent.
+pub fn python_float(number: impl fmt::Debug) -> String {
+    let text = format!("{number:?}");
+    let parts = text.split_once('e').and_then(|(digits, power)| Some((digits, power.parse::<i32>().ok()?)));
+    parts.map_or(text.clone(), |(digits, power)| format!("{digits}e{power:+03}"))
 }
 
 fn mended(text: &[u8]) -> Vec<u8> {
@@ -96,54 +192,4 @@ fn mended(text: &[u8]) -> Vec<u8> {
         rest = &rest[len..];
     }
     out
-}
-
-struct Visitor;
-
-impl<'de> de::Visitor<'de> for Visitor {
-    type Value = Json;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("JSON")
-    }
-
-    fn visit_unit<E>(self) -> Result<Json, E> {
-        Ok(Json::Null)
-    }
-
-    fn visit_bool<E>(self, flag: bool) -> Result<Json, E> {
-        Ok(Json::Bool(flag))
-    }
-
-    fn visit_i64<E>(self, number: i64) -> Result<Json, E> {
-        Ok(Json::Number(number.into()))
-    }
-
-    fn visit_u64<E>(self, number: u64) -> Result<Json, E> {
-        Ok(Json::Number(number.into()))
-    }
-
-    fn visit_f64<E>(self, number: f64) -> Result<Json, E> {
-        Ok(Number::from_f64(number).map_or(Json::Null, Json::Number))
-    }
-
-    fn visit_str<E>(self, text: &str) -> Result<Json, E> {
-        Ok(Json::Text(text.into()))
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Json, A::Error> {
-        std::iter::from_fn(|| items.next_element().transpose()).collect::<Result<_, _>>().map(Json::List)
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<Json, A::Error> {
-        std::iter::from_fn(|| fields.next_entry().transpose())
-            .collect::<Result<_, _>>()
-            .map(|fields| Json::Object(Object(fields)))
-    }
-}
-
-impl<'de> Deserialize<'de> for Json {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Visitor)
-    }
 }

@@ -1,7 +1,7 @@
 //! Bytes, GPT-2's tokenizer, or a Hugging Face `tokenizer.json`.
 
+mod files;
 mod from_gguf;
-mod kit;
 mod stages;
 mod to_gguf;
 mod typed;
@@ -11,13 +11,14 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow, bail};
-pub use kit::{KIT_FILES, Kit, Manners, TOKENIZER};
+pub use files::{NAMED_TEMPLATES, TOKENIZER, TOKENIZER_FILES, TokenizerConfig, TokenizerFiles};
 use serde::{Deserialize, Serialize};
 pub use to_gguf::add_vocabulary;
 use tokenizers::Decoder;
 pub use typed::Specials;
 
 use crate::families::Family;
+use crate::panics::contain;
 use crate::tensors::gguf::Texts;
 
 pub const GPT2_VOCABULARY: usize = 50_257;
@@ -72,7 +73,7 @@ pub enum Tokenizer {
 
 pub struct Loaded {
     tokenizer: tokenizers::Tokenizer,
-    pub kit: Kit,
+    pub files: TokenizerFiles,
     checksum: u32,
     vocabulary: usize,
     start: Vec<u32>,
@@ -85,26 +86,26 @@ impl Tokenizer {
         match choice {
             TokenizerChoice::Bytes => Ok(Self::Bytes),
             TokenizerChoice::Gpt2 => Ok(Self::Gpt2(Box::new(tiktoken_rs::r50k_base()?))),
-            TokenizerChoice::File(path) => Self::of_kit(Kit::open(path, family)?, family)
+            TokenizerChoice::File(path) => Self::of_files(TokenizerFiles::open(path, family)?, family)
                 .with_context(|| format!("cannot use {} as a tokenizer", path.display())),
         }
     }
 
-    pub fn of_kit(mut kit: Kit, family: Option<&Family>) -> Result<Self> {
-        let mut tokenizer = tokenizers::Tokenizer::from_str(&kit.json).map_err(|error| anyhow!(error))?;
+    pub fn of_files(mut files: TokenizerFiles, family: Option<&Family>) -> Result<Self> {
+        let mut tokenizer = contain(|| tokenizers::Tokenizer::from_str(&files.json))?;
         // A file saved for batched inference would otherwise cut every piece short, or pad it.
         tokenizer.with_padding(None).with_truncation(None).map_err(|error| anyhow!(error))?;
+        contain(|| tokenizer.encode("0", true)).context("its post-processor cannot be applied")?;
         let vocabulary =
             tokenizer.get_vocab(true).into_values().max().context("its vocabulary is empty")? as usize + 1;
-        let mut checksum = flate2::Crc::new();
-        checksum.update(kit.json.as_bytes());
+        let checksum = crate::checksum::of_bytes(files.json.as_bytes());
 
         let marks = family.and_then(|family| family.version_1.as_ref()).map(|own| own.marks);
         let [start, end] = [0, 1].map(|side| marks.and_then(|marks| tokenizer.token_to_id(marks[side])));
-        let (start, end) = match &mut kit.manners {
-            Some(manners) => {
-                manners.resolve(&tokenizer)?;
-                let own_end = manners.token("eos").and_then(|token| tokenizer.token_to_id(token));
+        let (start, end) = match &mut files.config {
+            Some(config) => {
+                config.resolve(&tokenizer)?;
+                let own_end = config.token("eos").and_then(|token| tokenizer.token_to_id(token));
                 (start.map_or_else(|| added_before(&tokenizer), |start| Ok(vec![start]))?, end.or(own_end))
             }
             None => {
@@ -115,23 +116,23 @@ impl Tokenizer {
                 )
             }
         };
-        Ok(Self::File(Box::new(Loaded { tokenizer, kit, checksum: checksum.sum(), vocabulary, start, end })))
+        Ok(Self::File(Box::new(Loaded { tokenizer, files, checksum, vocabulary, start, end })))
     }
 
     fn loaded(&self) -> Option<&Loaded> {
         if let Self::File(loaded) = self { Some(loaded) } else { None }
     }
 
-    pub fn kit(&self) -> Option<&Kit> {
-        self.loaded().map(|loaded| &loaded.kit)
+    pub fn files(&self) -> Option<&TokenizerFiles> {
+        self.loaded().map(|loaded| &loaded.files)
     }
 
-    pub fn manners(&self) -> Option<&Manners> {
-        self.kit()?.manners.as_ref()
+    pub fn config(&self) -> Option<&TokenizerConfig> {
+        self.files()?.config.as_ref()
     }
 
-    pub fn manners_mut(&mut self) -> Option<&mut Manners> {
-        if let Self::File(loaded) = self { loaded.kit.manners.as_mut() } else { None }
+    pub fn config_mut(&mut self) -> Option<&mut TokenizerConfig> {
+        if let Self::File(loaded) = self { loaded.files.config.as_mut() } else { None }
     }
 
     pub fn id(&self) -> TokenizerId {
@@ -156,12 +157,7 @@ impl Tokenizer {
             Self::Gpt2(encoder) => {
                 Ok(encoder.encode(text, &Default::default()).map_err(|error| anyhow!("{error}"))?.0)
             }
-            Self::File(loaded) => Ok(loaded
-                .tokenizer
-                .encode_fast(text, false)
-                .map_err(|error| anyhow!(error))?
-                .get_ids()
-                .into()),
+            Self::File(loaded) => Ok(contain(|| loaded.tokenizer.encode_fast(text, false))?.get_ids().into()),
         }
     }
 
@@ -170,7 +166,7 @@ impl Tokenizer {
         let Some(loaded) = self.loaded() else {
             return Ok(self.encode(text)?.into_iter().map(|id| (id, 0..0)).collect());
         };
-        let encoded = loaded.tokenizer.encode(text, adds).map_err(|error| anyhow!(error))?;
+        let encoded = contain(|| loaded.tokenizer.encode(text, adds))?;
         Ok(encoded
             .get_ids()
             .iter()
@@ -181,7 +177,10 @@ impl Tokenizer {
 
     /// The stop tokens, after which a model has finished.
     pub fn stops(&self) -> Vec<u32> {
-        [self.end_token()].into_iter().chain(self.manners().into_iter().flat_map(Manners::stops)).collect()
+        [self.end_token()]
+            .into_iter()
+            .chain(self.config().into_iter().flat_map(TokenizerConfig::stops))
+            .collect()
     }
 
     /// Refuses an id that the model lacks. Some tokenizers have one for images, which their text models do not.
@@ -204,7 +203,7 @@ impl Tokenizer {
     pub fn separator(&self, prefers_special: bool) -> Result<Vec<u32>> {
         let special = self
             .loaded()
-            .filter(|loaded| prefers_special && loaded.kit.manners.is_none())
+            .filter(|loaded| prefers_special && loaded.files.config.is_none())
             .and_then(|loaded| {
                 let is_special = |name: &&str| loaded.tokenizer.get_added_vocabulary().is_special_token(name);
                 loaded.tokenizer.token_to_id(ENDS_OF_TEXT.into_iter().chain(["[SEP]"]).find(is_special)?)
@@ -227,19 +226,17 @@ impl Tokenizer {
         let bytes = match self {
             Self::Bytes => tokens.iter().map(|&token| token as u8).collect(),
             Self::Gpt2(encoder) => encoder.decode_bytes(tokens).map_err(|error| anyhow!("{error}"))?,
-            Self::File(loaded) => {
-                loaded.tokenizer.decode(tokens, false).map_err(|error| anyhow!(error))?.into_bytes()
-            }
+            Self::File(loaded) => contain(|| loaded.tokenizer.decode(tokens, false))?.into_bytes(),
         };
         Ok(String::from_utf8_lossy(&bytes).into_owned())
     }
 
-    pub fn into_speller(self) -> Speller {
-        let Self::File(loaded) = self else { return Speller::Whole(self) };
+    pub fn into_detokenizer(self) -> Detokenizer {
+        let Self::File(loaded) = self else { return Detokenizer::Whole(self) };
         let mut tokens = Texts::default();
         (0..loaded.vocabulary as u32)
             .for_each(|id| tokens.push(&loaded.tokenizer.id_to_token(id).unwrap_or_default()));
-        Speller::Table(tokens, loaded.tokenizer.get_decoder().cloned().map(Box::new))
+        Detokenizer::Table(tokens, loaded.tokenizer.get_decoder().cloned().map(Box::new))
     }
 }
 
@@ -251,12 +248,12 @@ fn added_before(tokenizer: &tokenizers::Tokenizer) -> Result<Vec<u32>> {
 }
 
 /// What decoding needs: a few megabytes, where a large tokenizer takes hundreds.
-pub enum Speller {
+pub enum Detokenizer {
     Whole(Tokenizer),
     Table(Texts, Option<Box<tokenizers::DecoderWrapper>>),
 }
 
-impl Speller {
+impl Detokenizer {
     pub fn decode(&self, ids: &[u32]) -> Result<String> {
         match self {
             Self::Whole(tokenizer) => tokenizer.decode(ids),
@@ -264,7 +261,7 @@ impl Speller {
                 let tokens: Vec<String> =
                     ids.iter().filter_map(|&id| Some(table.get(id as usize)?.into())).collect();
                 match decoder {
-                    Some(decoder) => decoder.decode(tokens).map_err(|error| anyhow!(error)),
+                    Some(decoder) => contain(|| decoder.decode(tokens)),
                     None => Ok(tokens.join(" ")),
                 }
             }

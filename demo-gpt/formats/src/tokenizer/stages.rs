@@ -25,17 +25,18 @@ const PLAIN: Splitter = Splitter {
     takes_whole_words: false,
 };
 
-pub const SPLITTERS: [Splitter; 5] = [
+const LLAMA_3: &str = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+";
+
+pub const SPLITTERS: [Splitter; 6] = [
     PLAIN,
     Splitter { names: &["smollm", "starcoder", "refact"], splits_digits: true, ..PLAIN },
     Splitter {
-        names: &["llama-bpe", "llama3", "llama-v3"],
-        pattern: Some(
-            r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}{1,3}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+",
-        ),
+        names: &["llama-bpe", "llama3", "llama-v3", "falcon3"],
+        pattern: Some(LLAMA_3),
         takes_whole_words: true,
         ..PLAIN
     },
+    Splitter { names: &["dbrx", "smaug-bpe"], pattern: Some(LLAMA_3), ..PLAIN },
     Splitter {
         names: &["qwen2", "deepseek-r1-qwen"],
         pattern: Some(
@@ -45,7 +46,7 @@ pub const SPLITTERS: [Splitter; 5] = [
         ..PLAIN
     },
     Splitter {
-        names: &["tekken"],
+        names: &["tekken", "pixtral"],
         pattern: Some(concat!(
             r"[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]*[\p{Ll}\p{Lm}\p{Lo}\p{M}]+|",
             r"[^\r\n\p{L}\p{N}]?[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]+[\p{Ll}\p{Lm}\p{Lo}\p{M}]*|",
@@ -65,7 +66,7 @@ impl Splitter {
     }
 
     /// The one that a `tokenizer.json` has in its `pre_tokenizer`.
-    pub fn of(stage: &Value) -> Result<&'static Self> {
+    pub fn of(stage: &Value, takes_whole_words: bool) -> Result<&'static Self> {
         let steps = stage["pretokenizers"].as_array().map_or(std::slice::from_ref(stage), Vec::as_slice);
         let pattern = steps.iter().find_map(|step| step["pattern"]["Regex"].as_str());
         let splits_digits =
@@ -76,7 +77,8 @@ impl Splitter {
                 .is_some_and(|last| last["type"] == "ByteLevel" && last["add_prefix_space"] != true);
         let found = SPLITTERS
             .iter()
-            .find(|known| is_plain && known.pattern == pattern && known.splits_digits == splits_digits);
+            .filter(|known| is_plain && known.pattern == pattern && known.splits_digits == splits_digits)
+            .min_by_key(|known| known.takes_whole_words != takes_whole_words);
         found.context("GGUF has no name that we know for the way in which this tokenizer finds words")
     }
 
@@ -103,6 +105,23 @@ pub fn sentence_piece(adds_space: bool) -> Value {
         decoders.push(json!({ "type": "Strip", "content": " ", "start": 1, "stop": 0 }));
     }
     json!({ "normalizer": normalizer, "decoder": { "type": "Sequence", "decoders": decoders } })
+}
+
+/// SentencePiece as transformers has it. Only with `is_legacy` does a space follow a special token.
+pub fn metaspace(adds_space: bool, is_legacy: bool) -> [(String, Value); 3] {
+    let scheme = match (adds_space, is_legacy) {
+        (false, _) => "never",
+        (true, true) => "always",
+        (true, false) => "first",
+    };
+    let words =
+        json!({ "type": "Metaspace", "replacement": SPACE, "prepend_scheme": scheme, "split": false });
+    [
+        ("normalizer", Value::Null),
+        ("pre_tokenizer", words),
+        ("decoder", sentence_piece(adds_space)["decoder"].take()),
+    ]
+    .map(|(key, stage)| (key.into(), stage))
 }
 
 pub fn starting_with(token: &str, id: usize) -> Value {

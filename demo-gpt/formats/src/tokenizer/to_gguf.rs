@@ -22,6 +22,8 @@ struct File {
 struct Model {
     #[serde(default)]
     byte_fallback: bool,
+    #[serde(default)]
+    ignore_merges: bool,
     unk_token: Option<String>,
     merges: Option<Vec<Merge>>,
 }
@@ -42,10 +44,16 @@ impl Merge {
     }
 }
 
-/// A token for each of the model's `rows`, and how they merge.
-pub fn add_vocabulary(header: &mut Header, tokenizer: &Tokenizer, rows: usize) -> Result<()> {
+/// A token for each of the model's `rows`, and how they merge. llama.cpp puts a space before a text and after each special
+/// token, or at neither place, so `has_template` says which of the two has to be right.
+pub fn add_vocabulary(
+    header: &mut Header,
+    tokenizer: &Tokenizer,
+    rows: usize,
+    has_template: bool,
+) -> Result<()> {
     let loaded = tokenizer.loaded().context("GGUF needs a tokenizer.json")?;
-    let File { model, pre_tokenizer } = serde_json::from_str(&loaded.kit.json)?;
+    let File { model, pre_tokenizer } = serde_json::from_str(&loaded.files.json)?;
     let merges = model.merges.context("GGUF can hold only a BPE tokenizer here")?;
     let added = loaded.tokenizer.get_added_tokens_decoder();
     let token = |id: u32| match (loaded.tokenizer.id_to_token(id), added.get(&id)) {
@@ -56,7 +64,10 @@ pub fn add_vocabulary(header: &mut Header, tokenizer: &Tokenizer, rows: usize) -
         (Some(token), _) if model.byte_fallback && token.len() == 6 && token.starts_with("<0x") => {
             (token, Piece::Byte)
         }
-        (Some(token), Some(added)) => (token, if added.special { Piece::Control } else { Piece::Given }),
+        // The tokenizer gives such a token as its normalizer spells it.
+        (Some(_), Some(added)) => {
+            (added.content.clone(), if added.special { Piece::Control } else { Piece::Given })
+        }
         (Some(token), None) => (token, Piece::Learnt),
     };
     let (mut tokens, kinds): (Vec<_>, Vec<_>) = (0..rows as u32).map(token).unzip();
@@ -66,7 +77,11 @@ pub fn add_vocabulary(header: &mut Header, tokenizer: &Tokenizer, rows: usize) -
             merges.iter().enumerate().rev().map(|(rank, merge)| (merge.joined_by(""), rank)).collect();
         let scores = tokens.iter().map(|token| -(*ranks.get(token).unwrap_or(&merges.len()) as f32));
         header.floats("tokenizer.ggml.scores", &scores.collect::<Vec<_>>());
-        let first = tokenizer.encode("0")?.first().and_then(|&id| loaded.tokenizer.id_to_token(id));
+        let before = Vec::from_iter(has_template.then(|| tokenizer.end_token()));
+        let first = tokenizer
+            .encode(&(tokenizer.decode(&before)? + "0"))?
+            .get(before.len())
+            .and_then(|&id| loaded.tokenizer.id_to_token(id));
         header.flag("tokenizer.ggml.add_space_prefix", first.is_some_and(|token| token.starts_with(SPACE)));
         header.text("tokenizer.ggml.model", "llama").text("tokenizer.ggml.pre", "default");
         // llama.cpp looks for a given token in the text as it was typed.
@@ -76,7 +91,7 @@ pub fn add_vocabulary(header: &mut Header, tokenizer: &Tokenizer, rows: usize) -
         ensure!(!merges.is_empty(), "the tokenizer has no merges");
         header
             .text("tokenizer.ggml.model", "gpt2")
-            .text("tokenizer.ggml.pre", Splitter::of(&pre_tokenizer)?.names[0]);
+            .text("tokenizer.ggml.pre", Splitter::of(&pre_tokenizer, model.ignore_merges)?.names[0]);
         header.texts(
             "tokenizer.ggml.merges",
             &merges.iter().map(|merge| merge.joined_by(" ")).collect::<Vec<_>>(),

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use gpt_engine::choice::DeviceChoice;
+use gpt_engine::workspace::Room;
 use gpt_formats::units::{Bytes, Count};
 use serde::Serialize;
 
@@ -58,7 +59,7 @@ impl Table {
         let row = |method| {
             let mut settings = FinetuneFlags { method: Some(method), ..flags.clone() }.settings(&origin)?;
             settings.optimizer.state = arguments.optimizer.state.unwrap_or_default();
-            settings.finetune.iter_mut().for_each(|own| own.room.targets = answer_tokens);
+            let settings = settings.with_room(Room { tokens: context, targets: answer_tokens });
             let parts = Estimate::of(&settings, DeviceChoice::Cpu, 0, true)?;
             Ok(Row { method: flag_value(method), parts, total: parts.total() })
         };

@@ -7,7 +7,7 @@ mod recipe;
 use anyhow::{Result, ensure};
 use serde_json::json;
 
-use super::print;
+use super::output::print;
 use crate::settings::{ModelFlags, OptimizerFlags};
 
 #[derive(clap::Args)]

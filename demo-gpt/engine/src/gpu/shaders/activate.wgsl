@@ -7,9 +7,9 @@ struct Parameters {
 }
 
 fn activated(x: f32, gradient: f32) -> f32 {
-    let curve = vec2(frame.parameters.linear, frame.parameters.cubic);
-    let gate = curve_gate(curve, x);
-    return select(x * gate, gradient * curve_slope(curve, x, gate), frame.parameters.is_backward != 0u);
+    let activation = vec2(frame.parameters.linear, frame.parameters.cubic);
+    let gate = activation_sigmoid(activation, x);
+    return select(x * gate, gradient * activation_slope(activation, x, gate), frame.parameters.is_backward != 0u);
 }
 
 @compute @workgroup_size(256)

@@ -7,13 +7,13 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
         return;
     }
     let first = 4u * group_index(id);
-    let gains = min(first + vec4(0u, 1u, 2u, 3u), vec4(len_gradient() - 1u));
+    let norm_weights = min(first + vec4(0u, 1u, 2u, 3u), vec4(len_gradient() - 1u));
     let repeats = p.columns / len_gradient();
     var sums = vec4(0.0);
     for (var place = lane; place < len_d_output() / p.output_stride * repeats; place += 64u) {
         let at = places(place / repeats, place % repeats * len_gradient());
-        let y = at.y + gains;
-        sums += factor(at.x + gains) * vec4(at_d_output(y.x), at_d_output(y.y), at_d_output(y.z), at_d_output(y.w));
+        let y = at.y + norm_weights;
+        sums += factor(at.x + norm_weights) * vec4(at_d_output(y.x), at_d_output(y.y), at_d_output(y.z), at_d_output(y.w));
     }
     sums = workgroup_sum(lane, sums);
     if lane < 4u && first + lane < len_gradient() {

@@ -1,4 +1,4 @@
-// Divides by the root mean square, after taking off the mean if it centres. With gains, it writes `gained` too.
+// RMSNorm, or LayerNorm, which takes off the mean first. With norm weights, it writes `weighted` too.
 
 @compute @workgroup_size(64)
 fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) lane: u32) {
@@ -9,7 +9,7 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     }
     let start = stretch * p.columns;
     var centre = 0.0;
-    if p.centres != 0u {
+    if p.is_layer_norm != 0u {
         for (var column = lane; column < p.columns; column += 64u) {
             centre += at_input(start + column);
         }
@@ -24,9 +24,9 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     for (var column = lane; column < p.columns; column += 64u) {
         let value = (at_input(start + column) - centre) * scale;
         set_normed(start + column, value);
-        if len_gains() > 0u {
-            let place = gained_start(stretch) + column;
-            set_gained(place, select(0.0, at_gained(place), p.adds != 0u) + value * gain_of(stretch, column));
+        if len_norm_weights() > 0u {
+            let place = weighted_start(stretch) + column;
+            set_weighted(place, select(0.0, at_weighted(place), p.adds != 0u) + value * norm_weight_of(stretch, column));
         }
     }
     if lane == 0u {
