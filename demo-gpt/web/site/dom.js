@@ -16,14 +16,6 @@ export function find(kind, selector, within = document) {
 /** @param {unknown} error */
 export const messageOf = (error) => (error instanceof Error ? error.message : String(error));
 
-/** @param {number} value */
-export const whole = (value) => Math.round(value).toLocaleString("en");
-
-/** Each input's number, by its name. @param {HTMLFormElement} form @returns {Record<string, number>} */
-export function numbersOf(form) {
-  return Object.fromEntries([...form.querySelectorAll("input")].map((input) => [input.name, input.valueAsNumber]));
-}
-
 /**
  * Runs `update` now and whenever the form changes. Changes that come while it runs lead to one more run.
  * @param {HTMLFormElement} form

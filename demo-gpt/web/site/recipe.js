@@ -1,13 +1,15 @@
 // The recipe converter.
 
-import { find, follow, messageOf, numbersOf, whole } from "./dom.js";
+import { find, follow, messageOf } from "./dom.js";
+import { numbersOf, stepByArrows, whole } from "./numbers.js";
 
 /** @param {number} value */
 const short = (value) => String(Number(value.toPrecision(3)));
 
 /** To five significant digits of 1 − β, which is what matters of it. @param {number} beta */
 function rate(beta) {
-  const digits = 5 - Math.ceil(Math.log10(Math.max(1 - beta, 1e-12)));
+  if (beta >= 1) throw new Error("β₂ would be too near 1 to write down");
+  const digits = 5 - Math.ceil(Math.log10(1 - beta));
   return beta === 0 ? "0.0" : String(Number(beta.toFixed(digits)));
 }
 
@@ -25,11 +27,10 @@ const ROWS = [
 export function setUpRecipe(tools) {
   const [form, table] = [find(HTMLFormElement, "#recipe"), find(HTMLTableSectionElement, "#recipe-table tbody")];
   const [note, code] = [find(HTMLElement, "#recipe-note"), find(HTMLElement, "#recipe-code")];
+  stepByArrows(find(HTMLInputElement, "[name=lr]", form));
 
   follow(form, async () => {
     try {
-      const wrong = [...form.querySelectorAll("input")].find((input) => !input.validity.valid);
-      if (wrong) throw new Error(`${wrong.parentElement?.textContent?.trim()}: ${wrong.validationMessage}`);
       const { from, to, isRaised } = await tools.call("convert", [numbersOf(form)]);
       table.replaceChildren();
       for (const [name, key, show] of ROWS) {

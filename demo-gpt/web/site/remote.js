@@ -1,20 +1,26 @@
 // A worker's jobs, as calls. It does them one at a time, and so answers in order.
 
 export class Remote {
-  #worker = new Worker(new URL("worker.js", import.meta.url), { type: "module" });
+  /** Started by the first call, and by the first after a failure, which may have been one bad download. @type {Worker | null} */
+  #worker = null;
   /** @type {{ resolve: (result: any) => void, reject: (error: Error) => void }[]} */
   #waiting = [];
-  /** @type {Error | null} */
-  #failure = null;
+  #watch;
 
   /** @param {(progress: Progress) => void} [watch] */
   constructor(watch) {
-    this.#worker.onmessage = (/** @type {MessageEvent<Reply>} */ { data }) => {
-      if ("progress" in data) watch?.(data.progress);
+    this.#watch = watch;
+  }
+
+  #start() {
+    const worker = new Worker(new URL("worker.js", import.meta.url), { type: "module" });
+    worker.onmessage = (/** @type {MessageEvent<Reply>} */ { data }) => {
+      if ("progress" in data) this.#watch?.(data.progress);
       else if ("error" in data) this.#waiting.shift()?.reject(new Error(data.error));
       else this.#waiting.shift()?.resolve(data.result);
     };
-    this.#worker.onerror = (event) => this.close(new Error(event.message || "the worker could not be loaded"));
+    worker.onerror = (event) => this.close(new Error(event.message || "the worker could not be loaded"));
+    return worker;
   }
 
   /**
@@ -25,17 +31,16 @@ export class Remote {
    */
   call(name, values) {
     return new Promise((resolve, reject) => {
-      if (this.#failure) return reject(this.#failure);
       this.#waiting.push({ resolve, reject });
-      this.#worker.postMessage({ name, values });
+      (this.#worker ??= this.#start()).postMessage({ name, values });
     });
   }
 
-  /** Ends the worker at once. Calls that are waiting, and any later ones, fail with `reason`. @param {Error} reason */
+  /** Ends the worker at once. Calls that are waiting fail with `reason`. @param {Error} reason */
   close(reason) {
-    this.#worker.onmessage = null;
-    this.#worker.terminate();
-    this.#failure = reason;
+    if (this.#worker) this.#worker.onmessage = this.#worker.onerror = null;
+    this.#worker?.terminate();
+    this.#worker = null;
     for (const { reject } of this.#waiting.splice(0)) reject(reason);
   }
 }

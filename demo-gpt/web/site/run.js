@@ -1,17 +1,20 @@
 // One of the two runs: its controls, its worker, and what it has reported.
 
-import { find, messageOf, whole } from "./dom.js";
+import { find, messageOf } from "./dom.js";
+import { numberIn, stepByArrows, whole } from "./numbers.js";
 import { Remote } from "./remote.js";
 
 /** For each optimizer, a rate that trains this model at batch size 1. @type {Record<string, number>} */
 const RATES = { sgd: 0.2, adam: 0.003, adafactor: 0.02, muon: 0.006 };
+/** Each optimizer's β₁ or momentum. @type {Record<string, number>} */
+const FIRST_MOMENTS = { sgd: 0, adam: 0.9, adafactor: 0, muon: 0.95 };
 const STOPPED = new Error("stopped");
 
 export class RunPanel {
   /** Each loss against tokens. @type {{ training: Point[], heldOut: Point[] }} */
   losses = { training: [], heldOut: [] };
-  /** @type {Remote | null} */
-  #remote = null;
+  #remote = new Remote((progress) => this.#take(progress));
+  #speed = 0;
   #element;
   #onProgress;
 
@@ -20,6 +23,7 @@ export class RunPanel {
     const copy = document.importNode(find(HTMLTemplateElement, "#run").content, true);
     this.#element = find(HTMLFieldSetElement, ".run", copy);
     this.#onProgress = onProgress;
+    this.name = name;
     this.style = style;
     this.#element.classList.add(style);
     find(HTMLElement, "legend", this.#element).textContent = name;
@@ -28,8 +32,9 @@ export class RunPanel {
       this.#rate().value = String(RATES[this.#select("optimizer").value]);
       this.#select("memory").disabled = this.#select("optimizer").value === "sgd";
     };
-    this.#select("optimizer").addEventListener("change", followOptimizer);
+    this.#select("optimizer").addEventListener("input", followOptimizer);
     followOptimizer();
+    stepByArrows(this.#rate());
     find(HTMLElement, "#runs").append(this.#element);
   }
 
@@ -47,41 +52,62 @@ export class RunPanel {
     find(HTMLElement, part, this.#element).textContent = text;
   }
 
-  /** Resolves to whether it reached its end. @param {number} tokens @param {Uint8Array} text @param {boolean} onGpu */
+  /** Its settings, as the chart's legend gives them. */
+  get description() {
+    const [optimizer, batchSize, memory] = ["optimizer", "batchSize", "memory"].map((name) => this.#select(name).selectedOptions[0].text);
+    return `${this.name}: ${optimizer}, batch size ${batchSize}${this.#select("memory").disabled ? "" : `, ${memory}`}`;
+  }
+
+  /** @param {Progress} progress */
+  #take({ tokens, loss, heldOutLoss, sample, tokensPerSecond }) {
+    const { training, heldOut } = this.losses;
+    if (loss !== undefined) training.push([tokens, loss]);
+    if (heldOutLoss !== undefined) heldOut.push([tokens, heldOutLoss]);
+    if (sample !== undefined) this.#show(".sample", sample);
+    this.#speed = tokensPerSecond ?? this.#speed;
+    const [kind, [at, latest]] = heldOut.length ? ["Held-out", heldOut[heldOut.length - 1]] : ["Training", training[training.length - 1]];
+    this.#show(".figures", `${kind} loss ${latest.toFixed(3)} at ${whole(at)} tokens (${whole(this.#speed)}/s)`);
+    this.#onProgress();
+  }
+
+  /** Resolves to how it ended. @param {number} tokens @param {Uint8Array} text @param {boolean} onGpu */
   async train(tokens, text, onGpu) {
-    this.stop();
-    const losses = (this.losses = { training: /** @type {Point[]} */ ([]), heldOut: /** @type {Point[]} */ ([]) });
+    this.clear();
     this.#show(".figures", "Starting");
-    this.#show(".sample", "");
-    let speed = 0;
-    const remote = (this.#remote = new Remote((progress) => {
-      if (progress.loss !== undefined) losses.training.push([progress.tokens, progress.loss]);
-      if (progress.heldOutLoss !== undefined) losses.heldOut.push([progress.tokens, progress.heldOutLoss]);
-      if (progress.sample !== undefined) this.#show(".sample", progress.sample);
-      speed = progress.tokensPerSecond ?? speed;
-      const [kind, latest] = losses.heldOut.length ? ["Held-out", losses.heldOut] : ["Training", losses.training];
-      this.#show(".figures", `${kind} loss ${latest.at(-1)?.[1].toFixed(3)} at ${whole(latest.at(-1)?.[0] ?? 0)} tokens (${whole(speed)}/s)`);
-      this.#onProgress();
-    }));
-    const settings = {
-      optimizer: this.#select("optimizer").value,
-      memory: this.#select("memory").value === "t2" ? { t2: 220e3 } : { beta2: 0.95 },
-      batchSize: Number(this.#select("batchSize").value),
-      lr: this.#rate().valueAsNumber,
-      tokens,
-    };
     try {
-      await remote.call("train", [settings, text, onGpu]);
-      return true;
+      const kind = this.#select("optimizer").value;
+      const optimizer = {
+        kind,
+        lr: numberIn(this.#rate()),
+        first_moment: { beta: FIRST_MOMENTS[kind] },
+        second_moment: this.#select("memory").value === "t2" ? { half_life: 220e3 } : { beta: 0.95 },
+        weight_decay: 0,
+      };
+      const settings = { optimizer, batchSize: Number(this.#select("batchSize").value), tokens };
+      const best = await this.#remote.call("train", [settings, text, onGpu]);
+      this.stop();
+      if (!best) return "finished";
+      const upToBest = (/** @type {Point[]} */ points) => points.filter(([at]) => at <= best[0]);
+      this.losses = { training: upToBest(this.losses.training), heldOut: upToBest(this.losses.heldOut) };
+      this.#show(".figures", `Held-out loss ${best[1].toFixed(3)} at ${whole(best[0])} tokens, its best`);
+      return "overfit";
     } catch (error) {
-      if (error !== STOPPED) this.#show(".figures", `Error: ${messageOf(error)}`);
-      return false;
-    } finally {
-      remote.close(STOPPED);
+      if (error === STOPPED) return "stopped";
+      this.stop();
+      this.#show(".figures", `Error: ${messageOf(error)}`);
+      return "failed";
     }
   }
 
   stop() {
-    this.#remote?.close(STOPPED);
+    this.#remote.close(STOPPED);
+  }
+
+  /** Stops, and forgets its results. */
+  clear() {
+    this.stop();
+    [this.losses, this.#speed] = [{ training: [], heldOut: [] }, 0];
+    this.#show(".figures", "");
+    this.#show(".sample", "");
   }
 }

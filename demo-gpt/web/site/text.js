@@ -1,9 +1,18 @@
 // The text that the runs read: the visitor's, typed or from a file, or else the project's own.
 
-import { find, messageOf, whole } from "./dom.js";
+import { find, messageOf } from "./dom.js";
+import { whole } from "./numbers.js";
 
 /** More than a visitor would wait for a run to read. */
 const MOST_BYTES = 8 << 20;
+/** As `src/corpus.rs` requires. */
+const LEAST_BYTES = 1000;
+
+/** Why a text is too short, or nothing. @param {string} text */
+function shortfall(text) {
+  const bytes = new TextEncoder().encode(text.slice(0, LEAST_BYTES)).length;
+  return bytes < LEAST_BYTES ? `it has ${bytes} bytes, and a run needs at least ${whole(LEAST_BYTES)}` : "";
+}
 
 /** A file's text. Its end may cut a character in two. @param {Uint8Array} bytes */
 function decode(bytes) {
@@ -30,11 +39,13 @@ export function setUpText(onFile) {
     if (!file) return;
     try {
       const { text, note } = decode(new Uint8Array(await file.slice(0, MOST_BYTES).arrayBuffer()));
+      if (shortfall(text)) throw new Error(shortfall(text));
       fromFile = text;
       const part = file.size > MOST_BYTES ? `the first ${whole(MOST_BYTES)} bytes of ` : "";
       status.textContent = `The runs read ${part}${file.name}, until you type in the box.${note}`;
       onFile();
     } catch (error) {
+      picker.value = "";
       status.textContent = `${file.name} cannot be used: ${messageOf(error)}.`;
     }
   }
@@ -42,7 +53,7 @@ export function setUpText(onFile) {
   picker.addEventListener("change", () => take(picker.files?.[0]));
   box.addEventListener("input", () => {
     [fromFile, picker.value] = [null, ""];
-    status.textContent = box.value ? "Press Start again to train on it." : "";
+    status.textContent = box.value && shortfall(box.value) ? `This text cannot be used yet: ${shortfall(box.value)}.` : "";
   });
   for (const kind of /** @type {const} */ (["dragover", "drop"])) {
     addEventListener(kind, (event) => {

@@ -1,7 +1,8 @@
 // The paper's toy, with sliders.
 
 import { Chart } from "./chart.js";
-import { find, follow, messageOf, numbersOf } from "./dom.js";
+import { find, follow, messageOf } from "./dom.js";
+import { numbersOf } from "./numbers.js";
 
 /** `toy-quadratic`'s defaults. @type {Record<string, Record<string, number>>} */
 const PRESETS = {
@@ -9,6 +10,8 @@ const PRESETS = {
   small: { snr: 0.3, steps: 100, lr: 0.012, momentumLr: 0.012, momentum: 0.4 },
 };
 const MOST_BARS = 25;
+/** x + 10y² where every run starts. One that ends above it has diverged. */
+const FIRST_LOSS = 9;
 
 /** Level lines of x + 10y². */
 const CONTOURS = [-2, -1, 0, 2, 5, 9].map((level) => ({
@@ -26,6 +29,12 @@ function linesOf(path, style) {
     { style: `${style} thick`, points: path.map(([x, y]) => /** @type {Point} */ ([x[1], y[1]])) },
     ...bars.map(([x, y]) => ({ style: `${style} thin`, points: /** @type {Point[]} */ ([[x[1], y[0]], [x[1], y[2]]]) })),
   ];
+}
+
+/** @param {PromiseSettledResult<{ loss: number }>} run */
+function describe(run) {
+  if (run.status === "fulfilled") return run.value.loss <= FIRST_LOSS ? run.value.loss.toPrecision(3) : "Diverged";
+  return /diverge/.test(messageOf(run.reason)) ? "Diverged" : `none (${messageOf(run.reason)})`;
 }
 
 /** @param {import("./remote.js").Remote} tools */
@@ -51,9 +60,7 @@ export function setUpToy(tools) {
     const leftmost = Math.min(-2.3, ...[...first, ...second].map(([x]) => x[1] - 0.1));
     const lines = [...CONTOURS, ...linesOf(first, "first"), ...linesOf(second, "second")];
     chart.draw({ x: [leftmost, -0.9], y: [-1.1, 1.1], xName: "x", lines });
-    const [without, withIt] = [plain, damped].map((run) =>
-      run.status === "fulfilled" ? run.value.loss.toPrecision(3) : `none (${messageOf(run.reason)})`,
-    );
-    result.textContent = `Median final loss of 2,000 runs: ${without} without momentum (dashed), and ${withIt} with it (solid).`;
+    const [without, withIt] = [plain, damped].map(describe);
+    result.textContent = `Median final loss of 2,000 runs. Without momentum (dashed): ${without}. With it (solid): ${withIt}.`;
   });
 }

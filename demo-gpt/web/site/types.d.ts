@@ -1,9 +1,9 @@
+type Decay = { beta: number } | { half_life: number };
+
 /** What `src/settings.rs` reads. */
 interface RunSettings {
-  optimizer: string;
-  memory: { beta2: number } | { t2: number };
+  optimizer: { kind: string; lr: number; first_moment: Decay; second_moment: Decay; weight_decay: number };
   batchSize: number;
-  lr: number;
   tokens: number;
 }
 
@@ -27,9 +27,10 @@ interface RecipeColumn {
 
 /** What a worker can be asked. */
 interface Jobs {
-  /** The WebGPU adapter's name, or null if there is none. */
-  adapter(): Promise<string | null>;
-  train(settings: RunSettings, text: Uint8Array, onGpu: boolean): Promise<void>;
+  /** The WebGPU adapter, or null if there is none. */
+  adapter(): Promise<{ name: string; isSoftware: boolean } | null>;
+  /** Resolves to the best held-out loss if the run overfitted and was stopped. */
+  train(settings: RunSettings, text: Uint8Array, onGpu: boolean): Promise<Point | null>;
   replay(line: string, onGpu: boolean): Promise<string>;
   shaders(): Promise<{ name: string; code: string }[]>;
   /** Each point of the path holds the quartiles of x and of y. */

@@ -8,6 +8,8 @@ const HELD_OUT = { count: 32, least: 4096 };
 const SAMPLES = { count: 4, least: 32768 };
 const MOST_MILLISECONDS_UNREPORTED = 1000;
 const MOST_SAMPLE_BYTES = 160;
+/** A run has overfitted once it has read its text so many times, and its held-out loss has twice been so far above its best. */
+const OVERFIT = { passes: 2, rise: 0.1 };
 
 /** @param {Reply} reply */
 const send = (reply) => postMessage(reply);
@@ -17,8 +19,10 @@ async function train(settings, text, onGpu) {
   const run = await Run.start(JSON.stringify(settings), text, onGpu);
   /** @param {typeof LOSSES} report */
   const between = ({ count, least }) => Math.max(settings.tokens / count, least);
-  const mostSteps = Math.ceil(between(LOSSES) / run.tokensPerStep);
-  let steps = 1;
+  const mostSteps = Math.ceil(Math.min(between(LOSSES), text.length) / run.tokensPerStep);
+  // A short text is measured after each pass, so as not to miss its best.
+  const betweenHeldOut = Math.min(between(HELD_OUT), Math.max(text.length, HELD_OUT.least / 2));
+  let [steps, rises, best] = [1, 0, /** @type {Point} */ ([0, Infinity])];
   while (!run.hasEnded) {
     const [before, began] = [run.tokens, performance.now()];
     const loss = await run.advance(steps);
@@ -28,13 +32,19 @@ async function train(settings, text, onGpu) {
 
     /** @param {number} every */
     const hasPassed = (every) => run.hasEnded || Math.floor(tokens / every) > Math.floor(before / every);
-    if (hasPassed(between(HELD_OUT))) {
-      send({ progress: { tokens, heldOutLoss: await run.heldOutLoss() } });
+    if (hasPassed(betweenHeldOut)) {
+      const heldOutLoss = await run.heldOutLoss();
+      send({ progress: { tokens, heldOutLoss } });
+      if (heldOutLoss < best[1]) best = [tokens, heldOutLoss];
+      rises = tokens > OVERFIT.passes * text.length && heldOutLoss > best[1] + OVERFIT.rise ? rises + 1 : 0;
     }
-    if (hasPassed(between(SAMPLES))) {
+    const hasOverfitted = rises >= (run.hasEnded ? 1 : 2);
+    if (hasOverfitted || hasPassed(between(SAMPLES))) {
       send({ progress: { tokens, sample: await run.sample(Math.min(MOST_SAMPLE_BYTES, tokens / 64)) } });
     }
+    if (hasOverfitted) return best;
   }
+  return null;
 }
 
 /** @type {Jobs} */
@@ -44,21 +54,20 @@ const jobs = {
   async adapter() {
     const info = (await navigator.gpu?.requestAdapter({ powerPreference: "high-performance" }))?.info;
     if (!info) return null;
-    const name = info.description || `${info.vendor} ${info.architecture}`.trim();
-    return info.isFallbackAdapter ? `${name}, which is software and far slower than the CPU` : name;
+    return { name: info.description || `${info.vendor} ${info.architecture}`.trim(), isSoftware: info.isFallbackAdapter };
   },
   shaders: async () => JSON.parse(shaders()),
   toy: async (...values) => JSON.parse(toy(...values)),
   convert: async (given) => JSON.parse(convert(JSON.stringify(given))),
 };
 
-const loaded = load();
 let last = Promise.resolve();
 
 onmessage = (/** @type {MessageEvent<{ name: keyof Jobs, values: unknown[] }>} */ { data }) => {
   last = last.then(async () => {
     try {
-      await loaded;
+      // It does nothing once it has succeeded, and tries again after a failed download.
+      await load();
       send({ result: await Reflect.apply(jobs[data.name], jobs, data.values) });
     } catch (error) {
       send({ error: error instanceof Error ? error.message : String(error) });

@@ -16,12 +16,15 @@ function findChromium() {
   return found;
 }
 
-/** `faults` gathers each error or warning of the page and its workers, and each request that is not for one of its files. */
+/**
+ * `faults` gathers each error or warning of the page and its workers, and each request that is not for one of its files.
+ * A file that is added to `missing` is not served.
+ */
 export async function openPage({ hasGpu, ...options }) {
-  const faults = [];
+  const [faults, missing] = [[], new Set()];
   const server = createServer(async (request, response) => {
     const name = request.url === "/" ? "index.html" : request.url.slice(1);
-    const isPlain = request.method === "GET" && /^\w+\.\w+$/.test(name);
+    const isPlain = request.method === "GET" && /^\w+\.\w+$/.test(name) && !missing.has(name);
     const body = isPlain && (await readFile(new URL(`../dist/${name}`, import.meta.url)).catch(() => null));
     if (!body) faults.push(`asked for ${request.url}`);
     response.writeHead(body ? 200 : 404, { "content-type": TYPES[extname(name)] ?? "text/plain" }).end(body || "");
@@ -42,5 +45,5 @@ export async function openPage({ hasGpu, ...options }) {
     await browser.close();
     server.close();
   };
-  return { page, faults, close };
+  return { page, faults, missing, close };
 }

@@ -30,7 +30,7 @@ async function train(page, { tokens, backend, optimizers, batchSizes = [1, 1] })
   }
   await page.click("#stop");
   await page.click("#start");
-  await page.locator("#status", { hasText: /^(Finished|A run ended|Error)/ }).waitFor();
+  await page.locator("#status", { hasText: /^(Finished|Stopped at|A run ended|Error)/ }).waitFor();
   return page.locator(".figures").allTextContents();
 }
 
@@ -43,13 +43,16 @@ describe("with WebGPU", () => {
   const opened = pageFor({ hasGpu: true });
   const replay = (line, backend) => opened.page.evaluate((values) => window.smallbatch.replay(...values), [line, backend]);
 
-  test("it opens on the paper's point, says where it runs, and stops", async () => {
+  test("it opens on the paper's point, prefers the CPU to a software adapter, and stops", async () => {
     const { page } = opened;
-    assert.match(await page.textContent("#status"), /^Training on WebGPU/);
+    assert.match(await page.textContent("#status"), /^Training on the CPU, .* WebGPU is slow software/);
+    const legend = ["Run A: Adam, batch size 1, β₂ = 0.95", "Run B: Adam, batch size 1, half-life 220k"];
+    assert.deepEqual(await page.locator("#legend li").allTextContents(), legend);
+    await page.locator("#verdict", { hasText: /^After [\d,]+ tokens, (the runs are level|Run . predicts)/ }).waitFor();
     const values = await page.locator(".run select").evaluateAll((all) => all.map((select) => select.value));
     assert.deepEqual(values, ["adam", "1", "beta2", "adam", "1", "t2"]);
     await page.click("#stop");
-    assert.equal(await page.textContent("#status"), "Stopped.");
+    assert.deepEqual([await page.textContent("#status"), await page.textContent("#start")], ["Stopped.", "Start"]);
   });
 
   test("every shader compiles", async () => {
@@ -153,8 +156,32 @@ describe("on a phone without WebGPU", () => {
     }
     await drop("d.png", [137, 80, 0, 0]);
     assert.equal(await page.textContent("#text-status"), "d.png cannot be used: it is not plain text.");
-    await drop("e.txt", []);
-    await page.locator(".figures", { hasText: "the text has 0 bytes, and a run needs at least 1000" }).first().waitFor();
+    await drop(`${"long".repeat(60)}.txt`, Buffer.from("twelve bytes"));
+    assert.match(await page.textContent("#text-status"), /cannot be used: it has 12 bytes, and a run needs at least 1,000/);
+    assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
+  });
+
+  test("a short text stops at its best held-out loss, and says why", async () => {
+    const { page } = opened;
+    await page.fill("#text", readFileSync(new URL("../../../LICENSE-APACHE", import.meta.url), "utf8").replace(/\s+/g, " ").slice(0, 2500));
+    const figures = await train(page, { ...adam, tokens: 500_000 });
+    assert.match(await page.textContent("#status"), /^Stopped at the best held-out loss: the text is so short/);
+    assert.ok(figures.every((line) => heldOutLoss(line) < 3.3 && line.endsWith("its best")), String(figures));
+  });
+
+  test("a changed setting restarts the runs, and a decimal comma is a point", async () => {
+    const { page } = opened;
+    const [before] = (await train(page, adam)).map(heldOutLoss);
+    const rate = page.locator(".run [name=lr]").first();
+    const lossAfter = async (change) => {
+      await change();
+      assert.doesNotMatch(await page.locator(".figures").first().textContent(), /Held-out/);
+      await page.locator("#status", { hasText: /^Finished/ }).waitFor();
+      return heldOutLoss(await page.locator(".figures").first().textContent());
+    };
+    assert.equal(await lossAfter(() => rate.fill("0,003")), before);
+    assert.notEqual(await lossAfter(() => rate.press("ArrowUp")), before);
+    assert.equal(await rate.inputValue(), "0.004");
   });
 
   test("a run that diverges says so", async () => {
@@ -175,13 +202,46 @@ describe("on a phone without WebGPU", () => {
     await page.click("button[value=small]");
     await page.locator("#toy-result", { hasNotText: shown }).waitFor();
     assert.ok(large > 0.2 && Math.abs(await gain()) < 0.05);
+    await page.click("button[value=large]");
+    await page.fill("[name=snr]", "0.1");
+    await page.locator("#toy-result", { hasText: /Diverged.*Diverged/ }).waitFor();
   });
 
   test("the converter keeps the half-life, and names a bad value", async () => {
     const { page } = opened;
     assert.match(await page.textContent("#recipe-code"), /betas=\(0\.9, 0\.99989982\), eps=1e-8, weight_decay=0\)/);
+    const code = async (name, typed, pattern) => {
+      await page.fill(`#recipe [name=${name}]`, typed);
+      await page.locator("#recipe-code", { hasText: pattern }).waitFor();
+    };
+    await code("newBatchSize", "512", /lr=0\.0006, /);
+    await code("lr", "0,0007", /lr=0\.0007, /);
+    await code("batchSize", "1,024", /betas=\(0\.9, 0\.974679\)/);
+    await code("beta2", "0.999999999", /betas=\(0\.9, 0\.9999999995\)/);
+    await code("newBatchSize", "1", /betas=\(0\.9, 0\.999999999999\d+\)/);
     await page.fill("#recipe [name=beta2]", "1");
     await page.locator("#recipe-note", { hasText: /^Error: β₂/ }).waitFor();
     assert.equal(await page.textContent("#recipe-code"), "");
   });
+
+  test("after coming back to the page, its fields agree with its results", async () => {
+    const { page } = opened;
+    await page.goto("about:blank");
+    await page.goBack();
+    await page.locator("#recipe-code", { hasText: "0.99989982" }).waitFor();
+    assert.deepEqual([await page.inputValue("#recipe [name=beta2]"), await page.inputValue("[name=tokens]")], ["0.95", "500,000"]);
+  });
+
+  for (const file of ["worker.js", "engine_bg.wasm", "text.txt"]) {
+    test(`Start recovers from a failed download of ${file}`, async () => {
+      const { page, faults, missing } = opened;
+      missing.add(file);
+      await page.reload();
+      await page.locator("#status", { hasText: /^Error/ }).waitFor();
+      missing.clear();
+      await page.click("#start");
+      await page.locator(".figures", { hasText: /loss/ }).first().waitFor();
+      assert.ok(faults.splice(0).includes(`asked for /${file}`));
+    });
+  }
 });
