@@ -81,7 +81,7 @@ class Model:
         return measure([self.program, "finetune", "--model", self.folder, *flags, *data, *out, *self.flags])
 
     def planned(self, run: dict[str, Any]) -> float:
-        room = json.loads((self.scratch / "run/settings.json").read_text())["settings"]["finetune"]["room"]
+        room = json.loads((self.scratch / "run/settings.json").read_text())["settings"]["task"]["finetuning"]["room"]
         sizes = ["--context", room["tokens"], "--answer-tokens", room["targets"]]
         total = measure([self.program, "plan", "--finetune", self.folder, *sizes, "--json"])["methods"][0]["total"]
         return float(total / 1e9 / run["gigabytes"])

@@ -1,36 +1,4 @@
-//! [optim-core](optim_core)'s optimizers as a [`burn::optim::Optimizer`].
-//!
-//! ```
-//! use burn::nn::LinearConfig;
-//! use burn::optim::GradientsParams;
-//! use burn::tensor::{Device, Tensor};
-//! use optim_burn::BurnOptimizer;
-//! use optim_burn::optim_core::Adam;
-//!
-//! let device = Device::flex().autodiff();
-//! let layer = LinearConfig::new(4, 2).init(&device);
-//!
-//! // The optimizer, and the tokens in a step.
-//! let adam = BurnOptimizer::new(Adam::default(), 512);
-//! let mut optimizer = adam.init();
-//!
-//! let loss = layer.forward(Tensor::<2>::ones([1, 4], &device)).sum();
-//! let gradients = GradientsParams::from_grads(loss.backward(), &layer);
-//! let layer = optimizer.step(1e-3, layer, gradients);
-//! adam.check()?;
-//! # Ok::<(), optim_burn::Error>(())
-//! ```
-//!
-//! - Groups, saving and loading are burn's own: `with_group`, `save` and `load` on what
-//!   [`init`](BurnOptimizer::init) returns.
-//! - On the Flex backend a parameter is updated in place, unless something else still holds it.
-//! - On a GPU a parameter is stepped where it is, in burn's operators, and the state lives there too. An unguarded
-//!   step copies nothing to the host and waits for nothing.
-//! - A tensor with more than two axes is a convolution kernel or a stack of matrices. Muon has to be told which,
-//!   by [`BurnOptimizer::with_axes`].
-//! - burn's own clipping is by tensor. [`clip_by_global_norm`] and [`clip_without_waiting`] clip them all
-//!   together.
-
+#![doc = include_str!("../README.md")]
 #![deny(missing_docs)]
 
 mod backends;

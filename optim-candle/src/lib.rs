@@ -1,31 +1,4 @@
-//! [optim-core](optim_core)'s optimizers as a [`candle_nn::Optimizer`].
-//!
-//! ```
-//! use candle_core::{DType, Device, Module, Tensor};
-//! use candle_nn::{Optimizer, VarBuilder, VarMap};
-//! use optim_candle::optim_core::Adam;
-//! use optim_candle::{CandleOptimizer, Config};
-//!
-//! let variables = VarMap::new();
-//! let layer = candle_nn::linear(4, 2, VarBuilder::from_varmap(&variables, DType::F32, &Device::Cpu))?;
-//!
-//! // The optimizer, the learning rate, and the tokens in a step.
-//! let mut optimizer = CandleOptimizer::from_varmap(&variables, Config::new(Adam::default(), 1e-3, 512))?;
-//!
-//! let loss = layer.forward(&Tensor::ones((1, 4), DType::F32, &Device::Cpu)?)?.sqr()?.sum_all()?;
-//! optimizer.backward_step(&loss)?;
-//! let saved: Vec<u8> = optimizer.save()?;
-//! # Ok::<(), candle_core::Error>(())
-//! ```
-//!
-//! - Variables on the CPU are updated in place. A gradient is copied only if it is not contiguous.
-//! - Variables on any other device are stepped there, in candle's operators, and the state lives there too. An
-//!   unguarded step copies nothing to the host and waits for nothing, with clipping too.
-//! - Variables that are spread over several devices are copied to the host, stepped there, and copied back.
-//! - f32, bf16 and f16 variables may be mixed, and have f32 state. f64 variables must be all or none.
-//! - A tensor with more than two axes is a convolution kernel or a stack of matrices. Muon has to be told which,
-//!   by [`Config::with_axes`].
-
+#![doc = include_str!("../README.md")]
 #![deny(missing_docs)]
 
 mod changes;

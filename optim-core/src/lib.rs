@@ -48,8 +48,9 @@
 //! | `dynamic` | Tensors whose type is known only at run time, for which every kernel is compiled |
 //!
 //! [paper]: https://arxiv.org/abs/2507.07101
-
+#![doc = include_str!("guide.md")]
 #![no_std]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![deny(missing_docs, missing_debug_implementations)]
 
 #[cfg(feature = "alloc")]

@@ -24,6 +24,7 @@ pub enum StateType {
     ///
     /// A first moment reaches 2⁻¹⁶ of its block's largest, and a second 2⁻³², below which it is rounded up and
     /// never to zero. Adam holds its first moment to what the second allows, so a step keeps its bound.
+    /// That shortens the step where a gradient hardly changes and β₁ is close to β₂.
     ///
     /// The buffers are still f32, but their words hold bytes: nine words for each block, the first of them the
     /// base. Vectors, and rows too short to gain, stay in full precision.

@@ -20,14 +20,15 @@ mod _native {
     const MOST_SKIPS_IN_A_ROW: u64 = optim_core::backend::MOST_SKIPS_IN_A_ROW;
     #[pymodule_export]
     const MOST_SLOTS: usize = optim_core::backend::MOST_SLOTS;
-    /// In the wheel, so that `smallbatch.check` needs no checkout.
     #[pymodule_export]
-    const VECTORS: &str = concat!(
-        include_str!("../../tests/vectors/optimizers.jsonl"),
-        include_str!("../../tests/vectors/options.jsonl"),
-        include_str!("../../tests/vectors/rules.jsonl"),
-        include_str!("../../tests/vectors/half_lives.jsonl"),
-    );
+    const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+    /// In the wheel, so that `smallbatch.check` needs no checkout.
+    #[pyo3::pyfunction]
+    fn vectors() -> String {
+        use optim_conformance::vectors::{HALF_LIVES, OPTIMIZERS, OPTIONS, RULES};
+        [OPTIMIZERS, OPTIONS, RULES, HALF_LIVES].concat()
+    }
 
     #[pymodule_export]
     use crate::counters::settled;

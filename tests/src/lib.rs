@@ -1,10 +1,5 @@
-//! Checks for what you build on optim-core, each one call in a test of yours:
-//!
-//! - [`check_backend`] for a backend, once you have said in [`Tensors`] how to make its tensors.
-//! - [`check_rule`] for an elementwise rule.
-//!
-//! Beneath them are cases in `replay`'s format, the shipped vectors, a naive f64 version of every optimizer, and a
-//! way to run a case on each backend.
+#![doc = include_str!("../README.md")]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 pub mod case;
 
@@ -40,5 +35,4 @@ pub use trial::{Delivery, Feature};
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../optim-core/README.md")]
 #[doc = include_str!("../../docs/integrating.md")]
-#[doc = include_str!("../../docs/conformance.md")]
 struct Manual;

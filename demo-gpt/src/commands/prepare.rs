@@ -21,7 +21,7 @@ pub struct Arguments {
     /// A new or empty folder for the shards
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// bytes, gpt2, or a tokenizer.json
+    /// bytes, gpt2, bpe:N to learn N tokens from the text, or a tokenizer.json
     #[arg(long, default_value = "gpt2")]
     tokenizer: TokenizerChoice,
     #[command(flatten)]
@@ -90,10 +90,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         anyhow::bail!("{} holds tokens already: give it to `train` as it is", file.display());
     }
     ensure!(is_new_or_empty(out)?, "{} is not a new or empty folder", out.display());
-    let tokenizer = Tokenizer::open(&arguments.tokenizer, None)?;
+    let tokenizer =
+        data::tokenizer_for(&arguments.tokenizer, data::Source::Files(&files), &arguments.text.options())?;
 
     // Part of a corpus must never pass for the whole.
     let (shards, tokens) = replace_files(out, "shards", &[], |folder| {
+        tokenizer.files().map_or(Ok(()), |files| files.write(folder))?;
         let capacity = capacity as usize;
         let mut writer = ShardWriter {
             folder,

@@ -2,14 +2,13 @@
 
 use std::path::{self, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result};
 use gpt_engine::model::{ModelConfig, WeightType};
 use gpt_formats::data::{self, Batches, Corpus, Fingerprint, Source, Windows, window_count};
-use gpt_formats::tokenizer::{GPT2_VOCABULARY, Tokenizer, TokenizerChoice, TokenizerId};
-use gpt_formats::units::Count;
+use gpt_formats::tokenizer::{GPT2_VOCABULARY, TOKENIZER, Tokenizer, TokenizerChoice, TokenizerId};
 
 use super::batch_size::{ChooseBatchSize, first_step, scale_defaults, set_batch_size};
-use crate::settings::{BatchSchedule, RoundingKind, ScheduleKind, Settings, Task, TrainFlags};
+use crate::settings::{BatchSchedule, RoundingKind, ScheduleKind, Settings, Task, TrainFlags, migration};
 
 /// By default. Past this a small model learns a short text by heart, and its held-out loss climbs.
 const MOST_EPOCHS: u64 = 6;
@@ -31,8 +30,10 @@ impl Settings {
         choice: TokenizerChoice,
         machines: u64,
     ) -> Result<Self> {
-        let optimizer =
-            flags.optimizer.settings(flags.model.model.unwrap_or_default().defaults().optimizer)?;
+        let preset = flags.model.model.unwrap_or_default();
+        let defaults =
+            if flags.course.as_version_2 { migration::defaults(preset) } else { preset.defaults() };
+        let optimizer = flags.optimizer.settings(defaults.optimizer)?;
         let weights = flags.model.weights.unwrap_or(WeightType::F32);
         let settings = Self {
             model,
@@ -73,12 +74,14 @@ pub fn resolve(flags: &TrainFlags, machines: u64, choose: &ChooseBatchSize<'_>) 
         .tokenizer
         .clone()
         .map_or_else(|| default_tokenizer(&files.concat(), preset.defaults().model.vocabulary), Ok)?;
-    let tokenizer = Tokenizer::open(&choice, None)?;
-    let model = flags.model.config(tokenizer.vocabulary())?;
-    if model.vocabulary > 2 * tokenizer.vocabulary() {
-        let (has, uses) = (Count(model.vocabulary as u64), tokenizer.vocabulary());
-        notes.push(format!("the model has {has} token ids, but the {choice} tokenizer uses {uses}: see --tokenizer and --vocab"));
-    }
+    let tokenizer = data::tokenizer_for(&choice, source(&training_files(&files)?), &flags.text.options())?;
+    // Version 2 never made a preset's vocabulary smaller.
+    let least = if flags.course.as_version_2 && flags.model.vocab.is_none() {
+        preset.defaults().model.vocabulary
+    } else {
+        0
+    };
+    let model = flags.model.config(tokenizer.vocabulary().max(least))?;
     let mut settings = Settings::from_flags(flags, model, choice, machines)?;
     set_batch_size(&mut settings, flags, choose, &mut notes)?;
     scale_defaults(&mut settings, &flags.optimizer, model.context as u64, &mut notes)?;
@@ -126,7 +129,10 @@ pub(super) fn absolute(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
 pub fn default_tokenizer(files: &[PathBuf], preset_vocabulary: usize) -> Result<TokenizerChoice> {
     match data::tokenizer_of_token_files(files)? {
         Some(TokenizerId::File(_)) => {
-            bail!("the shards were prepared with a tokenizer.json: name it with --tokenizer")
+            let beside = files.iter().map(|file| file.with_file_name(TOKENIZER)).find(|file| file.exists());
+            beside
+                .map(TokenizerChoice::File)
+                .context("the shards were prepared with a tokenizer.json: name it with --tokenizer")
         }
         Some(TokenizerId::Gpt2) => Ok(TokenizerChoice::Gpt2),
         None if preset_vocabulary == GPT2_VOCABULARY => Ok(TokenizerChoice::Gpt2),
@@ -134,17 +140,22 @@ pub fn default_tokenizer(files: &[PathBuf], preset_vocabulary: usize) -> Result<
     }
 }
 
+fn training_files([files, validation]: &[Vec<PathBuf>; 2]) -> Result<Vec<PathBuf>> {
+    let mut training = files.clone();
+    data::leave_out(&mut training, validation).map(|()| training)
+}
+
+fn source(files: &[PathBuf]) -> Source<'_> {
+    let own = Source::Text { name: "demo-gpt's own source", bytes: super::OWN_SOURCE };
+    if files.is_empty() { own } else { Source::Files(files) }
+}
+
 pub(super) fn open_corpora(
     settings: &Settings,
-    [files, validation]: &[Vec<PathBuf>; 2],
+    files: &[Vec<PathBuf>; 2],
     tokenizer: &Tokenizer,
 ) -> Result<(Corpus, Option<Corpus>)> {
-    let mut training = files.clone();
-    data::leave_out(&mut training, validation)?;
-    let open = |files: &[PathBuf]| {
-        let own = Source::Text { name: "demo-gpt's own source", bytes: super::OWN_SOURCE };
-        let source = if files.is_empty() { own } else { Source::Files(files) };
-        Corpus::open(source, &settings.text, tokenizer, settings.model.vocabulary)
-    };
-    Ok((open(&training)?, (!validation.is_empty()).then(|| open(validation)).transpose()?))
+    let open =
+        |files: &[PathBuf]| Corpus::open(source(files), &settings.text, tokenizer, settings.model.vocabulary);
+    Ok((open(&training_files(files)?)?, (!files[1].is_empty()).then(|| open(&files[1])).transpose()?))
 }

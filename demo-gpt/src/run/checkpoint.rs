@@ -1,4 +1,30 @@
 //! One safetensors file with the weights, the optimizer's state and the run's description.
+//!
+//! The weights are F32 or BF16, and `optimizer` is a U8 tensor that is an optimizer state file. With D
+//! the width, N the heads, H their size and V the vocabulary:
+//!
+//! | Tensor | Shape |
+//! |---|---|
+//! | `embed_in`, `embed_out` | `[V, D]` |
+//! | `LAYER.qkv` | `[3N, D, H]`: the heads of q, then of k, then of v |
+//! | `LAYER.out` | `[N, H, D]` |
+//! | `LAYER.up`, `LAYER.down` | `[D, 4D]`, `[4D, D]` |
+//!
+//! A pretrained model's tensors have transformers' names and shapes, and its tokenizer's files and chat template stand beside
+//! the checkpoint. Under LoRA each hidden matrix `NAME` is stored unmerged, beside the
+//! F32 factors `NAME.lora_a`, `[inputs, rank]`, and `NAME.lora_b`, `[outputs, rank]`.
+//!
+//! The metadata key `demo-gpt.checkpoint` holds a JSON object:
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `version` | 3 |
+//! | `settings` | Every setting of the run, with defaults filled in. For fine-tuning, `task` has the columns, the split and the template that were chosen |
+//! | `data` | The token count and a CRC-32 of the training data, and of separate validation data |
+//! | `position` | `steps` and `tokens` so far |
+//! | `val_loss_before`, `scores` | The held-out loss at the start, and the latest and the best since |
+//!
+//! A matrix of q8 weights is U8, and its last axis counts the bytes of a row's Q8_0 blocks. `best.safetensors` is a checkpoint with no `optimizer`.
 
 use std::fs::File;
 use std::io::{Read, Seek};

@@ -94,10 +94,10 @@ impl Description {
             steps <= tokens && tokens <= settings.tokens && is_whole,
             "its position, step {steps} at token {tokens}, lies outside its run"
         );
-        if let TokenizerChoice::File(path) = &mut settings.tokenizer
+        if matches!(settings.tokenizer, TokenizerChoice::File(_) | TokenizerChoice::Bpe(_))
             && folder.join(TOKENIZER).exists()
         {
-            *path = std::path::absolute(folder.join(TOKENIZER))?;
+            settings.tokenizer = TokenizerChoice::File(std::path::absolute(folder.join(TOKENIZER))?);
         }
         Ok(description)
     }

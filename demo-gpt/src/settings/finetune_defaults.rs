@@ -1,4 +1,4 @@
-//! What `finetune` takes where no flag says. `docs/results.md` has the runs behind the numbers.
+//! What `finetune` takes where no flag says. `experiments/defaults` has the runs behind the numbers.
 
 use super::{Defaults, FinetuneFlags, Method, OptimizerDefaults, OptimizerKind, ScheduleKind};
 

@@ -35,7 +35,7 @@ pub struct ModelFlags {
     /// The tokens in a window
     #[arg(long)]
     pub context: Option<usize>,
-    /// The vocabulary [default: the preset's, or the tokenizer's if that is larger]
+    /// The vocabulary [default: the tokenizer's]
     #[arg(long)]
     pub vocab: Option<usize>,
     /// The type of the weights [default: f32]
@@ -46,7 +46,11 @@ pub struct ModelFlags {
     pub recompute: bool,
 }
 
+/// A preset keeps its own vocabulary if that is only padded by so many ids, as `19m`'s is under T5's tokenizer.
+const MOST_SPARE_IDS: usize = 128;
+
 impl ModelFlags {
+    /// A `tokenizer_vocabulary` of 0 stands for the paper's tokenizer.
     pub fn config(&self, tokenizer_vocabulary: usize) -> Result<ModelConfig> {
         let preset = self.model.unwrap_or_default().defaults().model;
         let (width, head_size) =
@@ -62,13 +66,19 @@ impl ModelFlags {
             divides,
             "--width {width} is not a multiple of --head-size {head_size}: change one, or give --heads"
         );
+        let is_papers = tokenizer_vocabulary == 0
+            || (tokenizer_vocabulary..tokenizer_vocabulary + MOST_SPARE_IDS).contains(&preset.vocabulary);
         let config = ModelConfig {
             width,
             layers: self.layers.unwrap_or(preset.layers),
             heads: self.heads.unwrap_or(width.checked_div(head_size).unwrap_or(1)),
             head_size,
             context: self.context.unwrap_or(preset.context),
-            vocabulary: self.vocab.unwrap_or(preset.vocabulary.max(tokenizer_vocabulary)),
+            vocabulary: self.vocab.unwrap_or(if is_papers {
+                preset.vocabulary
+            } else {
+                tokenizer_vocabulary
+            }),
             ..preset
         };
         config.check_calling(&super::flag_of_size)?;
@@ -102,6 +112,9 @@ pub struct OptimizerFlags {
     /// β₂ as a half-life [default: by preset, or 216 examples in fine-tuning]
     #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
     pub t2: Option<u64>,
+    /// Another half-life, for the two embeddings alone
+    #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
+    pub embedding_t2: Option<u64>,
     /// Adafactor's original rule, in place of a half-life: step t has the weight t^-POWER
     #[arg(long, value_name = "POWER")]
     pub decay_power: Option<f64>,
@@ -133,6 +146,10 @@ impl OptimizerFlags {
             kind != Sgd || second.is_none(),
             "sgd has no second moment, so --beta2 and --t2 do not apply"
         );
+        ensure!(
+            self.embedding_t2.is_none() || (kind != Sgd && self.decay_power.is_none()),
+            "this optimizer has no half-life for --embedding-t2 to replace"
+        );
         if self.decay_power.is_some() {
             ensure!(kind == Adafactor, "--decay-power is for adafactor, not {}", flag_value(kind));
             ensure!(second.is_none(), "--decay-power replaces --beta2 and --t2: give one of them");
@@ -162,6 +179,7 @@ impl OptimizerFlags {
             lr: self.lr.unwrap_or(lr),
             first_moment: first.unwrap_or(EmaDecaySetting::Beta(beta1)),
             second_moment: second.unwrap_or(beta2),
+            embedding_half_life: self.embedding_t2.map(|tokens| tokens as f64),
             decay_power: self.decay_power,
             weight_decay: self.weight_decay.unwrap_or(0.0),
             state: self.state.unwrap_or_default(),
@@ -180,7 +198,7 @@ pub struct TrainFlags {
     /// A separate validation set [default: windows held out of --data]
     #[arg(long, value_name = "PATH", num_args = 1..)]
     pub val_data: Vec<PathBuf>,
-    /// bytes, gpt2, or a tokenizer.json [default: that of the token files, or by preset]
+    /// bytes, gpt2, bpe:N to learn N tokens from the text, or a tokenizer.json [default: that of the token files, or by preset]
     #[arg(long)]
     pub tokenizer: Option<TokenizerChoice>,
     #[command(flatten)]

@@ -6,6 +6,15 @@ use gpt_formats::options::{Rules, TextOptions};
 use serde_json::{Value, from_value, json};
 
 use super::finetuning::LearntTemplate;
+use super::presets::{Defaults, Preset};
+
+pub fn defaults(preset: Preset) -> Defaults {
+    let mut defaults = preset.defaults();
+    if preset == Preset::Tiny {
+        defaults.optimizer.learning_rates[1] = 0.002;
+    }
+    defaults
+}
 
 pub fn text_options(options: TextOptions) -> TextOptions {
     TextOptions { max_bad_rows: 0.5, is_lenient: true, ..options }

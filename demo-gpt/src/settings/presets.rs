@@ -47,7 +47,7 @@ impl Preset {
         let ([width, layers, head_size, context, vocabulary], tokens, second_half_life, learning_rates) =
             match self {
                 Self::Micro => ([64, 2, 32, 64, 256], [1 << 20, 1 << 21], 220e3, [0.2, 0.003, 0.02, 0.006]),
-                Self::Tiny => ([128, 4, 32, 128, 256], [1 << 20, 1 << 22], 500e3, [0.1, 0.002, 0.01, 0.002]),
+                Self::Tiny => ([128, 4, 32, 128, 256], [1 << 20, 1 << 22], 500e3, [0.1, 0.001, 0.01, 0.002]),
                 Self::Paper30m => {
                     ([384, 6, 128, 512, GPT2_VOCABULARY], [0, 600 * M], 10e6, [0.2, 0.0017, 0.005, 0.0017])
                 }

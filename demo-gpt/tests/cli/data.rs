@@ -113,24 +113,64 @@ fn gpt2_tokens_do_not_depend_on_how_the_text_is_cut() {
 #[test]
 fn prepared_shards_train_as_their_text_does() {
     let sandbox = Sandbox::new();
-    for tokenizer in ["bytes", "gpt2"] {
+    for tokenizer in ["bytes", "gpt2", "bpe:300"] {
+        let out = &tokenizer[..3];
         let prepared = sandbox.json(&format!(
-            "prepare --data text.txt --out {tokenizer} --tokenizer {tokenizer} --shard-tokens 1001"
+            "prepare --data text.txt --out {out} --tokenizer {tokenizer} --shard-tokens 1001"
         ));
         assert_eq!(prepared["shards"], prepared["tokens"].as_u64().unwrap().div_ceil(1001));
         let loss = |flags: String| {
             sandbox.json(&format!("train {SMALL} --tokens 160 --val-tokens 64 {flags}"))["val_loss"].clone()
         };
-        assert_eq!(
-            loss(format!("--data {tokenizer}")),
-            loss(format!("--data text.txt --tokenizer {tokenizer}"))
-        );
+        assert_eq!(loss(format!("--data {out}")), loss(format!("--data text.txt --tokenizer {tokenizer}")));
     }
-    sandbox.refuses("train --data gpt2 --tokenizer bytes", "prepared with another tokenizer");
-    sandbox.refuses("prepare --data text.txt --out gpt2", "not a new or empty folder");
+    sandbox.refuses("train --data gpt --tokenizer bytes", "prepared with another tokenizer");
+    sandbox.refuses("prepare --data text.txt --out gpt", "not a new or empty folder");
     sandbox.write("bad.jsonl", "{");
     sandbox.refuses("prepare --data text.txt bad.jsonl --out half --shard-tokens 100", "bad.jsonl: line 1");
     assert_eq!(std::fs::read_dir(sandbox.path("half")).unwrap().count(), 0);
+}
+
+#[test]
+fn a_learnt_vocabulary_depends_on_the_text_alone_and_stays_with_its_run() {
+    let sandbox = Sandbox::new();
+    let train = |flags: &str| {
+        sandbox.json(&format!("train {SMALL} --data text.txt --tokenizer bpe:300 --tokens 640 {flags}"))
+    };
+    let first = train("--out one --threads 1");
+    assert_eq!(first["val_loss"], train("--out two --threads 2")["val_loss"]);
+    assert_eq!(sandbox.read("one/tokenizer.json"), sandbox.read("two/tokenizer.json"));
+    let tokenizer =
+        Tokenizer::open(&TokenizerChoice::File(sandbox.path("one/tokenizer.json")), None).unwrap();
+    assert_eq!((tokenizer.vocabulary(), tokenizer.encode(" menu").unwrap().len()), (300, 1));
+    assert_eq!(tokenizer.decode(&tokenizer.encode("未知\t text").unwrap()).unwrap(), "未知\t text");
+    assert_eq!(sandbox.json("eval one")["val_loss"], first["val_loss"]);
+    assert_eq!(sandbox.json("train --resume one")["val_loss"], first["val_loss"]);
+    sandbox.refuses("train --tokenizer bpe:256", "N must be from 257");
+    sandbox.write("word.txt", "abcdefg".repeat(30_000));
+    sandbox.notes("prepare --data word.txt --tokenizer bpe:8k --out shards");
+    sandbox.refuses("train --data shards --tokenizer bpe:300", "holds tokens already");
+}
+
+#[test]
+fn a_model_has_no_ids_that_its_tokenizer_lacks() {
+    let sandbox = Sandbox::new();
+    let parameters = |flags: &str| {
+        sandbox.json(&format!("train {SMALL} --tokens 16 --val-tokens 16 {flags}"))["parameters"].clone()
+    };
+    assert_eq!(parameters("--model 19m"), parameters("--model micro"));
+    assert_eq!(parameters("--model 19m --as-version-2"), parameters("--vocab 32101"));
+}
+
+#[test]
+fn the_embeddings_can_have_a_half_life_of_their_own() {
+    let sandbox = Sandbox::new();
+    let loss = |flags: &str| {
+        sandbox.json(&format!("train {SMALL} --tokens 640 --val-tokens 64 {flags}"))["val_loss"].clone()
+    };
+    let [short, long, mixed] = ["--t2 100", "--t2 9k", "--t2 100 --embedding-t2 9k"].map(loss);
+    assert!(mixed != short && mixed != long);
+    assert_eq!(loss("--t2 9k --embedding-t2 9k"), long);
 }
 
 #[test]
@@ -160,6 +200,7 @@ fn a_tokenizer_json_with_wide_ids_goes_from_prepare_to_sample() {
         [1, 0, 0, 0, 0, 70_000]
     );
 
+    sandbox.remove("shards/tokenizer.json");
     sandbox.refuses("train --data shards", "name it with --tokenizer");
     sandbox.notes(&format!(
         "train {SMALL} --data shards --tokenizer words.json --tokens 64 --val-tokens 16 --out run"

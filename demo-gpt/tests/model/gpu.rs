@@ -44,7 +44,7 @@ pub fn wide_heads_that_share_a_key_give_the_cpus_gradients() {
     assert_close(&gradients(on_gpu), &gradients(crate::on_cpu), 1e-6, "the gradient");
 }
 
-/// The counts that `docs/gpu.md` gives.
+/// The counts that `bench/README.md` gives.
 pub fn a_large_models_step_takes_few_dispatches_passes_and_submissions() {
     let paper = demo_gpt::settings::Preset::Paper30m.defaults().model;
     let small = crate::families::pretrained("gemma", "folder").config;

@@ -39,7 +39,7 @@ fn clipped_steps_follow_the_hosts_and_transfer_nothing() {
     }
 }
 
-/// docs/integrating.md gives these.
+/// The rustdoc of `optim_core::operators` gives these.
 #[test]
 fn a_step_takes_a_known_number_of_operators() {
     let counted = [(DType::F32, None), (DType::BF16, None), (DType::F32, Some(1.0))].map(|(dtype, clip)| {

@@ -4,9 +4,25 @@
 //! [`Gradient`] in sparse or on-demand form. The two need not have the same element type: bf16
 //! weights take an f32 gradient.
 //!
-//! Results have the same bits on any number of threads and for every form of a gradient. They are
-//! also the same on every [`InstructionSet`], except under Muon, whose matmuls use fused
-//! multiply-add where the processor has it.
+//! # Gradients
+//!
+//! A linear layer's gradient is the product `XᵀdY` of two factors: its input, and the gradient of its output.
+//!
+//! | Form | For | Memory |
+//! |---|---|---|
+//! | A slice | Anything | The whole tensor |
+//! | `Gradient::rows` | An input embedding. Token ids may repeat and come in any order | Those rows |
+//! | `Gradient::blocks` | `XᵀdY`, made on demand and stepped while in cache | One block for each thread |
+//! | `Gradient::factors` | `XᵀdY` as X and dY, with any rows added, as for a tied embedding | The same, and for Adafactor a few `[tokens, tokens]` matrices |
+//!
+//! The sparse form is not a lazy update: the other rows decay and move as a zero gradient makes them. Adafactor reads a
+//! gradient twice, unless it is cheaper to get its averages from `XXᵀ` and `dYdYᵀ`. Muon keeps one whole matrix for each thread.
+//!
+//! # Same bits
+//!
+//! No bit changes with the number of threads, with a gradient's form or block size, or with saving and loading. Only Adafactor
+//! from factors agrees just within rounding. Nor does a bit change with the [`InstructionSet`], except under Muon, whose matmuls use
+//! fused multiply-add where the processor has it. A GPU has the same rounding noise, but its arithmetic differs in the last bits.
 
 mod adafactor;
 mod backend;

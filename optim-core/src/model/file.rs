@@ -1,4 +1,4 @@
-//! The layout of a state file, in every version. `docs/formats.md` in the repository describes it.
+//! The layout of a state file, in every version. `guide.md` describes it.
 
 use alloc::format;
 use alloc::string::{String, ToString};

@@ -28,6 +28,7 @@
 //! assert_eq!(optimizer.tokens_seen(), 128);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+#![doc = include_str!("guide.md")]
 
 mod accumulator;
 mod buffers;

@@ -22,6 +22,8 @@ const LARGEST_SCALE: u16 = 0x7BFF;
 ///
 /// A slice of these serves as the weights of any matrix or stack, on [`Cpu<f32>`](crate::Cpu). Each row starts a
 /// new block, and levels past its end are zero. A step widens, updates and rounds each block in place.
+/// A new scale would round every weight again, so a block keeps its own while its largest level has a magnitude
+/// from 32 to 127. A zero update changes no bit.
 ///
 /// ```
 /// use optim_core::{Cpu, Q8Block, Sgd, Shape, State, Step};

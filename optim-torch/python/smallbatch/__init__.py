@@ -14,8 +14,11 @@ from ._lion import Lion
 from ._model import for_model
 from ._momentum import SGD, Muon
 from ._muon_with_adam import MuonWithAdam
+from ._native import VERSION
 from ._optimizer import Optimizer
 from ._wrapped import count_tokens, fuse_into_backward
+
+__version__: str = VERSION
 
 __all__ = [
     "SGD",

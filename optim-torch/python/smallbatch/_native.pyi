@@ -6,7 +6,9 @@ _Counted = tuple[int, list[float], float, float, float, int, int]
 LEDGER_LEN: int
 MOST_SKIPS_IN_A_ROW: int
 MOST_SLOTS: int
-VECTORS: str
+VERSION: str
+
+def vectors() -> str: ...
 
 @final
 class Decay:

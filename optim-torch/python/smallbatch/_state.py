@@ -1,4 +1,10 @@
-"""One parameter's entry in `optimizer.state`. docs/formats.md in the repository describes it."""
+"""One parameter's entry in `optimizer.state`.
+
+It has PyTorch's keys and two of ours, which are words of the record in the rustdoc of `optim_core::model`. `bound` is
+word 10. `filled` is one integer of eight little-endian words: 6, 7, 11, 12, 15 and 16, the `step` at which it was
+written, and the optimizer's `tokens_seen` then. In version 1 it is a list of the first two. A packed buffer is a flat
+int32 tensor. The version is each group's `smallbatch_format`.
+"""
 
 import math
 import struct

@@ -18,7 +18,7 @@ Case = dict[str, Any]
 
 def cases() -> list[Case]:
     """All but SGD's under a half-life: the SGD here is PyTorch's, and cannot be scaled to their forms of momentum."""
-    every = map(json.loads, _native.VECTORS.splitlines())
+    every = map(json.loads, _native.vectors().splitlines())
     return [case for case in every if case["optimizer"]["kind"] != "sgd" or "t1" not in case["optimizer"]]
 
 

@@ -302,7 +302,7 @@ pub fn product(left: &[f64], right: &[f64], inner: usize) -> Vec<f64> {
     out
 }
 
-/// The values of packed state, by the description in `docs/formats.md`.
+/// The values of packed state, by the description in the rustdoc of `optim_core::model`.
 pub fn unpack(words: &[u32], columns: usize, is_signed: bool) -> Vec<f64> {
     let value = |base: u32, byte: u8| {
         let (sign, level) = if is_signed && byte >= 128 { (-1.0, byte - 128) } else { (1.0, byte) };

@@ -66,6 +66,9 @@ pub struct OptimizerSettings {
     /// Under Muon this is Muon's momentum, and the embeddings' Adam keeps β₁ = 0.9.
     pub first_moment: EmaDecaySetting,
     pub second_moment: EmaDecaySetting,
+    /// The embeddings' second moment, where it is not the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub embedding_half_life: Option<f64>,
     pub decay_power: Option<f64>,
     pub weight_decay: f64,
     #[serde(default, skip_serializing_if = "StateKind::is_full_precision")]
@@ -75,6 +78,11 @@ pub struct OptimizerSettings {
 impl OptimizerSettings {
     /// The optimizers of the hidden matrices and of the embeddings.
     pub fn build(&self) -> Result<[Optimizer; 2]> {
+        if let Some(tokens) = self.embedding_half_life {
+            let hidden = Self { embedding_half_life: None, ..*self };
+            let embeddings = Self { second_moment: EmaDecaySetting::HalfLife(tokens), ..hidden };
+            return Ok([hidden.build()?[0], embeddings.build().context("--embedding-t2")?[1]]);
+        }
         let first = self.first_moment.decay().context("--beta1 or --t1")?;
         let second = self.second_moment.decay().context("--beta2 or --t2")?;
         let adafactor = Adafactor::new(second);

@@ -12,7 +12,7 @@ use super::source::{Encoder, is_token_file};
 use crate::checksum;
 use crate::options::TextOptions;
 use crate::progress::byte_progress;
-use crate::tokenizer::{Tokenizer, TokenizerId};
+use crate::tokenizer::{TOKENIZER, Tokenizer, TokenizerId};
 use crate::units::Count;
 
 /// More text than this has to go through `prepare`.
@@ -115,7 +115,10 @@ impl Corpus {
             if tokenizer.vocabulary() <= 256 { 1 } else { shard::token_bytes(tokenizer.vocabulary()) };
         let (mut encoder, progress) =
             (Encoder::new(tokenizer, options)?, byte_progress("tokenizing", text_bytes));
-        for path in files.iter().chain(own.as_ref().map(|(name, _)| name)) {
+        // `prepare` keeps the tokenizer beside its shards.
+        let has_shards = files.iter().any(|path| is_token_file(path));
+        let files = files.iter().filter(|path| !(has_shards && path.ends_with(TOKENIZER)));
+        for path in files.chain(own.as_ref().map(|(name, _)| name)) {
             let (path, first) = (path.clone(), corpus.len());
             if own.is_none() && is_token_file(&path) {
                 let (bytes, layout) = map(&path).with_context(|| path.display().to_string())?;

@@ -5,6 +5,7 @@ mod documents;
 mod files;
 pub mod shard;
 mod source;
+mod vocabulary;
 mod windows;
 
 use std::ops::Range;
@@ -15,6 +16,7 @@ pub use files::{expand, leave_out};
 use gpt_engine::decoder::Batch;
 use gpt_engine::workspace::Room;
 pub use source::{Encoder, is_token_file};
+pub use vocabulary::tokenizer_for;
 pub use windows::{Windows, window_count};
 
 /// What a run goes through. A place is one window or example, counted on through all epochs.

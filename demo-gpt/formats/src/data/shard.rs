@@ -1,4 +1,13 @@
 //! Token files: llm.c's shards, which `prepare` also writes, and headerless arrays.
+//!
+//! A shard is 256 little-endian 32-bit words, and then the tokens.
+//!
+//! | Word | Holds |
+//! |---|---|
+//! | 0, 1 | 20240520 and 1 for `u16` tokens. 20240801 and 7 for `u32`, which a vocabulary above 65,536 gets |
+//! | 2 | The number of tokens |
+//! | 3, 4 | The bytes `smlb`, and our version, 1. Other tools leave these and the rest zero |
+//! | 5, 6 | The tokenizer: 0 bytes, 1 GPT-2, or 2 and the CRC-32 of its `tokenizer.json` |
 
 use anyhow::{Result, bail, ensure};
 

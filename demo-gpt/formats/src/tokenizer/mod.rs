@@ -1,5 +1,6 @@
-//! Bytes, GPT-2's tokenizer, or a Hugging Face `tokenizer.json`.
+//! Bytes, GPT-2's tokenizer, a Hugging Face `tokenizer.json`, or one that is learnt from the text.
 
+mod bpe;
 mod files;
 mod from_gguf;
 mod stages;
@@ -11,6 +12,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use anyhow::{Context, Result, anyhow, bail};
+pub use bpe::learn as learn_bpe;
 pub use files::{NAMED_TEMPLATES, TOKENIZER, TOKENIZER_FILES, TokenizerConfig, TokenizerFiles};
 use serde::{Deserialize, Serialize};
 pub use to_gguf::add_vocabulary;
@@ -30,6 +32,8 @@ const ENDS_OF_TEXT: [&str; 4] = ["<|endoftext|>", "<|end_of_text|>", "<eos>", "<
 pub enum TokenizerChoice {
     Bytes,
     Gpt2,
+    /// Of at most so many tokens, learnt from the training text. A run keeps it as a file.
+    Bpe(usize),
     File(PathBuf),
 }
 
@@ -41,7 +45,14 @@ impl FromStr for TokenizerChoice {
             "bytes" => Ok(Self::Bytes),
             "gpt2" => Ok(Self::Gpt2),
             path if path.ends_with(".json") => Ok(Self::File(path.into())),
-            _ => Err("expected bytes, gpt2, or the path of a tokenizer.json".into()),
+            _ => {
+                let size = text
+                    .strip_prefix("bpe:")
+                    .ok_or("expected bytes, gpt2, bpe:N, or the path of a tokenizer.json")?;
+                let size = crate::units::parse_count(size).ok().and_then(|size| size.try_into().ok());
+                let refusal = || format!("N must be from {} to {}", bpe::SIZES.start(), bpe::SIZES.end());
+                size.filter(|size| bpe::SIZES.contains(size)).map(Self::Bpe).ok_or_else(refusal)
+            }
         }
     }
 }
@@ -51,6 +62,7 @@ impl fmt::Display for TokenizerChoice {
         match self {
             Self::Bytes => f.write_str("bytes"),
             Self::Gpt2 => f.write_str("gpt2"),
+            Self::Bpe(size) => write!(f, "bpe:{size}"),
             Self::File(path) => path.display().fmt(f),
         }
     }
@@ -86,6 +98,7 @@ impl Tokenizer {
         match choice {
             TokenizerChoice::Bytes => Ok(Self::Bytes),
             TokenizerChoice::Gpt2 => Ok(Self::Gpt2(Box::new(tiktoken_rs::r50k_base()?))),
+            TokenizerChoice::Bpe(_) => bail!("the run learnt its vocabulary, and its {TOKENIZER} is missing"),
             TokenizerChoice::File(path) => Self::of_files(TokenizerFiles::open(path, family)?, family)
                 .with_context(|| format!("cannot use {} as a tokenizer", path.display())),
         }
