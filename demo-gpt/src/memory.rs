@@ -45,6 +45,8 @@ impl Estimate {
             _ if is_finetuning => SPELLING_BYTES[0] * model.vocabulary as u64 + SPELLING_BYTES[1],
             TokenizerChoice::Bytes => 0,
             TokenizerChoice::Gpt2 => GPT2_TOKENIZER_BYTES,
+            // A token takes about 40 bytes of the file.
+            TokenizerChoice::Bpe(size) => TOKENIZER_FILE_FACTOR * 40 * *size as u64,
             TokenizerChoice::File(path) => {
                 path.metadata().map_or(0, |file| TOKENIZER_FILE_FACTOR * file.len())
             }

@@ -229,13 +229,22 @@ fn a_killed_run_resumes_to_the_same_bits_without_the_original_model() {
     }
 }
 
-/// The fixture is LoRA under Adafactor, at step 33, so its state holds the floor of each factor that began at zero.
+/// The fixture is LoRA under Adafactor, at step 32, so its state holds the floor of each factor that began at zero.
 #[test]
 fn a_version_3_run_resumes_to_the_loss_of_an_unbroken_one() {
-    let sandbox = gemma().with_fixture("finetune-v3");
-    let result = sandbox.json("finetune --resume finetune-v3 --data gemma/examples.jsonl");
+    let sandbox = gemma().with_fixture("finetune-v3").with_fixture("outputs-v1");
+    let result = sandbox.json("finetune --resume finetune-v3 --data gemma/examples.jsonl --answer-tokens 4");
     assert_eq!(result["steps"], 88);
-    assert_near(&result["val_loss"], 4.464, 0.02);
+    assert_near(&result["val_loss"], 3.417, 0.02);
+    let [old, new] = ["outputs-v1", "finetune-v3"].map(|folder| {
+        [
+            sandbox.object(&format!("{folder}/summary.json")),
+            sandbox.object(&format!("{folder}/predictions.jsonl")),
+        ]
+    });
+    for (old, new) in old.iter().zip(&new) {
+        assert!(old.as_object().unwrap().keys().all(|key| new.get(key).is_some()), "{new}");
+    }
 }
 
 #[test]

@@ -120,11 +120,21 @@ fn a_fine_tuning_sweep_goes_on_under_the_defaults_that_it_began_with() {
     assert_eq!(sweep("'full'"), (3.into(), alone("")));
     // Version 1 knew these files by their two ends.
     let mut line = results(&sandbox).remove(0);
-    (line["version"], line["inputs"]) = (1.into(), "@INPUTS@".into());
+    (line["version"], line["inputs"]) = (1.into(), "64427-9d08a815".into());
     sandbox.write("out/results.jsonl", format!("{line}\n"));
     assert_eq!(
         sweep("['full', 'lora']"),
         (1.into(), alone("--method lora --schedule constant --lr 2e-4 --as-version-2"))
+    );
+}
+
+#[test]
+fn a_version_3_sweep_knows_its_data_and_its_runs() {
+    let sandbox = Sandbox::new().with_fixture("sweep-v3");
+    assert_eq!(sandbox.says("sweep sweep-v3/grid.toml --data text.txt --out sweep-v3 --dry-run"), "");
+    assert_eq!(
+        sandbox.says("sweep sweep-v3/grid.toml --data text.txt --out new --dry-run").lines().count(),
+        2
     );
 }
 

@@ -111,7 +111,7 @@ pub fn gelu_is_right_where_a_drivers_tanh_overflows() {
         open(Default::default()).unwrap(),
         KERNELS.iter().find(|kernel| kernel.name() == "activate").unwrap(),
     );
-    let [linear, cubic] = gpt_engine::model::Activation::Gelu.curve();
+    let [linear, cubic] = gpt_engine::model::Activation::Gelu.coefficients();
     let input = gpu.upload(&[44.0_f32, 100.0, 1e20, -14.0, -1e20]).unwrap();
     for (is_backward, expected) in [(false, [44.0, 100.0, 1e20, 0.0, 0.0]), (true, [1.0, 1.0, 1.0, 0.0, 0.0])]
     {

@@ -189,7 +189,7 @@ mod tests {
     fn gelu_is_right_far_from_zero_and_in_the_tail() {
         let input: Vec<f32> =
             (-150..=150).map(|step| step as f32 / 10.0).chain([44.0, 100.0, -100.0, 1e10]).collect();
-        let activation = SigmoidActivation(crate::model::Activation::Gelu.activation());
+        let activation = SigmoidActivation(crate::model::Activation::Gelu.coefficients());
         let (mut output, mut slopes) = (vec![0.0; input.len()], vec![1.0; input.len()]);
         dispatch!(Level::new(), simd => {
             activate(simd, activation, &input, &mut output);
