@@ -25,6 +25,11 @@ pub fn test(name: impl Into<String>, check: impl FnOnce() + Send + 'static) -> l
     })
 }
 
+/// A [`test()`] that a software adapter takes long over. `cargo test -- --ignored exhaustive` runs it.
+pub fn exhaustive(name: &str, check: impl FnOnce() + Send + 'static) -> libtest_mimic::Trial {
+    test(format!("exhaustive::{name}"), check).with_ignored_flag(true)
+}
+
 /// The first adapter, held to `limits`.
 pub fn open(limits: wgpu::Limits) -> Result<Gpu> {
     Ok(Gpu::open_adapter(Gpu::adapters().first().context("no GPU adapter was found")?, limits)?)

@@ -87,7 +87,7 @@ fn a_template_that_hides_its_answers_or_has_no_bounds_is_refused() {
     sandbox.write("rows", r#"{"question": "Q", "answer": "A"}"#);
     let cases = [
         ("{% for m in messages %}{{ m.content }} {% endfor %}", "no special token ends the assistant's turn"),
-        ("{% for m in messages %}{{ m.content }} {% endfor %}<|done|>", "cannot be told apart"),
+        ("{{ messages[0].content }}<|done|>", "cannot be told apart"),
         ("{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}", "the chat template"),
         (
             "{% set n = namespace(s='ab') %}{% for a in range(60) %}{% set n.s = n.s ~ n.s %}{% endfor %}",

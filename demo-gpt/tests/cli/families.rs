@@ -63,7 +63,9 @@ fn each_family_has_the_loss_of_transformers_learns_and_is_written_back() {
         assert!(after < result["val_loss_before"].as_f64().unwrap() - 0.3, "{family}: {result}");
         assert_eq!(sandbox.json("finetune --resume run")["val_loss"], after);
         std::fs::remove_file(sandbox.path("run/checkpoint.safetensors")).unwrap();
-        assert_near(&sandbox.json(&format!("{EVALUATE} --weights f32 --model run"))["val_loss"], after, 1e-4);
+        let evaluate =
+            format!("{} --weights f32 --model run", EVALUATE.replace("examples.jsonl", "test.jsonl"));
+        assert_near(&sandbox.json(&evaluate)["val_loss"], after, 1e-4);
     }
 }
 

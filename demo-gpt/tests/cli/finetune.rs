@@ -21,9 +21,10 @@ fn the_papers_four_methods_learn_and_export_what_they_learnt() {
             sandbox.json(&format!("{TUNE} {method} --epochs 2 --accuracy-examples 1 --out run --overwrite"));
         let [before, after] = ["val_loss_before", "val_loss"].map(|key| result[key].as_f64().unwrap());
         assert!(after < before - 0.5 && result["steps"] == steps, "{method}: {result}");
-        let from_checkpoint = sandbox.json(&format!("{EVALUATE} --model run"));
+        let evaluate = format!("{} --model run", EVALUATE.replace("examples.jsonl", "test.jsonl"));
+        let from_checkpoint = sandbox.json(&evaluate);
         std::fs::remove_file(sandbox.path("run/checkpoint.safetensors")).unwrap();
-        assert_eq!(sandbox.json(&format!("{EVALUATE} --model run"))["val_loss"], from_checkpoint["val_loss"]);
+        assert_eq!(sandbox.json(&evaluate)["val_loss"], from_checkpoint["val_loss"]);
         // Merged or f32 weights are rounded to bf16 here.
         assert_near(&from_checkpoint["val_loss"], after, 0.02);
     }

@@ -213,8 +213,8 @@ fn contents(sandbox: &Sandbox, model: &str, files: &[&str]) -> Vec<u8> {
 }
 
 #[test]
-#[ignore = "needs strace"]
-fn a_fault_at_any_file_operation_of_train_leaves_the_old_model_or_the_new() {
+#[ignore = "exhaustive, and needs strace"]
+fn exhaustive_a_fault_at_any_file_operation_of_train_leaves_the_old_model_or_the_new() {
     let train = format!("train {SMALL} --data text.txt --val-tokens 16 --threads 1 --out out");
     let new =
         format!("{train} --tokens 32 --save-every 16 --tokenizer gemma/folder/tokenizer.json --overwrite");
@@ -224,8 +224,8 @@ fn a_fault_at_any_file_operation_of_train_leaves_the_old_model_or_the_new() {
 }
 
 #[test]
-#[ignore = "needs strace"]
-fn a_fault_at_any_file_operation_of_finetune_leaves_the_old_model_or_the_new() {
+#[ignore = "exhaustive, and needs strace"]
+fn exhaustive_a_fault_at_any_file_operation_of_finetune_leaves_the_old_model_or_the_new() {
     let old = format!("{TUNE} --val-examples 1 --threads 1 --out out");
     let new = old.replace("gemma/folder", "qwen3/folder") + " --overwrite";
     survives_every_fault(&old, &new, |sandbox| {
@@ -234,8 +234,8 @@ fn a_fault_at_any_file_operation_of_finetune_leaves_the_old_model_or_the_new() {
 }
 
 #[test]
-#[ignore = "needs strace"]
-fn a_fault_at_any_file_operation_of_export_leaves_the_old_model_or_the_new() {
+#[ignore = "exhaustive, and needs strace"]
+fn exhaustive_a_fault_at_any_file_operation_of_export_leaves_the_old_model_or_the_new() {
     for (flags, model, files) in [
         ("hf --out out", "out", ["model.safetensors", "tokenizer.json"]),
         ("gguf --out out/a.gguf", "out/a.gguf", ["a.gguf", "Modelfile"]),

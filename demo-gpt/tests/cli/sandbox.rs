@@ -71,6 +71,12 @@ impl Sandbox {
         std::fs::read(self.path(name)).unwrap()
     }
 
+    /// A safetensors file without its header, which has paths in it.
+    pub fn tensor_bytes(&self, name: &str) -> Vec<u8> {
+        let file = self.read(name);
+        file[8 + u32::from_le_bytes(file[..4].try_into().unwrap()) as usize..].to_vec()
+    }
+
     /// `launcher` and `arguments` are split at spaces.
     pub fn launch(&self, launcher: &str, arguments: &str) -> Command {
         let mut words = launcher

@@ -88,7 +88,7 @@ fn a_model_may_write_as_much_as_the_reference_needs() {
 
 #[test]
 fn a_large_corpus_is_checked_whole_when_its_run_resumes() {
-    let (sandbox, mut tokens) = (Sandbox::new(), [1_u8, 0, 2, 0, 3, 0].repeat(11_500_000));
+    let (sandbox, mut tokens) = (Sandbox::new(), [101_u8, 0, 102, 0, 103, 0].repeat(11_500_000));
     sandbox.write("large.bin", &tokens);
     sandbox.notes(&format!(
         "train {SMALL} --data large.bin --tokenizer bytes --tokens 16 --val-tokens 16 --out run"

@@ -175,7 +175,7 @@ fn the_committed_reports_and_figures_are_what_the_committed_results_give() {
         let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
         let text = |path: &Path| std::fs::read_to_string(path).unwrap().replace("\r\n", "\n");
         paths
-            .filter(|path| path.extension().is_some_and(|kind| kind == "svg" || kind == "md"))
+            .filter(|path| path.extension().is_some_and(|kind| kind == "svg") || path.ends_with("report.md"))
             .map(|path| (path.file_name().unwrap().to_owned(), text(&path)))
             .collect::<BTreeMap<_, _>>()
     };

@@ -22,8 +22,7 @@ fn the_seed_decides_the_result_and_the_threads_do_not() {
     for optimizer in ["adam", "adafactor --weights bf16", "muon"] {
         let run = |flags: &str| {
             sandbox.notes(&format!("train --data text.txt --model tiny --layers 1 --optimizer {optimizer} --tokens 512 --val-tokens 0 --sample-tokens 0 --out run --overwrite {flags}"));
-            let checkpoint = sandbox.read("run/checkpoint.safetensors");
-            checkpoint[8 + u32::from_le_bytes(checkpoint[..4].try_into().unwrap()) as usize..].to_vec()
+            sandbox.tensor_bytes("run/checkpoint.safetensors")
         };
         let alone = run("--threads 1");
         assert!(

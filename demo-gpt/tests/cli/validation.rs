@@ -81,10 +81,9 @@ fn a_killed_run_keeps_the_same_best_model() {
     sandbox.notes("finetune --resume killed");
     assert_eq!(validations(&sandbox, "killed"), validations(&sandbox, "unbroken"));
     for name in ["best.safetensors", "checkpoint.safetensors", "model.safetensors"] {
-        assert!(
-            sandbox.read(&format!("killed/{name}")) == sandbox.read(&format!("unbroken/{name}")),
-            "{name}"
-        );
+        let [killed, unbroken] =
+            ["killed", "unbroken"].map(|run| sandbox.tensor_bytes(&format!("{run}/{name}")));
+        assert!(killed == unbroken, "{name}");
     }
 }
 

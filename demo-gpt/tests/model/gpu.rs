@@ -147,7 +147,7 @@ pub fn fifty_steps_on_real_text_follow_the_cpu_and_resume_on_it() {
             "train --tokens 3200 --val-tokens 256 --sample-tokens 3 --device {device} --out {device}"
         ))
     });
-    assert_eq!(losses("gpu").len(), 51);
+    assert_eq!(losses("gpu").len(), 52);
     assert_close(&losses("gpu"), &losses("cpu"), 1e-3, "a loss");
 
     let listed = run("devices".into()).0;

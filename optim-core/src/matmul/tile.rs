@@ -113,8 +113,9 @@ impl<'a, R: Real, const ROWS: usize> LeftRows<'a, R, ROWS> {
                     let address: *const R = $address;
                     // SAFETY: `new` has checked the row, and the index is below the number of columns.
                     let factor = Vector::<R, S>::splat(simd, unsafe { *address });
-                    for (sum, right) in sums.iter_mut().zip(right) {
-                        *sum = factor.mul_add(right, *sum);
+                    // By reference, or a debug build copies the array for each row.
+                    for (sum, right) in sums.iter_mut().zip(&right) {
+                        *sum = factor.mul_add(*right, *sum);
                     }
                 }
             };

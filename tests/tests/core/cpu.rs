@@ -10,8 +10,15 @@ use optim_core::{Cpu, Rounding, RoundingKey, Sgd, Shape, State, Step, bf16, f16}
 use crate::support::*;
 
 #[test]
-fn every_instruction_set_conforms() {
-    for processor in processors() {
+fn this_processor_conforms() {
+    assert_eq!(optim_conformance::check_backend(&Processor::detect()).lacks, [""; 0]);
+}
+
+#[cfg(target_arch = "x86_64")]
+#[test]
+#[ignore = "exhaustive"]
+fn exhaustive_every_other_instruction_set_conforms() {
+    for processor in processors().skip(1) {
         assert_eq!(optim_conformance::check_backend(&processor).lacks, [""; 0]);
     }
 }

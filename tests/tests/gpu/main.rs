@@ -10,7 +10,7 @@ mod whole_steps;
 use std::sync::{LazyLock, Mutex};
 
 use libtest_mimic::{Arguments, Trial};
-use optim_conformance::gpu::{open, test, translate};
+use optim_conformance::gpu::{exhaustive, open, test, translate};
 use optim_conformance::suite::support;
 use optim_wgpu::Gpu;
 
@@ -31,11 +31,15 @@ fn main() {
         Ok(())
     })];
     macro_rules! own {
-        ($($check:path),*) => { tests.extend([$(test(stringify!($check), $check)),*]) };
+        ($kind:ident: $($check:path),*) => { tests.extend([$($kind(stringify!($check), $check)),*]) };
     }
-    own!(
+    own!(exhaustive:
         the_backend_conforms,
         embedding::the_callers_buffers_and_encoder_are_used_at_any_offset,
+        pitfalls::a_tensor_larger_than_a_binding_steps,
+        pitfalls::every_optimizer_works_across_bindings_and_axes
+    );
+    own!(test:
         embedding::recordings_that_are_submitted_late_keep_their_own_scalars,
         embedding::a_later_step_is_one_submission_that_creates_and_reads_nothing,
         embedding::adam_is_one_pass_over_memory,
@@ -48,8 +52,6 @@ fn main() {
         embedding::waiting_for_a_readback_leaves_later_commands_unsubmitted,
         embedding::unusable_tensors_are_refused,
         pitfalls::each_of_more_elements_than_a_dispatch_axis_holds_is_updated_once,
-        pitfalls::a_tensor_larger_than_a_binding_steps,
-        pitfalls::every_optimizer_works_across_bindings_and_axes,
         pitfalls::products_are_exact_across_bindings,
         pitfalls::long_sums_and_extreme_norms_are_right,
         pitfalls::a_lost_device_and_a_huge_buffer_are_errors,

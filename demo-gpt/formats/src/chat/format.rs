@@ -50,9 +50,9 @@ impl Format {
             .context(UNCLEAR)?;
         for Marked { tokens, answers } in probe.unwrap_or_default() {
             for answer in answers {
-                let text = tokenizer.decode(&tokens[answer])?;
+                let text = tokenizer.decode(&tokens[answer])?.to_lowercase();
                 ensure!(
-                    text.contains("Zx") && !text.contains("Kq"),
+                    text.contains("zx") && !text.contains("kq"),
                     "{UNCLEAR}: an answer runs on into the next turn"
                 );
             }

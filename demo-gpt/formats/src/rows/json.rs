@@ -7,11 +7,13 @@ use anyhow::{Result, anyhow, bail, ensure};
 use super::{Json, LONGEST_ROW, Object, Place, RowSink};
 use crate::options::TextOptions;
 
+/// A blank line, a comment or a Markdown fence, none of which is a row.
+fn is_remark(line: &[u8]) -> bool {
+    line.is_empty() || [&b"#"[..], b"//", b"```"].iter().any(|mark| line.starts_with(mark))
+}
+
 /// Whether a file that starts with `sample` is JSON, perhaps after some remarks.
 pub fn is_json(sample: &[u8]) -> bool {
-    let is_remark = |line: &&[u8]| {
-        line.is_empty() || [&b"#"[..], b"//", b"```"].iter().any(|mark| line.starts_with(mark))
-    };
     let start = sample.trim_ascii_start();
     let first_line = start.split(|&byte| byte == b'\n').find(|line| !is_remark(line));
     first_line.is_some_and(|line| line.starts_with(b"{\""))
@@ -54,7 +56,7 @@ fn read_lines(mut text: impl BufRead, sink: &mut RowSink<'_>) -> Result<()> {
         }
         // Joining files with `cat` leaves their byte-order marks at the starts of lines.
         let row = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
-        if !row.is_empty()
+        if !is_remark(row)
             && sink(Place::Line(number), object(row.strip_suffix(b",").unwrap_or(row)))?.is_break()
         {
             break;
