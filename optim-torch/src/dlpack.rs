@@ -113,12 +113,14 @@ pub fn borrow<'a, const W: usize, const R: usize>(
         }
         *if index < W { &mut to_write[index] } else { &mut to_read[index - W] } = Some(place);
     }
-    // SAFETY: the capsules keep these bytes alive for 'a, and they overlap no other slice that is made here.
-    let write =
-        |Place { dtype, start, bytes }| Memory { dtype, bytes: unsafe { from_raw_parts_mut(start, bytes) } };
-    // SAFETY: the capsules keep these bytes alive for 'a, and they overlap none that are written.
-    let read =
-        |Place { dtype, start, bytes }| Memory { dtype, bytes: unsafe { from_raw_parts(start, bytes) } };
+    let write = |Place { dtype, start, bytes }| {
+        // SAFETY: the capsules keep these bytes alive for 'a, and they overlap no other slice that is made here.
+        Memory { dtype, bytes: unsafe { from_raw_parts_mut(start, bytes) } }
+    };
+    let read = |Place { dtype, start, bytes }| {
+        // SAFETY: the capsules keep these bytes alive for 'a, and they overlap none that are written.
+        Memory { dtype, bytes: unsafe { from_raw_parts(start, bytes) } }
+    };
     Ok((to_write.map(|place| place.map(write)), to_read.map(|place| place.map(read))))
 }
 

@@ -143,6 +143,13 @@ fn parquet_values_are_spelt_as_pandas_prints_them_and_sizes_have_limits() {
     );
     let see = |name: &str| SEE.replace("rows", &format!("parquet/{name}.parquet"));
     sandbox.refuses(&see("deep"), "nested 10001 deep, and the limit is 128");
+    let footer =
+        [&b"\x15\x02\x19\xfc\xc0\x84\x3d"[..], &b"\x35\x00\x18\x00\x15\x02\x00".repeat(1_000_000)].concat();
+    sandbox.write(
+        "parquet/deeper.parquet",
+        [b"PAR1", &footer[..], &(footer.len() as u32).to_le_bytes(), b"PAR1"].concat(),
+    );
+    sandbox.refuses(&see("deeper"), "more than the limit of 100000 fields");
     sandbox.refuses(&see("vast"), "more text than the limit of 2 GiB: take fewer with --val-examples");
     assert_eq!(sandbox.json(&format!("{} --val-examples 1", see("vast")))["val_examples"], 1);
 }

@@ -128,7 +128,7 @@ impl<R: Real, S: Simd> Averaging for Lanes<R, S> {
     }
 
     #[inline(always)]
-    fn is_usual(self) -> bool {
+    fn is_usual(&self) -> bool {
         self.is_usual
     }
 }

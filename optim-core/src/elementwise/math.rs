@@ -61,7 +61,7 @@ pub(crate) mod sealed {
         /// The average in `slot`, scaled up for the steps that a device skipped and the host's bias correction counts.
         fn with_skips_made_up(self, slot: usize) -> Self;
         /// True only in the CPU's copy of the loop in which the first two slots alone are stored.
-        fn is_usual(self) -> bool {
+        fn is_usual(&self) -> bool {
             false
         }
     }

@@ -13,7 +13,7 @@ pub struct Span {
 
 impl Span {
     pub fn rows(self, rows: Range<usize>) -> Self {
-        debug_assert!(rows.end <= self.rows);
+        assert!(rows.end <= self.rows);
         Self { first_row: self.first_row + rows.start, rows: rows.len(), ..self }
     }
 

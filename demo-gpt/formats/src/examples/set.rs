@@ -18,6 +18,8 @@ use crate::rows::{self, Json, Place, Tally, has_extension, quoted};
 use crate::text::{open_text, read_pieces};
 use crate::units::Count;
 
+type PlacedSink<'a> = dyn FnMut(usize, (&Path, Place), Row) -> Result<()> + 'a;
+
 const MOST_ROWS: usize = 50_000_000;
 /// Of the rows that are chosen, or that come from a pipe.
 pub(super) const MOST_BYTES: usize = 2 << 30;
@@ -209,11 +211,7 @@ impl<'a> RowSet<'a> {
     }
 
     /// Passes on the first `count` good rows again, each with its place among `keys` and in its file.
-    pub(super) fn read_again(
-        &self,
-        count: usize,
-        sink: &mut dyn FnMut(usize, (&Path, Place), Row) -> Result<()>,
-    ) -> Result<()> {
+    pub(super) fn read_again(&self, count: usize, sink: &mut PlacedSink<'_>) -> Result<()> {
         let mut index = 0;
         for RowFile { path, readings, kept } in &self.files {
             let mut pass_on = |place, row: Result<Row>| {

@@ -14,6 +14,7 @@ use crate::options::TextOptions;
 use crate::panics::contain;
 
 const LONGEST_FOOTER: u32 = 64 << 20;
+const MOST_FIELDS: u32 = 100_000;
 const DEEPEST_COLUMN: usize = 128;
 /// Of one column in one row group, unpacked, which may be a single page.
 const LARGEST_CHUNK: i64 = 1 << 30;
@@ -31,6 +32,24 @@ fn guarded<T>(work: impl FnOnce() -> parquet::errors::Result<T>) -> Result<T> {
     contain(work).context("it is cut short or damaged, or uses a part of Parquet that is not supported")
 }
 
+/// How many fields the schema has at most, at all depths. A footer in Thrift's compact protocol starts with a version
+/// and then that count, and a field takes at least four bytes.
+fn most_fields(file: &mut File, footer: u32) -> u32 {
+    let mut start = [0; 9];
+    _ = file.seek(SeekFrom::End(-8 - i64::from(footer))).and_then(|_| file.read_exact(&mut start));
+    match start {
+        [0x15, 2 | 4, 0x19, 0xFC, varint @ ..] => {
+            let len = varint.iter().position(|byte| byte & 0x80 == 0).map_or(5, |last| last + 1);
+            varint[..len]
+                .iter()
+                .rev()
+                .fold(0, |count: u32, byte| count.saturating_mul(128) | u32::from(byte & 0x7F))
+        }
+        [0x15, 2 | 4, 0x19, short, ..] if short < 0xF0 => u32::from(short >> 4),
+        _ => footer / 4,
+    }
+}
+
 /// Checks the sizes that the file declares, before the library allocates by them.
 fn open(mut file: File) -> Result<SerializedFileReader<File>> {
     let mut end = [0; 8];
@@ -38,6 +57,8 @@ fn open(mut file: File) -> Result<SerializedFileReader<File>> {
         && end.ends_with(b"PAR1");
     let footer = if has_footer { u32::from_le_bytes([end[0], end[1], end[2], end[3]]) } else { 0 };
     ensure!(footer <= LONGEST_FOOTER, "its footer is larger than the limit of {} MiB", LONGEST_FOOTER >> 20);
+    let fields = most_fields(&mut file, footer);
+    ensure!(fields <= MOST_FIELDS, "its schema has more than the limit of {MOST_FIELDS} fields");
     let open = || {
         let reader = guarded(|| SerializedFileReader::new(file))?;
         let columns = reader.metadata().file_metadata().schema_descr().columns();
@@ -59,8 +80,8 @@ fn open(mut file: File) -> Result<SerializedFileReader<File>> {
         }
         Ok(reader)
     };
-    // The library follows a schema by recursion, and each level takes a few bytes of the footer.
-    let thread = std::thread::Builder::new().stack_size((256 * footer as usize).clamp(8 << 20, 1 << 30));
+    // The library follows a schema by recursion.
+    let thread = std::thread::Builder::new().stack_size((8 << 20) + (10 << 10) * fields as usize);
     std::thread::scope(|scope| {
         thread.spawn_scoped(scope, open)?.join().map_err(|_| anyhow!("it is damaged"))?
     })
