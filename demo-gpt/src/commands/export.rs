@@ -129,13 +129,13 @@ fn to_gguf(origin: &Origin, encoding: Encoding, out: &Path, overwrite: bool) -> 
         out.file_name().and_then(|name| name.to_str()).context("--out must name a file, in Unicode")?;
     let (from, start) = (from_line(name), pretrained::added_start(&tokenizer, format.as_ref())?);
     // Another model's Modelfile stays.
-    let is_ours = |path: &Path| {
-        from.as_ref()
-            .is_ok_and(|from| std::fs::read_to_string(path).is_ok_and(|old| old.contains(from.trim_end())))
-    };
     let usual = out.with_file_name("Modelfile");
-    let beside =
-        if !usual.exists() || is_ours(&usual) { "Modelfile".into() } else { format!("{name}.Modelfile") };
+    let old = usual.exists().then(|| std::fs::read(&usual)).transpose();
+    let old = old.with_context(|| format!("cannot read {}", usual.display()))?;
+    let is_ours = |old: Vec<u8>| {
+        from.as_ref().is_ok_and(|from| String::from_utf8_lossy(&old).contains(from.trim_end()))
+    };
+    let beside = if old.is_none_or(is_ours) { "Modelfile".into() } else { format!("{name}.Modelfile") };
     let (path, start) = (out.with_file_name(&beside), tokenizer.decode(start.as_slice())?);
     let modelfile = from.and_then(|from| {
         let Some(format) = &format else { return Ok(from) };
