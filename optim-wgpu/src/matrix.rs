@@ -89,7 +89,7 @@ pub(crate) struct Finish {
     pub words: [Word; 4],
 }
 
-/// `scale·left·right` for each pair of two stacks, to be recorded by [`Gpu::matmul`].
+/// `scale·left·right` for each pair of two stacks, to be recorded by [`Gpu::matmul`](crate::Gpu::matmul).
 #[derive(Clone, Debug)]
 pub struct Matmul {
     pub(crate) left: Matrix,

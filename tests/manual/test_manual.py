@@ -89,11 +89,14 @@ def names(folder):
 
     import smallbatch
 
+    model = AutoModelForCausalLM.from_pretrained(folder / "MODEL")
+    # transformers gives this family's tokenizer a token of its own, which the stand-in lacks.
+    model.resize_token_embeddings(model.config.vocab_size + 1, mean_resizing=False)
     batch = {"input_ids": torch.arange(8)[None], "labels": torch.arange(8)[None]}
     return {
         "smallbatch": smallbatch,
         "SFTTrainer": SFTTrainer,
-        "model": AutoModelForCausalLM.from_pretrained(folder / "MODEL"),
+        "model": model,
         "args": SFTConfig(folder / "out", max_steps=2, use_cpu=True, bf16=False, report_to=[]),
         "rows": Dataset.from_dict({"text": ["One two three.", "Four five."] * 8}),
         "batches": [batch],

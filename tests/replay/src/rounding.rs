@@ -47,7 +47,8 @@ pub fn experiments(config: Config, dtype: Dtype, is_thorough: bool) -> Vec<Exper
         }
         Experiment { case, number, half_steps }
     };
-    let biases = [0.3, 0.8, 1.0 / 512.0].map(|ulps| experiment(rows, &[ulps], 0));
+    // Noise of too few bits moves a weight too seldom at the first small step, or too often at the second.
+    let biases = [0.3, 0.8, 1.0 / 600.0, 1.0 / 4096.0].map(|ulps| experiment(rows, &[ulps], 0));
     let independence = [
         experiment(16, &[0.0], 0),
         experiment(rows, &[0.5], 1),
