@@ -13,8 +13,6 @@ from torch import distributed
 
 import smallbatch
 
-# Triton then runs its kernels on CPU tensors, in NumPy.
-os.environ["TRITON_INTERPRET"] = "1"
 HAS_TRITON = importlib.util.find_spec("triton") is not None
 
 #: Each with state and weight decay, so that all of its rule runs.

@@ -19,7 +19,11 @@ SETTINGS = [
             dict(foreach=True),
         )
     ),
-    ("Adam", dict(weight_decay=0.1, decoupled_weight_decay=True)),
+    pytest.param(
+        "Adam",
+        dict(weight_decay=0.1, decoupled_weight_decay=True),
+        marks=pytest.mark.skipif(torch.__version__ < "2.7", reason="this PyTorch's Adam lacks the argument"),
+    ),
     ("SGD", {}),
     ("SGD", dict(weight_decay=0.5, maximize=True)),
     ("SGD", dict(momentum=0.9)),
@@ -47,6 +51,7 @@ def test_the_same_arguments_give_the_same_weights(kind, arguments, route):
     assert_close(*(run(*each, range(6)) for each in both(kind, arguments, *SHAPES, implementation=route)))
 
 
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this PyTorch has no Muon")
 @both_routes
 @pytest.mark.parametrize("arguments", [{}, dict(nesterov=False, momentum=0.5), dict(adjust_lr_fn="match_rms_adamw")])
 def test_muon_is_within_the_precision_of_pytorchs_bf16(arguments, route):

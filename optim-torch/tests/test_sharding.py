@@ -1,5 +1,6 @@
 """FSDP2 and other `DTensor`s, on gloo over loopback. One launch of the ranks serves many tests."""
 
+import functools
 import itertools
 from unittest import mock
 
@@ -15,7 +16,8 @@ from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 import smallbatch
 from support import HAS_TRITON, KINDS, assert_close, assert_same, launch, make, parameters, random
 
-NAMES = ["adafactor", "adamw", "adam", "muon", "lion", "sgd"]
+# An older PyTorch's FSDP2 needs a GPU. With no names, its tests show as skipped.
+NAMES = ["adafactor", "adamw", "adam", "muon", "lion", "sgd"] if hasattr(torch.cpu.Stream, "record_event") else []
 #: Of three ranks, the last has fewer rows of the first, and none of the second and the third.
 SHAPES = [(131, 300), (2, 9), (4, 5, 6), (1, 3, 4), (7,)]
 LAYOUTS = {"rows": Shard(0), "columns": Shard(-1), "replicas": Replicate()}
@@ -126,7 +128,10 @@ def at_three_ranks(folder):
 
 
 @pytest.mark.parametrize(("kind", "route", "layout", "dtype"), STEPPED, ids=str)
-def test_shards_give_one_processes_weights(at_three_ranks, kind, route, layout, dtype):
+def test_shards_give_one_processes_weights(at_three_ranks, kind, route, layout, dtype, request):
+    # As on the ranks, since the order of the sums in PyTorch's matmul may follow its threads.
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(1)
     found, expected = at_three_ranks[kind, route, layout, str(dtype)], stepped(kind, route, dtype)
     if (kind, layout) != ("Adafactor", "rows"):
         assert_same(found, expected)

@@ -1,6 +1,6 @@
 //! The one way in which a user's files are replaced: nothing is removed until its replacement is whole on disk.
 //!
-//! Several files are first written to a hidden folder. Renaming that to [`READY`] is the commit. They are then moved
+//! Several files are first written to a hidden folder. Renaming that to `READY` is the commit. They are then moved
 //! into place, and whoever opens the folder next finishes a move that a crash cut short.
 
 use std::fs::{self, File};

@@ -1,7 +1,7 @@
 //! The CPU backend: fused vector kernels on plain slices.
 //!
-//! Weights are slices, arrays or vectors of any [`Element`], or of [`Q8Block`]s. A gradient is elements too, or a
-//! [`Gradient`] in sparse or on-demand form. The two need not have the same element type: bf16
+//! Weights are slices, arrays or vectors of any [`Element`], or of [`Q8Block`](crate::Q8Block)s. A gradient is
+//! elements too, or a [`Gradient`] in sparse or on-demand form. The two need not have the same element type: bf16
 //! weights take an f32 gradient.
 //!
 //! # Gradients

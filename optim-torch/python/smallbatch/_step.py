@@ -182,7 +182,8 @@ class ParameterStep:
 
 def _gathered(tensor: Any) -> Any:
     whole = tensor.full_tensor()
-    return whole.wait() if hasattr(whole, "wait") else whole
+    # PyTorch 2.6 gives uneven shards as a view of their padded whole.
+    return (whole.wait() if hasattr(whole, "wait") else whole).contiguous()
 
 
 def _itself(tensor: torch.Tensor) -> torch.Tensor:
