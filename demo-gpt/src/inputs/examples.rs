@@ -83,7 +83,7 @@ impl<'a> Rows<'a> {
                 (["training", "held-out"][part], ["--data", "--val-data"][set], chosen.len() as u64);
             ensure!(wanted == Some(0) || !self.sets[set].keys.is_empty(), "{flag} holds no examples");
             if count == 0 && wanted.is_none() {
-                account.notes.push("the data has only one example, so none is held out".into());
+                account.notes.push("the data has only one distinct example, so none is held out".into());
             }
             account.notes.extend(
                 wanted
