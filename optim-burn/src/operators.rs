@@ -80,6 +80,13 @@ impl Operators for BurnOperators {
         })
     }
 
+    /// burn writes in place if nothing else holds the tensor.
+    fn assign_part(&self, target: &mut Tensor<3>, start: usize, value: Tensor<3>) -> Result<(), Error> {
+        let range = [0..1, 0..1, start..start + value.dims()[2]];
+        target.inplace(|whole| flat(whole).to_device(&self.0).slice_assign(range, value));
+        Ok(())
+    }
+
     fn upload(&self, values: &[f64], format: Format) -> Result<Tensor<3>, Error> {
         let data = TensorData::new(values.to_vec(), [1, 1, values.len()]).convert_dtype(dtype_of(format));
         Ok(Tensor::from_data(data, (&self.0, dtype_of(format))))

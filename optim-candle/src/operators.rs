@@ -94,6 +94,20 @@ impl Operators for CandleOperators {
         Ok(())
     }
 
+    /// In place, for a variable and for state alike.
+    fn assign_part(
+        &self,
+        target: &mut Tensor,
+        start: usize,
+        value: Tensor,
+    ) -> std::result::Result<(), Failure> {
+        if !target.is_contiguous() {
+            *target = target.contiguous()?;
+        }
+        let value = value.flatten_all()?.to_device(target.device())?.contiguous()?;
+        Ok(target.detach().flatten_all()?.slice_set(&value, 0, start)?)
+    }
+
     fn upload(&self, values: &[f64], format: Format) -> std::result::Result<Tensor, Failure> {
         // Not every device has f64.
         let on_host = Tensor::from_slice(values, (1, 1, values.len()), &Device::Cpu)?;

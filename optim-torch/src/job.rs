@@ -4,7 +4,7 @@ use std::borrow::BorrowMut;
 use std::sync::OnceLock;
 
 use optim_core::backend::{Kernels, MOST_SLOTS, Plan};
-use optim_core::{Counters, Optimizer, Rounding, RoundingKey, State, Step};
+use optim_core::{Counters, Muon, Optimizer, Rounding, RoundingKey, State, Step};
 use pyo3::prelude::*;
 
 use crate::counters::{self, Counted};
@@ -57,6 +57,11 @@ impl Job {
     #[getter]
     fn shape(&self) -> Shape {
         Shape(self.plan.shape)
+    }
+
+    #[getter]
+    fn is_muon(&self) -> bool {
+        self.optimizer.config::<Muon>().is_some()
     }
 
     /// The new counters, once the step has run. A return value could be lost to a `KeyboardInterrupt`.

@@ -3,13 +3,14 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use optim_core::backend::{
-    AdafactorScalars, Backend, Formula, Gradients, Kernels, Noise, Operands, Outcome, Plan, Update, ledger,
+    AdafactorScalars, Backend, Formula, Gradients, Kernels, MuonScalars, Noise, Operands, Outcome, Plan,
+    Update, ledger,
 };
 use optim_core::{DecayForm, Error, Rounding};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
-use crate::failure::Result;
+use crate::failure::{Result, refuse};
 use crate::job::{Job, rounding_for};
 use crate::rule_source::{self, WORDS_OF_AN_EMA};
 use crate::shape::Shape;
@@ -20,6 +21,7 @@ struct Recorder {
     words: Vec<i64>,
     negates: bool,
     formula: Option<Formula>,
+    muon: Option<MuonScalars>,
 }
 
 impl Recorder {
@@ -118,6 +120,30 @@ impl Kernels<(), ()> for Recorder {
         self.reals(scalars.update.ledger_shares(1));
         Ok(Outcome::Stepped)
     }
+
+    fn muon(
+        &mut self,
+        (): &mut (),
+        (): &(),
+        _: Operands<'_, usize>,
+        scalars: &MuonScalars,
+    ) -> std::result::Result<Outcome, Error> {
+        self.muon = Some(*scalars);
+        Ok(Outcome::Stepped)
+    }
+}
+
+impl Recorder {
+    fn record(&mut self, job: &Job) -> std::result::Result<(), Error> {
+        job.run(self, &mut (), &(), job.plan.buffer_lens.map(|len| (len > 0).then_some(len)), None)
+    }
+}
+
+/// Counts a step of Muon as taken, and gives the scalars with which to take it.
+pub fn muon_scalars(job: &Job) -> Result<MuonScalars> {
+    let mut recorder = Recorder::default();
+    recorder.record(job)?;
+    recorder.muon.map_or_else(|| refuse("this is no step of Muon"), Ok)
 }
 
 /// One tensor of a launch, apart from what changes from step to step.
@@ -160,13 +186,7 @@ pub fn table_rows<'py>(
     for (member, gradient) in members.iter().map(Bound::get).zip(gradients) {
         recorder.words.extend(member.words.iter().copied().chain([gradient]));
         let own = job.for_tensor(member.plan, member.whole, member.rounding, member.offset)?;
-        own.run(
-            &mut recorder,
-            &mut (),
-            &(),
-            member.plan.buffer_lens.map(|len| (len > 0).then_some(len)),
-            None,
-        )?;
+        recorder.record(&own)?;
         job.count_as(&own);
     }
     recorder.formula.map(|formula| (formula.nodes, formula.direction, formula.state)).hash(&mut hasher);
@@ -177,6 +197,6 @@ pub fn table_rows<'py>(
 #[pyfunction]
 pub fn triton_source(job: &Job) -> Result<Option<String>> {
     let (mut recorder, own) = (Recorder::default(), job.for_tensor(job.plan, None, Rounding::Nearest, 0)?);
-    own.run(&mut recorder, &mut (), &(), job.plan.buffer_lens.map(|len| (len > 0).then_some(len)), None)?;
+    recorder.record(&own)?;
     Ok(recorder.formula.as_ref().map(rule_source::printed))
 }

@@ -147,7 +147,7 @@ def test_step_hooks_run_once():
 
 @every_kind
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_a_step_on_another_device_reads_nothing_back(kind, dtype):
+def test_a_small_tensors_step_on_another_device_reads_nothing_back(kind, dtype):
     """A meta tensor has no values, so any copy to the host raises."""
     weight = torch.empty(5, 7, device="meta", dtype=dtype)
     weight.grad, optimizer = torch.empty_like(weight), make(kind, [weight])
@@ -161,7 +161,6 @@ def test_a_step_on_another_device_reads_nothing_back(kind, dtype):
 
 
 def test_a_device_tensor_may_have_more_than_a_billion_weights():
-    """In one row, so that it is one piece."""
     weight = torch.empty(1, 2**30 + 1, device="meta", dtype=torch.bfloat16)
     weight.grad = torch.empty_like(weight)
     (optimizer := make("SGD", [weight])).step()

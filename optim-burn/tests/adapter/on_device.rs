@@ -28,6 +28,27 @@ fn steps_follow_the_hosts_and_transfer_nothing() {
 }
 
 #[test]
+fn a_large_tensor_is_written_in_pieces() {
+    let device = Device::flex();
+    for optimizer in
+        [optim_core::Optimizer::from(optim_core::Adam::default()), optim_core::Adafactor::default().into()]
+    {
+        let adapters =
+            [BurnOptimizer::new(optimizer, 512).with_forced_operators(), BurnOptimizer::new(optimizer, 512)];
+        let [ours, reference] = adapters.map(|adapter| {
+            let (mut weights, mut state) = (wave([1100, 1000], 0.0, &device), None);
+            for step in [1.0, 2.0] {
+                (weights, state) =
+                    adapter.step(0.1, weights, wave([1000, 1100], step, &device).transpose(), state);
+            }
+            adapter.check().unwrap();
+            values(weights)
+        });
+        approx::assert_abs_diff_eq!(ours[..], reference[..], epsilon = 1e-5);
+    }
+}
+
+#[test]
 fn a_record_moves_between_the_routes() {
     for optimizer in all_four() {
         let adapter = BurnOptimizer::new(optimizer, 3);

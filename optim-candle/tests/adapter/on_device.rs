@@ -39,6 +39,23 @@ fn clipped_steps_follow_the_hosts_and_transfer_nothing() {
     }
 }
 
+#[test]
+fn a_large_variable_is_written_in_pieces() {
+    for optimizer in [Optimizer::from(Adam::default()), optim_core::Adafactor::default().into()] {
+        let [ours, reference] =
+            [(); 2].map(|()| variable(wave(&[1100, 1000], 0.0).to_dtype(DType::F32).unwrap()));
+        let config = || config_of(optimizer, 0.1, 512).with_clipping(0.5);
+        let mut adapters = [one(&ours, config().with_forced_operators()), one(&reference, config())];
+        for step in [1.0, 2.0] {
+            let gradient = wave(&[1000, 1100], step).t().unwrap().to_dtype(DType::F32).unwrap();
+            for (adapter, weights) in adapters.iter_mut().zip([&ours, &reference]) {
+                adapter.step(&store(&[(weights, gradient.clone())])).unwrap();
+            }
+        }
+        approx::assert_abs_diff_eq!(values(&ours)[..], values(&reference)[..], epsilon = 1e-5);
+    }
+}
+
 /// The rustdoc of `optim_core::operators` gives these.
 #[test]
 fn a_step_takes_a_known_number_of_operators() {
@@ -55,7 +72,7 @@ fn a_step_takes_a_known_number_of_operators() {
             second.operations - first.operations
         })
     });
-    assert_eq!(counted, [[17, 59, 90, 83], [38, 80, 111, 104], [45, 93, 118, 111]]);
+    assert_eq!(counted, [[17, 54, 92, 83], [38, 75, 113, 104], [46, 89, 121, 112]]);
 }
 
 #[test]

@@ -78,9 +78,9 @@ impl Node {
 }
 
 impl Formula {
-    pub(crate) fn trace<E: Elementwise>(scalars: &E::Scalars) -> Self {
+    pub(crate) fn trace<E: Elementwise>(scalars: &E::Scalars, is_unfused: bool) -> Self {
         let formula = RefCell::new(Self::default());
-        let start = Traced { formula: &formula, node: 0 };
+        let start = Traced { formula: &formula, node: 0, is_unfused };
         let (weight, gradient) = (start.then(Node::Weight), start.then(Node::Gradient));
         let mut state = core::array::from_fn::<_, MOST_SLOTS, _>(|slot| start.then(Node::Slot(slot)));
         let direction = E::direction(scalars, weight, gradient, &mut state[..E::SLOTS.len()]).node;
@@ -93,6 +93,7 @@ impl Formula {
 struct Traced<'a> {
     formula: &'a RefCell<Formula>,
     node: usize,
+    is_unfused: bool,
 }
 
 fn pushed<T>(list: &mut Vec<T>, item: T) -> usize {
@@ -176,5 +177,9 @@ impl Averaging for Traced<'_> {
 
     fn with_skips_made_up(self, slot: usize) -> Self {
         self.then(Node::SkipsMadeUp(self.node, slot))
+    }
+
+    fn is_unfused(&self) -> bool {
+        self.is_unfused
     }
 }

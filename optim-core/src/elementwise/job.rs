@@ -41,7 +41,7 @@ impl<R: Real> Job<'_, R> {
     /// The rule as a computation graph.
     #[cfg(feature = "alloc")]
     pub fn formula(&self) -> Formula {
-        self.rule.formula()
+        self.rule.formula(false)
     }
 
     /// Takes the whole step for a stretch of elements: the gradient's scale, the rule, the weight decay and the
@@ -161,7 +161,7 @@ pub(crate) trait Compiled: Sync {
     /// [`kernel::careful`].
     fn careful(&self, level: Level, update: &Update, largest: f64, run: Bytes<'_>) -> bool;
     #[cfg(feature = "alloc")]
-    fn formula(&self) -> Formula;
+    fn formula(&self, is_unfused: bool) -> Formula;
 }
 
 /// The scalars of the rule `E`, for state of type `R`.
@@ -215,7 +215,7 @@ impl<E: Elementwise, R: Real> Compiled for Scalars<E, R> {
     }
 
     #[cfg(feature = "alloc")]
-    fn formula(&self) -> Formula {
-        Formula::trace::<E>(&self.0)
+    fn formula(&self, is_unfused: bool) -> Formula {
+        Formula::trace::<E>(&self.0, is_unfused)
     }
 }

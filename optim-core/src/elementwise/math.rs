@@ -64,6 +64,10 @@ pub(crate) mod sealed {
         fn is_usual(&self) -> bool {
             false
         }
+        /// True in a framework's operators, where each operation is a pass over memory.
+        fn is_unfused(&self) -> bool {
+            false
+        }
     }
 }
 

@@ -3,63 +3,90 @@
 use alloc::vec::Vec;
 
 use super::composed::Composed;
-use super::graph::{Graph, Value, sizes_of};
+use super::graph::{Graph, Source, Value, sizes_of};
 use super::library::Operators;
+use super::pieces::cut;
 use crate::shape::Shape;
 use crate::simd::Real;
 
-/// A tensor to write, and its new value.
-type Assignment<'t, 'g, O, R> = (Option<&'t mut <O as Operators>::Tensor>, Option<Value<'g, O, R>>);
-
 /// A sum of squares is `sum·scale²`.
-#[derive(Clone)]
-pub(super) struct Squares<T> {
-    pub scale: T,
-    pub sum: T,
+#[derive(Clone, Copy)]
+pub(super) struct Squares<'g> {
+    pub scale: Value<'g>,
+    pub sum: Value<'g>,
 }
 
-impl<'g, O: Operators, R: Real> Value<'g, O, R> {
+impl<'g> Value<'g> {
     /// Each matrix over a scale near its largest element, and its squares.
-    pub(super) fn normalized(&self) -> (Self, Squares<Self>) {
+    pub(super) fn normalized(self) -> (Self, Squares<'g>) {
+        let precision = self.graph.precision;
         // The inverse of the scale has to be a normal number too.
-        let scale =
-            self.abs().max(2).max(1).at_least(R::LEAST_NORMAL.get() * 1e8).at_most(R::GREATEST.get() * 1e-8);
-        let scaled = self / &scale;
-        let sum = scaled.squared().sum(2).sum(1);
-        (scaled, Squares { scale, sum })
+        let scale = self
+            .abs()
+            .max(2)
+            .max(1)
+            .at_least(precision.least_normal * 1e8)
+            .at_most(precision.greatest * 1e-8);
+        let scaled = self / scale;
+        (scaled, Squares { scale, sum: scaled.squared().sum(2).sum(1) })
     }
 
     /// The squares of the whole stack.
-    pub(super) fn squares(&self) -> Squares<Self> {
+    fn squares(self) -> Squares<'g> {
         self.reshaped([1, self.sizes[0] * self.sizes[1], self.sizes[2]]).normalized().1
     }
 
-    pub(super) fn rms(&self) -> Self {
+    /// `may_underflow` says that elements too small to be squared would not matter.
+    pub(super) fn rms(self, may_underflow: bool) -> Self {
+        let (plain, share) = (self.squared().total(), 1.0 / self.len() as f64);
+        if may_underflow && plain.bounds().is_some() {
+            return (plain * share).sqrt();
+        }
         let Squares { scale, sum } = self.squares();
-        ((sum * (1.0 / self.len() as f64)).sqrt() * scale).at_most(R::GREATEST.get())
+        ((sum * share).sqrt() * scale).at_most(self.graph.precision.greatest)
     }
 }
 
 /// The clip of one step: two factors on each gradient, since their product may be too small for the type, and the
-/// joint squares. Its buffer holds these four, and then zeros.
-pub(super) struct Clip<'g, O: Operators, R> {
-    pub factors: [Value<'g, O, R>; 2],
-    pub joint: Squares<Value<'g, O, R>>,
+/// joint sum of squares. Its buffer holds the factors, the squares' scale and sum, and then zeros.
+#[derive(Clone, Copy)]
+pub(super) struct Clip<'g> {
+    pub factors: [Value<'g>; 2],
+    pub sum: Value<'g>,
 }
 
-impl<'g, O: Operators, R: Real> Graph<'g, O, R> {
-    pub(super) fn clip(&'g self, buffer: &O::Tensor) -> Clip<'g, O, R> {
-        let all = self.read(buffer, [1, 1, 8]);
-        Clip { factors: [all.at(0), all.at(1)], joint: Squares { scale: all.at(2), sum: all.at(3) } }
+impl Graph {
+    pub(super) fn clip(&self, buffer: Source) -> Clip<'_> {
+        let all = self.read(buffer, 0, [1, 1, 8]);
+        Clip { factors: [all.at(0), all.at(1)], sum: all.at(3) }
+    }
+
+    /// The squares of all `parts`, each of which starts with a scale and a sum.
+    fn joined<'g>(&'g self, parts: &[Value<'g>]) -> Squares<'g> {
+        match parts {
+            [] => Squares { scale: self.number(self.precision.least_normal * 1e8), sum: self.number(0.0) },
+            [only] => Squares { scale: only.at(0), sum: only.at(1) },
+            [first, ..] => {
+                let all = self.concatenated(parts.iter().copied()).reshaped([1, parts.len(), first.len()]);
+                let scale = all.at(0).max(1);
+                Squares { scale, sum: (all.at(1) * (all.at(0) / scale).squared()).sum(1) }
+            }
+        }
     }
 
     /// The scale and the sum of a gradient's squares, twice over, as a buffer of four.
-    fn squares_of(&'g self, shape: Shape, gradient: &O::Tensor) -> Value<'g, O, R> {
-        let Squares { scale, sum } = match shape.is_empty() {
-            true => Squares { scale: self.number(R::LEAST_NORMAL.get() * 1e8), sum: self.zeros(1) },
-            false => self.read(gradient, sizes_of(shape)).squares(),
-        };
-        self.concatenated(&[scale.clone(), sum.clone(), scale, sum])
+    fn squares_of(&self, shape: Shape, gradient: Source, piece_len: usize) -> Value<'_> {
+        let parts = cut(sizes_of(shape), 2, piece_len).into_iter().map(|piece| {
+            let Squares { scale, sum } = self.read(gradient, piece.start, piece.sizes).squares();
+            self.concatenated([scale, sum, scale, sum])
+        });
+        match parts.collect::<Vec<_>>()[..] {
+            [only] => only,
+            ref parts => {
+                let Squares { scale, sum } = self.joined(parts);
+                self.concatenated([scale, sum, scale, sum])
+            }
+        }
     }
 }
 
@@ -71,11 +98,14 @@ impl<O: Operators, R: Real> Composed<O, R> {
         shape: Shape,
         gradient: &mut O::Tensor,
     ) -> Result<(), O::Error> {
-        let (graph, format) = (Graph::on(self), self.operators.describe(gradient).1.unwrap_or(Self::FORMAT));
-        let [first, second] = graph.clip(clip).factors;
-        let clipped = (!shape.is_empty())
-            .then(|| (graph.read(gradient, sizes_of(shape)) * first * second).cast(format));
-        self.assign_all(&graph, [(Some(gradient), clipped)])
+        let (graph, mut execution) = self.start();
+        let ([first, second], gradient) =
+            (graph.clip(execution.input(clip)).factors, execution.target(gradient));
+        for piece in cut([1, 1, shape.len()], 2, self.operators.piece_len()) {
+            let clipped = graph.read(gradient, piece.start, piece.sizes) * first * second;
+            graph.write(piece.start, [(gradient, clipped.rounded(gradient.format, None))]);
+        }
+        execution.run(&graph)
     }
 
     /// Waits for the norm of the squares that stand at places 2 and 3 of `buffer`.
@@ -88,9 +118,12 @@ impl<O: Operators, R: Real> Composed<O, R> {
     }
 
     pub(super) fn norm(&self, shape: Shape, gradient: &O::Tensor) -> Result<f64, O::Error> {
-        let graph = Graph::on(self);
-        let [squares] = graph.finish([(!shape.is_empty()).then(|| graph.squares_of(shape, gradient))])?;
-        squares.map_or(Ok(0.0), |squares| self.norm_on_host(&squares))
+        if shape.is_empty() {
+            return Ok(0.0);
+        }
+        let (graph, mut execution) = self.start();
+        let squares = graph.squares_of(shape, execution.input(gradient), self.operators.piece_len());
+        self.norm_on_host(&execution.compute(squares)?)
     }
 
     pub(super) fn write_squares(
@@ -99,8 +132,10 @@ impl<O: Operators, R: Real> Composed<O, R> {
         gradient: &O::Tensor,
         squares: &mut O::Tensor,
     ) -> Result<(), O::Error> {
-        let graph = Graph::on(self);
-        self.assign_all(&graph, [(Some(squares), Some(graph.squares_of(shape, gradient)))])
+        let (graph, mut execution) = self.start();
+        let value = graph.squares_of(shape, execution.input(gradient), self.operators.piece_len());
+        graph.write(0, [(execution.target(squares), value)]);
+        execution.run(&graph)
     }
 
     pub(super) fn join_squares(
@@ -109,37 +144,16 @@ impl<O: Operators, R: Real> Composed<O, R> {
         squares: &[&O::Tensor],
         max_norm: f64,
     ) -> Result<(), O::Error> {
-        let graph = Graph::on(self);
-        let one = graph.number(1.0);
-        let mut parts: Vec<_> = squares.iter().map(|squares| graph.read(squares, [1, 1, 4])).collect();
-        if parts.is_empty() {
-            parts.push(graph.zeros(4) + R::LEAST_NORMAL.get() * 1e8);
-        }
-        let all = graph.concatenated(&parts).reshaped([1, parts.len(), 4]);
-        let scale = all.at(0).max(1);
-        let sum = (all.at(1) * (all.at(0) / &scale).squared()).sum(1);
-        let (root, inverse, limit) = (sum.sqrt(), &one / &scale, &one * max_norm.min(R::GREATEST.get()));
-        let allowed = &limit * &inverse;
-        let [first, second] =
-            [inverse, limit / &root].map(|factor| root.where_greater(&allowed, factor, &one));
-        self.assign_all(
-            &graph,
-            [(Some(clip), Some(graph.concatenated(&[first, second, scale, sum, graph.zeros(4)])))],
-        )
-    }
-
-    /// Gives each target its value, once all have been computed.
-    pub(super) fn assign_all<const N: usize>(
-        &self,
-        graph: &Graph<'_, O, R>,
-        pairs: [Assignment<'_, '_, O, R>; N],
-    ) -> Result<(), O::Error> {
-        let mut targets = Vec::new();
-        let values = graph.finish(pairs.map(|(target, value)| {
-            targets.push(target);
-            value
-        }))?;
-        let mut pairs = targets.into_iter().zip(values).filter_map(|(target, value)| target.zip(value));
-        pairs.try_for_each(|(target, value)| self.operators.assign(target, value))
+        let (graph, mut execution) = self.start();
+        let parts: Vec<_> =
+            squares.iter().map(|each| graph.read(execution.input(each), 0, [1, 1, 4])).collect();
+        let Squares { scale, sum } = graph.joined(&parts);
+        let (one, limit) = (graph.number(1.0), graph.number(max_norm.min(R::GREATEST.get())));
+        let (root, inverse) = (sum.sqrt(), one / scale);
+        let allowed = limit * inverse;
+        let [first, second] = [inverse, limit / root].map(|factor| root.where_greater(allowed, factor, one));
+        let value = graph.concatenated([first, second, scale, sum, graph.filled(0.0, [1, 1, 4])]);
+        graph.write(0, [(execution.target(clip), value)]);
+        execution.run(&graph)
     }
 }

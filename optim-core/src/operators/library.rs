@@ -64,12 +64,32 @@ pub enum Operation<'a, T> {
     Matmul(&'a T, &'a T),
 }
 
+/// One operator that stands for several, and so moves fewer bytes. Operands repeat as an [`Operation`]'s do.
+#[derive(Debug)]
+pub enum Fused<'a, T> {
+    /// `a + factor·b`.
+    AddScaled(&'a T, &'a T, f64),
+    /// `a + factor·b / c`, as PyTorch's `addcdiv`.
+    AddQuotient(&'a T, &'a T, &'a T, f64),
+    /// `a + weight·(b − a)`.
+    Lerp(&'a T, &'a T, f64),
+    /// Zero where `|a|` is at most the number, and elsewhere `a`, as PyTorch's `hardshrink`.
+    Shrink(&'a T, f64),
+    /// The sum of `a²` along an axis, which stays with size 1.
+    SumOfSquares(&'a T, usize),
+    /// Stochastic rounding from f32: the top half of `a`'s bit pattern, after adding the low half of `b`'s.
+    RoundToBf16(&'a T, &'a T),
+}
+
 /// What a tensor library provides.
 pub trait Operators {
     /// A handle, which is cheap to clone.
     type Tensor: Clone;
     /// What can go wrong, which includes this crate's own refusals.
     type Error: From<Error>;
+
+    /// Whether it has [`apply_fused`](Self::apply_fused).
+    const FUSES: bool = false;
 
     /// The number of elements, and their type if it is one of the four.
     fn describe(&self, tensor: &Self::Tensor) -> (usize, Option<Format>);
@@ -81,10 +101,45 @@ pub trait Operators {
         sizes: [usize; 3],
     ) -> Result<Self::Tensor, Self::Error>;
 
+    /// A new tensor, from a library that [`FUSES`](Self::FUSES).
+    fn apply_fused(&self, _operation: Fused<'_, Self::Tensor>) -> Result<Self::Tensor, Self::Error> {
+        Err(Error::Unsupported { option: "a fused operator" }.into())
+    }
+
+    /// The least and the greatest element of one of a step's tensors, if the host knows them and none is NaN.
+    /// The step then leaves out each guard against NaN, overflow and underflow that it can show to be idle. That
+    /// changes no bit, but for the last of Adafactor's root mean squares.
+    fn bounds(&self, _tensor: &Self::Tensor) -> Option<[f64; 2]> {
+        None
+    }
+
+    /// A larger tensor is stepped this many elements at a time. The temporaries take about 15 such pieces.
+    fn piece_len(&self) -> usize {
+        1 << 20
+    }
+
     /// Gives weights or a buffer of state its new elements. Override it to write them in place.
     fn assign(&self, target: &mut Self::Tensor, value: Self::Tensor) -> Result<(), Self::Error> {
         *target = value;
         Ok(())
+    }
+
+    /// Replaces the elements of `target` from the row-major index `start` on with a `[1, 1, n]`. As provided, it
+    /// copies the whole tensor for each piece: override it to write in place.
+    fn assign_part(
+        &self,
+        target: &mut Self::Tensor,
+        start: usize,
+        value: Self::Tensor,
+    ) -> Result<(), Self::Error> {
+        let (len, end) = (self.describe(target).0, start + self.describe(&value).0);
+        let old = self.apply(Operation::Reshaped(target, [1, 1, len]), [1, 1, len])?;
+        let kept = |range: Range<usize>| {
+            (!range.is_empty()).then(|| self.apply(Operation::Part(&old, range.clone()), [1, 1, range.len()]))
+        };
+        let parts = [kept(0..start), Some(Ok(value)), kept(end..len)];
+        let parts = parts.into_iter().flatten().collect::<Result<Vec<_>, _>>()?;
+        self.assign(target, self.apply(Operation::Concatenated(&parts), [1, 1, len])?)
     }
 
     /// The sum of a `[1, 1, len]` over the ranks that hold the [shards](crate::Optimizer::for_shard_of) of the tensor

@@ -2,10 +2,9 @@
 
 use alloc::vec::Vec;
 
-use super::graph::{Graph, Value};
-use super::library::{Format, Operators};
+use super::graph::{Graph, Kind, Value};
+use super::library::Format;
 use crate::noise::Noise;
-use crate::simd::Real;
 
 /// The most of the table that is taken in a row. The table is twice as long.
 const WINDOW: usize = 1 << 15;
@@ -16,24 +15,30 @@ fn draw(word: u32) -> f64 {
     f64::from(word >> 10) / DRAWS
 }
 
-impl<'g, O: Operators, R: Real> Graph<'g, O, R> {
-    /// Uniform in `[0, 1)`, and independent in pairs. The whole tensor is taken for rows of `WINDOW` elements, and a draw
-    /// is the sum, modulo 1, of one entry of the table for its column, one for its row, and a shift.
-    fn draws(&'g self, noise: Noise, sizes: [usize; 3]) -> Value<'g, O, R> {
-        let (len, backend) = (sizes.iter().product::<usize>(), self.backend);
-        let table = backend.noise_table.get().cloned().map(Ok).unwrap_or_else(|| {
-            let values: Vec<f64> = (0..2 * WINDOW).map(|index| draw(Noise::TABLE.word(index))).collect();
-            backend.upload(&values).inspect(|table| _ = backend.noise_table.set(table.clone()))
-        });
-        let table = self.adopt(table, [1, 1, 2 * WINDOW]);
+pub(super) fn noise_table() -> Vec<f64> {
+    (0..2 * WINDOW).map(|index| draw(Noise::TABLE.word(index))).collect()
+}
+
+impl Graph {
+    /// Numbers whose fractions are uniform, and independent in pairs. The whole tensor is taken for rows of `WINDOW`
+    /// elements, and a draw is the sum of one entry of the table for its column, one for its row, and a shift.
+    /// The last two go through `reduced`.
+    fn draws<'g>(
+        &'g self,
+        noise: Noise,
+        sizes: [usize; 3],
+        reduced: fn(Value<'g>) -> Value<'g>,
+    ) -> Value<'g> {
+        let (len, table) =
+            (sizes.iter().product::<usize>(), self.push(Kind::NoiseTable, &[], [1, 1, 2 * WINDOW], None));
         let (offset, noise) = (noise.offset() as usize, noise.starting_at(0));
         let [column_start, row_start] = [0, 1].map(|which| usize::from(noise.bits(which)) % WINDOW);
         let (row, column) = (offset / WINDOW, offset % WINDOW);
         // The rows' entries repeat after `WINDOW` of them, so each such block has a shift of its own.
         let shift = |row: usize| draw(noise.word(2 + row / WINDOW));
         let sums = if column + len <= WINDOW {
-            let of_row = draw(Noise::TABLE.word(row_start + row % WINDOW)) + shift(row);
-            table.part(column_start + column..column_start + column + len) + of_row
+            let of_row = self.number(draw(Noise::TABLE.word(row_start + row % WINDOW)) + shift(row));
+            table.part(column_start + column..column_start + column + len) + reduced(of_row)
         } else {
             let end = row + (column + len).div_ceil(WINDOW);
             let blocks = (row / WINDOW..end.div_ceil(WINDOW)).map(|block| {
@@ -41,28 +46,33 @@ impl<'g, O: Operators, R: Real> Graph<'g, O, R> {
                 let start = row_start + rows.start % WINDOW;
                 table.part(start..start + rows.len()) + shift(rows.start)
             });
-            let of_rows = self.concatenated(&blocks.collect::<Vec<_>>()).transposed();
+            let of_rows = reduced(self.concatenated(blocks)).transposed();
             (table.part(column_start..column_start + WINDOW) + of_rows).flat().part(column..column + len)
         };
-        (&sums - sums.floor()).reshaped(sizes)
+        sums.reshaped(sizes)
     }
 }
 
-impl<O: Operators, R: Real> Value<'_, O, R> {
+impl Value<'_> {
+    fn fraction(self) -> Self {
+        self - self.floor()
+    }
+
     /// For values that `format` holds, and that fall short of the exact ones by `missed`: each or its neighbour, with
     /// the chances that make it right on average.
-    pub(super) fn or_neighbour(&self, missed: &Self, format: Format, noise: Noise) -> Self {
+    pub(super) fn or_neighbour(self, missed: Self, format: Format, noise: Noise) -> Self {
         // Five eighths of the widest spacing round to the next value on either side, also at a power of two.
         let towards = match format {
             Format::Bf16 => self.abs() * (0.625 / 128.0),
             Format::F16 => (self.abs() * (0.625 / 1024.0)).at_least(1.0 / f64::from(1 << 24)),
             Format::F32 | Format::F64 => self.abs() * (0.625 * f64::from(f32::EPSILON)),
         };
-        let mut neighbour = missed.where_less(0.0, self - &towards, &(self + &towards));
+        let mut neighbour = missed.where_less(0.0, self - towards, self + towards);
         if format != Format::F32 {
             neighbour = neighbour.cast(format).cast(Format::F32);
         }
-        let threshold = self.graph.draws(noise, self.sizes) * (&neighbour - self).abs();
+        let threshold =
+            self.graph.draws(noise, self.sizes, |rows| rows).fraction() * (neighbour - self).abs();
         threshold.where_less(missed.abs(), neighbour, self)
     }
 
@@ -71,9 +81,14 @@ impl<O: Operators, R: Real> Value<'_, O, R> {
         match (format, noise) {
             (Format::F64 | Format::F32, _) => self,
             (_, None) => self.cast(format),
+            (Format::Bf16, Some(noise)) if self.graph.fuses => {
+                // From 2 to 4, the last bit of an f32 is that of a draw.
+                let draws = self.graph.draws(noise, self.sizes, |rows| rows.fraction() + 2.0);
+                self.graph.push(Kind::RoundToBf16, &[self, draws], self.sizes, None)
+            }
             (_, Some(noise)) => {
                 let nearest = self.cast(format).cast(Format::F32);
-                nearest.or_neighbour(&(self - &nearest), format, noise).cast(format)
+                nearest.or_neighbour(self - nearest, format, noise).cast(format)
             }
         }
     }

@@ -133,6 +133,14 @@ pub struct AdamScalars {
     half_largest_root: f64,
 }
 
+impl AdamScalars {
+    /// Whether all that v can have lost to underflow is under a ten-millionth of ε, once its root is taken.
+    fn epsilon_hides_underflow(&self) -> bool {
+        let lost = self.least_normal * self.second.bias_correction / self.second.one_minus_beta;
+        libm::sqrt(lost) < 1e-7 * self.epsilon
+    }
+}
+
 impl Elementwise for Adam {
     const NAME: &'static str = "adam";
     const SLOTS: &'static [Slot] =
@@ -188,7 +196,10 @@ impl Elementwise for Adam {
             state[0] = first.update(state[0], g);
             m = state[0].with_skips_made_up(0);
         }
-        state[1] = state[1].decayed_plus(second, gained.max(size.min(g.full_like(scalars.least_normal))));
+        if !(g.is_unfused() && scalars.epsilon_hides_underflow()) {
+            gained = gained.max(size.min(g.full_like(scalars.least_normal)));
+        }
+        state[1] = state[1].decayed_plus(second, gained);
         let mut v = state[1];
         if !g.is_usual() && scalars.amsgrad {
             v = v.max(state[2]);

@@ -2,6 +2,7 @@ from collections.abc import Sequence
 from typing import Any, final
 
 _Counted = tuple[int, list[float], float, float, float, int, int]
+_Given = tuple[Job, Sequence[object], Sequence[tuple[float, float] | None]]
 
 LEDGER_LEN: int
 MOST_SKIPS_IN_A_ROW: int
@@ -62,6 +63,8 @@ class Job:
     @property
     def shape(self) -> Shape: ...
     @property
+    def is_muon(self) -> bool: ...
+    @property
     def counted(self) -> _Counted | None: ...
 
 @final
@@ -72,8 +75,9 @@ class Member:
 
 @final
 class Composer:
-    def __new__(cls, library: object) -> Composer: ...
-    def step(self, job: Job, tensors: Sequence[object], gradient: object, all_reduce: object) -> list[Any]: ...
+    def __new__(cls, library: object, piece_len: int) -> Composer: ...
+    def step(self, given: _Given, all_reduce: object) -> list[Any]: ...
+    def muon_together(self, given: Sequence[_Given]) -> list[list[Any]]: ...
 
 def step_in_place(
     job: Job,

@@ -16,7 +16,7 @@ from ._fusing import Fused, Fusion
 from ._loading import FORMAT, FORMAT_KEY, load_group
 from ._rules import Kind, Settings
 from ._state import Ledger, Shielded, State
-from ._step import ParameterStep, Place
+from ._step import ParameterStep, Place, takes_of
 from ._tokens import tokens_in
 
 
@@ -164,9 +164,9 @@ class Optimizer(torch.optim.Optimizer, Kind):
         if batch and others is not None and (take := batch.planned(self.param_groups, settings, self.state)):
             steps = [self._prepare(settings, place) for place in others]
             if not any(step.is_batched for step in steps):
-                return [take, *(step.take for step in steps)]
+                return [take, *takes_of(steps)]
         steps = [self._prepare(settings, place) for place in places]
-        takes: list[Callable[[int], None]] = [step.take for step in steps if not step.is_batched]
+        takes = takes_of([step for step in steps if not step.is_batched])
         if batched := [step for step in steps if step.is_batched]:
             batch = self._batches[key] = Batch(batched, self.param_groups)
             take = batch.planned(self.param_groups, settings, self.state)

@@ -1,13 +1,16 @@
 """One parameter's step: first all that can be refused, and then the whole of it or nothing."""
 
+import functools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
-from . import _native, _pieces, _routes, _sharding, _state, _tensors
+from . import _bounds, _native, _routes, _sharding, _state, _tensors
 from ._arguments import Group
 from ._interrupts import uninterrupted
+from ._operators import DTYPES
 from ._rules import Kind, Settings
 from ._state import Ledger, State
 
@@ -56,6 +59,9 @@ class ParameterStep:
         self._plan(settings, weights, gradient)
         #: Whether a `Batch` is to take this step.
         self.is_batched = False
+        self.is_measured = weights.numel() >= _bounds.LEAST_ELEMENTS
+        #: `None` if they are yet to be measured.
+        self.bounds: list[_bounds.Bounds] | None = None if self.is_measured else [None] * (3 + _native.MOST_SLOTS)
         if self.route == "triton":
             self._choose_kernel(settings.rule)
         ledger = ledgers.get(parameter)
@@ -76,14 +82,10 @@ class ParameterStep:
         self.settings = kind._for_parameter(settings, group, self.state, self.counted.steps, weights.shape)
         self.tensors: list[Any] = [weights, gradient, *buffers]
         self.noise = settings.seed, self.place, self.rows.offset if self.rows else 0
-        self.job = self._job_for(self.rows.own(weights).shape if self.rows else None)
-
-    def _job_for(self, part: Sequence[int] | None, offset: int = 0) -> _native.Job:
-        """For the whole tensor, or for a part with these sizes that starts at `offset` in this rank's elements."""
-        (rule, lr, tokens, _, scale), shape, (seed, place, first) = self.settings, self.shape, self.noise
-        if part is not None:
-            rule, shape = rule.for_shard_of(shape), _native.Shape(part, self.group.get("axes"))
-        return _native.Job(rule, shape, self.counted, (seed, place, first + offset), lr, tokens or 1, scale)
+        (rule, lr, tokens, _, scale), shape = self.settings, self.shape
+        if self.rows:
+            rule, shape = rule.for_shard_of(shape), _native.Shape(self.rows.own(weights).shape, group.get("axes"))
+        self.job = _native.Job(rule, shape, self.counted, self.noise, lr, tokens or 1, scale)
 
     def _choose_kernel(self, rule: _native.Rule) -> None:
         """Goes over to the operators if Triton's is not sound."""
@@ -126,12 +128,27 @@ class ParameterStep:
         whole = self.shape if self.rows else None
         return _routes.triton().Target(self.job, weights, buffers, self.own_ledger().numbers, self.noise, whole)
 
-    def take(self, tokens_seen: int) -> None:
+    def to_measure(self) -> list[torch.Tensor | None]:
+        """The tensors whose `bounds` would shorten the step, unless one is yet to be gathered or made dense."""
+        if self.route != "operators" or not self.is_measured or (self.is_sharded and not self.rows):
+            return []
+        if self.tensors[1].layout != torch.strided or self.tensors[1].dtype not in DTYPES:
+            return []
+        return [*(each if each is None else _sharding.local(each) for each in self.tensors), self.own_ledger().numbers]
+
+    def muon_key(self) -> object:
+        """The same for steps that can share Muon's matmuls, and `None` for one that cannot."""
+        weights = self.tensors[0]
+        if self.route == "operators" and self.job.is_muon and not self.is_sharded and weights.dtype != torch.float64:
+            return (self.which, self.shape.sizes, weights.device) if 0 < weights.numel() <= _tensors.PIECE_LEN else None
+        return None
+
+    def begin(self, tokens_seen: int) -> tuple[_tensors.Work, Callable[[], None]]:
+        """The work to run, and what finishes it. That does nothing if the work has not run, and may be called twice."""
         view: Callable[[Any], Any] = self.rows.own if self.rows else _gathered if self.is_sharded else _itself
         weights, gradient, *buffers = operands = [None if each is None else view(each) for each in self.tensors]
         assert weights is not None and gradient is not None
         work = _tensors.Work(self.job, weights, gradient, buffers, bool(self.group["maximize"]))
-        all_reduce = self.rows.all_reduce if self.rows else None
         ledger = None if self.route == "native" else self.own_ledger()
 
         def finish() -> None:
@@ -144,26 +161,25 @@ class ParameterStep:
                 ledger.steps = counters.steps
             self._record(counters, tokens_seen)
 
+        return work, finish
+
+    def take(self, tokens_seen: int) -> None:
+        work, finish = self.begin(tokens_seen)
+        all_reduce = self.rows.all_reduce if self.rows else None
+        if self.route == "native":
+            return _whole_or_not_begun(lambda: work.run_in_place(all_reduce), [finish])
         if self.route == "triton":
-            triton, (weights, gradient) = _routes.triton(), work.for_kernel(gradient)
-            variant = triton.fastest(self.variant, self.job, [weights, gradient, *buffers])
-            launch = triton.Launch(variant, [self.target(weights, buffers)], all_reduce)
-            with uninterrupted():
-                launch.run_alone(self.job, gradient, negates=False)
-                return finish()
-        if ledger and self.kind._STEPS_SHARDS and weights.numel() > _pieces.MOST_ELEMENTS:
-            shares_columns = "col_var" in self.new_state and self.shape.sizes[0] == 1
-            with uninterrupted():
-                work.job = _pieces.step_in_pieces(work, self._job_for, all_reduce, ledger.numbers, shares_columns)
-                work.copies = []
-                return finish()
-        # `finish` may run twice, so that a `KeyboardInterrupt` anywhere leaves the step whole or not begun.
-        try:
-            work.run_in_operators(all_reduce, ledger.numbers) if ledger else work.run_in_place(all_reduce)
-            finish()
-        except BaseException:
-            finish()
-            raise
+            triton, (weights, gradient) = _routes.triton(), work.for_kernel(work.gradient)
+            variant = triton.fastest(self.variant, self.job, [weights, gradient, *work.buffers])
+            launch = triton.Launch(variant, [self.target(weights, work.buffers)], all_reduce)
+            run = functools.partial(launch.run_alone, self.job, gradient, negates=False)
+        else:
+            run = functools.partial(work.run_in_operators, all_reduce, self.own_ledger().numbers, self.bounds)
+            if not work.is_in_pieces():
+                return _whole_or_not_begun(run, [finish])
+        with uninterrupted():
+            run()
+            return finish()
 
     def _scatter(self, operands: list[Any]) -> None:
         if not self.rows:
@@ -178,6 +194,44 @@ class ParameterStep:
         for stale in self.state.keys() - self.new_state.keys():
             del self.state[stale]
         self.states[self.parameter] = self.state
+
+
+def _whole_or_not_begun(run: Callable[[], None], finishes: Sequence[Callable[[], None]]) -> None:
+    """Whichever line a `KeyboardInterrupt` comes on."""
+    try:
+        run()
+        for finish in finishes:
+            finish()
+    except BaseException:
+        for finish in finishes:
+            finish()
+        raise
+
+
+#: The weights in one batch of Muon's matmuls, whose temporaries then stay under 100 MB.
+_MUON_BATCH_LEN = 3 * _tensors.PIECE_LEN
+
+
+def _take_muon_together(steps: Sequence[ParameterStep], tokens_seen: int) -> None:
+    works, finishes = zip(*(step.begin(tokens_seen) for step in steps), strict=True)
+    given = [
+        work.for_operators(step.own_ledger().numbers, step.bounds) for work, step in zip(works, steps, strict=True)
+    ]
+    _whole_or_not_begun(lambda: _tensors.run_muon_together(works, given), finishes)
+
+
+def takes_of(steps: Sequence[ParameterStep]) -> list[Callable[[int], None]]:
+    """What takes these steps, given `tokens_seen`."""
+    for step, bounds in zip(steps, _bounds.measure([step.to_measure() for step in steps]), strict=True):
+        step.bounds = bounds or step.bounds
+    by_key: dict[object, list[ParameterStep]] = defaultdict(list)
+    for step in steps:
+        by_key[step.muon_key()].append(step)
+    takes: list[Callable[[int], None]] = [step.take for step in by_key.pop(None, [])]
+    for alike in by_key.values():
+        most = _MUON_BATCH_LEN // alike[0].tensors[0].numel()
+        takes += [functools.partial(_take_muon_together, alike[at : at + most]) for at in range(0, len(alike), most)]
+    return takes
 
 
 def _gathered(tensor: Any) -> Any:

@@ -10,11 +10,16 @@ import torch
 from torch.utils.dlpack import to_dlpack
 
 from . import _native, _sharding
+from ._bounds import Bounds, measure
 from ._operators import DTYPES, Library
 
 Buffers = Sequence[torch.Tensor | None]
 #: Sums a small tensor over the ranks of a sharded parameter.
 AllReduce = Callable[[torch.Tensor], torch.Tensor] | None
+#: A step for the operators: its weights, gradient, buffers and ledger, and their bounds.
+Given = tuple[_native.Job, Buffers, Sequence[Bounds]]
+#: The operators step a larger tensor in pieces, and write each in place.
+PIECE_LEN = 1 << 20
 
 
 class Counters(NamedTuple):
@@ -131,8 +136,8 @@ def for_kernel(tensor: torch.Tensor) -> torch.Tensor:
 
 
 @functools.cache
-def _composer(device: torch.device) -> _native.Composer:
-    return _native.Composer(Library(device))
+def _composer(device: torch.device, piece_len: int) -> _native.Composer:
+    return _native.Composer(Library(device), piece_len)
 
 
 @dataclass
@@ -169,10 +174,29 @@ class Work:
         threads = torch.get_num_threads()
         _native.step_in_place(self.job, capsule(target), capsule(gradient), rows, state, threads, sum_numbers)
 
-    def run_in_operators(self, all_reduce: AllReduce, ledger: torch.Tensor) -> None:
-        targets, gradient = [self.weights, ledger, *self.buffers], dense(self.weights, self.gradient, self.negates)
-        values = _composer(self.weights.device).step(self.job, targets, gradient, all_reduce)
-        self.copies = [(target, value) for target, value in zip(targets, values, strict=True) if target is not None]
+    def for_operators(self, ledger: torch.Tensor, bounds: Sequence[Bounds] | None) -> Given:
+        """`bounds` are in the order of `Given`, or `None` to measure them now."""
+        weights = for_kernel(self.weights) if self.is_in_pieces() else self.weights
+        gradient = dense(weights, self.gradient, self.negates)
+        if self.is_in_pieces() and overlaps(gradient, (weights, *self.buffers)):
+            gradient = gradient.clone()
+        tensors = [weights, gradient, *self.buffers, ledger]
+        if bounds is None:
+            (bounds,) = measure([tensors])
+        elif self.negates and (of_gradient := bounds[1]):
+            bounds = [bounds[0], (-of_gradient[1], -of_gradient[0]), *bounds[2:]]
+        return self.job, tensors, bounds
+
+    def is_in_pieces(self) -> bool:
+        return self.weights.numel() > PIECE_LEN
+
+    def accept(self, given: Given, values: Sequence[torch.Tensor | None]) -> None:
+        pairs = zip([self.weights, None, *given[1][2:]], values, strict=True)
+        self.copies = [(old, new) for old, new in pairs if old is not None and new is not None and new is not old]
+
+    def run_in_operators(self, all_reduce: AllReduce, ledger: torch.Tensor, bounds: Sequence[Bounds] | None) -> None:
+        given = self.for_operators(ledger, bounds)
+        self.accept(given, _composer(self.weights.device, PIECE_LEN).step(given, all_reduce))
 
     def finish(self) -> Counters | None:
         """Writes what is left to write, which it can do twice. `None` if the step has not run."""
@@ -182,3 +206,10 @@ class Work:
             target.copy_(value.reshape(target.shape))
         torch.autograd.graph.increment_version(self.weights)
         return Counters(*counted)
+
+
+def run_muon_together(works: Sequence[Work], given: Sequence[Given]) -> None:
+    """In place of each one's `run_in_operators`."""
+    values = _composer(works[0].weights.device, PIECE_LEN).muon_together(given)
+    for work, own, new in zip(works, given, values, strict=True):
+        work.accept(own, new)
