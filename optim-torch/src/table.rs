@@ -86,7 +86,10 @@ impl Kernels<(), ()> for Recorder {
         _: Operands<'_, usize>,
         job: &optim_core::backend::Job<'_, f32>,
     ) -> std::result::Result<Outcome, Error> {
-        let formula = job.formula();
+        // The tensors of one recorder differ only in their noise.
+        let earlier =
+            self.formula.take().filter(|formula| formula.emas.iter().all(|ema| ema.noise.is_none()));
+        let formula = earlier.unwrap_or_else(|| job.formula());
         self.update(job.update());
         for ema in &formula.emas {
             let (start, rate_is_beta) = (self.words.len(), ema.one_minus_beta >= 0.5);

@@ -213,11 +213,15 @@ def test_the_launches_and_temporaries_of_smollm2(launches, kind, whole, fused):
     assert launches.total() - launches["scratch"] == fused
 
 
-@pytest.mark.parametrize(("kind", "most"), [("AdamW", 1.02 * 22), ("Adafactor", 1.02 * 12)])
-def test_the_bytes_moved(monkeypatch, kind, most):
+@pytest.mark.parametrize(
+    ("kind", "arguments", "most"),
+    [("AdamW", {}, 1.02 * 22), ("Adafactor", {}, 12.24), ("Adafactor", dict(scale_by_weights=False), 10.24)],
+)
+def test_the_bytes_moved(monkeypatch, kind, arguments, most):
     from triton.runtime.interpreter import interpreter_builder as builder
 
-    optimizer = make(kind, params := parameters((256, 512), dtype=torch.bfloat16), implementation="triton")
+    params = parameters((256, 512), dtype=torch.bfloat16)
+    optimizer = make(kind, params, implementation="triton", **arguments)
     run(optimizer, params, [0])
     moved = []
 

@@ -4,8 +4,11 @@ Checking a parameter in full takes longer than a GPU needs to step it. So a batc
 checks that nothing has changed.
 """
 
+import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from operator import attrgetter, is_, or_
 from typing import Any
 
 import torch
@@ -26,84 +29,66 @@ def _signature(group: Group) -> list[tuple[str, Any]]:
     return [(key, value) for key, value in group.items() if key not in _FREE_KEYS and not torch.is_tensor(value)]
 
 
-class _Entry:
-    """What a parameter was when it was checked."""
+_GRADIENT, _FORM, _VERSION = attrgetter("grad"), attrgetter("dtype", "layout", "shape"), attrgetter("_version")
 
-    __slots__ = (
-        "parameter",
-        "is_sharded",
-        "sizes",
-        "state",
-        "ledger",
-        "dtype",
-        "alignment",
-        "buffers",
-        "addresses",
-        "values",
-        "version",
-    )
 
-    def __init__(self, step: ParameterStep) -> None:
-        step.create_state()
-        self.parameter, self.state, self.ledger = step.parameter, step.state, step.own_ledger()
-        self.is_sharded, self.sizes = step.is_sharded, _sharding.local(step.parameter).shape
-        self.dtype, self.alignment = step.variant.gradient_dtype, 15 if step.variant.is_aligned else 0
-        buffers = [each for key, each in self.state.items() if key != "step" and torch.is_tensor(each)]
-        self.buffers = list(map(_sharding.local, buffers))
-        self.addresses = list(map(torch.Tensor.data_ptr, (_sharding.local(self.parameter), *self.buffers)))
-        self.values, self.version = list(map(id, self.state.values())), self.state["step"]._version
+def _values(states: list[State]) -> list[Any]:
+    return list(itertools.chain.from_iterable(map(dict.values, states)))
 
 
 class _Cohort:
-    """The entries of one launch that share a group and their counters, and so their scalars."""
+    """The parameters of one launch that share a group and their counters, and so their scalars.
+
+    It holds what they were when they were checked, as lists that `map` compares without a loop in Python.
+    """
 
     def __init__(self, steps: list[ParameterStep], members: list[_native.Member]) -> None:
-        self.entries, self.members = [_Entry(step) for step in steps], members
-        first = steps[0]
+        for step in steps:
+            step.create_state()
+        first, self.members = steps[0], members
         self.which, self.kind, self.counted, self.shape = first.which, first.kind, first.counted, first.job.shape
         #: The step that was checked, until it is taken.
         self.first_job: _native.Job | None = first.job
         self.formula = _native.table_rows(first.job, members[:1], [0], False)[1]
-        self.steps = [entry.state["step"] for entry in self.entries]
-        # The ids in an entry's `values` are unique only while these are alive.
-        self.kept = [list(entry.state.values()) for entry in self.entries]
+        self.parameters, self.states = [step.parameter for step in steps], [step.state for step in steps]
+        self.ledgers, self.steps = [step.own_ledger() for step in steps], [state["step"] for state in self.states]
+        self.sharded = [step.parameter for step in steps if step.is_sharded]
+        weights = list(map(_sharding.local, self.parameters))
+        self.forms = [(first.variant.gradient_dtype, torch.strided, each.shape) for each in weights]
+        self.alignment = 15 if first.variant.is_aligned else 0
+        buffers = (each for state in self.states for key, each in state.items() if key != "step")
+        self.buffers = list(map(_sharding.local, filter(torch.is_tensor, buffers)))
+        self.addresses = list(map(torch.Tensor.data_ptr, weights + self.buffers))
+        self.values, self.versions = _values(self.states), list(map(_VERSION, self.steps))
 
     def gradients(self, states: dict[torch.Tensor, State]) -> list[int] | None:
         """Their addresses, unless anything is not as it was."""
-        addresses, data_ptr = [], torch.Tensor.data_ptr
-        for entry in self.entries:
-            weights, state = entry.parameter, entry.state
-            gradient: Any = weights.grad
-            if states.get(weights) is not state or gradient is None:
+        weights, gradients = self.parameters, list(map(_GRADIENT, self.parameters))
+        if self.sharded:
+            if not all(map(_sharding.has_own_layout, self.sharded)):
                 return None
-            if entry.is_sharded:
-                if not _sharding.has_own_layout(weights):
-                    return None
-                weights, gradient = _sharding.local(weights), _sharding.local(gradient)
-            if (
-                type(gradient) is not torch.Tensor
-                or gradient.dtype is not entry.dtype
-                or gradient.layout is not torch.strided
-                or gradient.shape != entry.sizes
-                or not gradient.is_contiguous()
-                or gradient.is_neg()
-                or not (address := data_ptr(gradient))
-                or address & entry.alignment
-                or not weights.is_contiguous()
-                or [data_ptr(weights), *map(data_ptr, entry.buffers)] != entry.addresses
-                or list(map(id, state.values())) != entry.values
-                or state["step"]._version != entry.version
-            ):
-                return None
-            addresses.append(address)
-        return addresses
+            weights, gradients = list(map(_sharding.local, weights)), list(map(_sharding.local, gradients))
+        values = _values(self.states)
+        if (
+            not all(map(is_, map(states.get, self.parameters), self.states))
+            or len(values) != len(self.values)
+            or not all(map(is_, values, self.values))
+            or list(map(_VERSION, self.steps)) != self.versions
+            or set(map(type, gradients)) != {torch.Tensor}
+            or list(map(_FORM, gradients)) != self.forms
+            or not all(map(torch.Tensor.is_contiguous, gradients + weights))
+            or any(map(torch.Tensor.is_neg, gradients))
+            or list(map(torch.Tensor.data_ptr, weights + self.buffers)) != self.addresses
+        ):
+            return None
+        addresses = list(map(torch.Tensor.data_ptr, gradients))
+        return addresses if all(addresses) and not functools.reduce(or_, addresses) & self.alignment else None
 
     def job(self, group: Group, settings: Settings) -> _native.Job:
         if self.first_job:
             return self.first_job
-        first = self.entries[0]
         rule, lr, tokens, _, scale = self.kind._for_parameter(
-            settings, group, first.state, self.counted.steps, first.parameter.shape
+            settings, group, self.states[0], self.counted.steps, self.parameters[0].shape
         )
         return _native.Job(rule, self.shape, self.counted, (None, 0, 0), lr, tokens or 1, scale)
 
@@ -113,12 +98,10 @@ class _Cohort:
         filled = _state.packed(self.counted, tokens_seen)
         # A plain 1 would be made a tensor again for each of them.
         torch._foreach_add_(self.steps, torch.ones_like(self.steps[0]), alpha=1)
-        torch.autograd.graph.increment_version([entry.parameter for entry in self.entries])
-        for entry in self.entries:
-            entry.values[entry.values.index(id(entry.state["filled"]))] = id(filled)
-            entry.state["filled"], entry.ledger.steps = filled, self.counted.steps
-            entry.version += 1
-        self.kept_filled = filled
+        torch.autograd.graph.increment_version(self.parameters)
+        for state, ledger in zip(self.states, self.ledgers, strict=True):
+            state["filled"], ledger.steps = filled, self.counted.steps
+        self.values, self.versions = _values(self.states), [version + 1 for version in self.versions]
 
 
 def _target(step: ParameterStep) -> Any:

@@ -144,9 +144,9 @@ class Optimizer(torch.optim.Optimizer, Kind):
         seen: set[int] = set()
         for which, group in enumerate(self.param_groups):
             for parameter in group["params"]:
-                if id(parameter) not in seen:
+                if (key := id(parameter)) not in seen:
                     yield which, len(seen), parameter
-                    seen.add(id(parameter))
+                    seen.add(key)
 
     def _prepare(self, settings: list[Settings], place: Place) -> ParameterStep:
         group = self.param_groups[place[0]]
@@ -255,7 +255,7 @@ class Optimizer(torch.optim.Optimizer, Kind):
                     f"{_name(self.param_groups[which], place, parameter)} is stepped in `backward` by another "
                     "optimizer: delete that one, or fuse this one"
                 )
-            if parameter.grad is not None and id(parameter) not in done:
+            if parameter.grad is not None and not (done and id(parameter) in done):
                 places.append((which, place, parameter))
         return places
 

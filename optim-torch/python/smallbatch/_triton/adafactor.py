@@ -249,10 +249,13 @@ def measure(
     row_means = own_scratch(row, scratch, matrix)[0]
     u_squares = tl.zeros((STRIP, TILE), tl.float32)
     u_shrunk, w_squares, w_shrunk = u_squares, u_squares, u_squares
+    needs_weights = (real(row, LEAST_WEIGHT_RMS) > 0) | (tl.load(row + DECAY_FORM) == COUPLED)
     while first < bottom:
         rows = first + tl.arange(0, STRIP)
         index, inside = elements(row, matrix, rows, columns, aligned)
-        old = widened(tl.load(pointer(row, WEIGHTS, weight_dtype, aligned) + index, inside, 0), weight_dtype)
+        old = tl.zeros((STRIP, TILE), tl.float32)
+        if needs_weights:
+            old = widened(tl.load(pointer(row, WEIGHTS, weight_dtype, aligned) + index, inside, 0), weight_dtype)
         gradient = read_gradient(row, index, inside, old, gradient_dtype, aligned)
         u = direction_of(row, row_means, rows, by_column, index, inside, gradient, factored, aligned)[0]
         u_squares += u * u
@@ -291,7 +294,8 @@ def apply(
     u_rms, w_rms = whole_rms(row, partials), whole_rms(row, partials + 1)
     is_taken = u_rms == u_rms
     last, page = ledger_pages(row)
-    floor = tl.maximum(tl.load(last + RMS_FLOOR), tl.where(is_taken & (w_rms == 0), real(row, ZERO_FLOOR), 0.0))
+    is_zero = is_taken & (w_rms == 0) & (real(row, LEAST_WEIGHT_RMS) > 0)
+    floor = tl.maximum(tl.load(last + RMS_FLOOR), tl.where(is_zero, real(row, ZERO_FLOOR), 0.0))
     if program == 0:
         carry_skips(row)
         lost = tl.load(last + LOST)
