@@ -94,15 +94,15 @@ impl Operators for CandleOperators {
         Ok(())
     }
 
-    /// In place, for a variable and for state alike.
+    /// In place. What is no variable is first copied, since candle cannot tell whether a clone shares its memory.
     fn assign_part(
         &self,
         target: &mut Tensor,
         start: usize,
         value: Tensor,
     ) -> std::result::Result<(), Failure> {
-        if !target.is_contiguous() {
-            *target = target.contiguous()?;
+        if start == 0 && !target.is_variable() {
+            *target = target.detach().force_contiguous()?;
         }
         let value = value.flatten_all()?.to_device(target.device())?.contiguous()?;
         Ok(target.detach().flatten_all()?.slice_set(&value, 0, start)?)

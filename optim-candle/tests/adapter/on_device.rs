@@ -56,6 +56,18 @@ fn a_large_variable_is_written_in_pieces() {
     }
 }
 
+#[test]
+fn a_piece_is_not_written_into_a_clone() {
+    use optim_core::operators::Operators;
+    let [kept, zeros] = [[1.0_f32; 4], [0.0; 4]].map(|row| Tensor::new(&[[row]], &Device::Cpu).unwrap());
+    let (mut target, operators) = (kept.clone(), optim_candle::CandleOperators(Device::Cpu));
+    for start in [0, 2] {
+        assert!(operators.assign_part(&mut target, start, zeros.narrow(2, 0, 2).unwrap()).is_ok());
+    }
+    let rows = [kept, target].map(|tensor| tensor.flatten_all().unwrap().to_vec1::<f32>().unwrap());
+    assert_eq!(rows, [[1.0; 4], [0.0; 4]]);
+}
+
 /// The rustdoc of `optim_core::operators` gives these.
 #[test]
 fn a_step_takes_a_known_number_of_operators() {

@@ -124,8 +124,8 @@ pub trait Operators {
         Ok(())
     }
 
-    /// Replaces the elements of `target` from the row-major index `start` on with a `[1, 1, n]`. As provided, it
-    /// copies the whole tensor for each piece: override it to write in place.
+    /// Replaces the elements of `target` from the row-major index `start` on with a `[1, 1, n]`. Pieces come in
+    /// order, from 0. As provided, it copies the whole tensor for each piece: override it to write in place.
     fn assign_part(
         &self,
         target: &mut Self::Tensor,
