@@ -1,5 +1,6 @@
 """What a step costs in PyTorch's operators, on which a device without Triton depends."""
 
+import copy
 import math
 from collections import Counter
 
@@ -61,13 +62,46 @@ def test_bounds_drop_no_guard_that_has_work_to_do(monkeypatch, kind, dtype):
                 if step in (1, 2):
                     parameter.grad[(1, 2) if step == 1 else 3] = torch.tensor(odd).to(dtype)
             optimizer.step()
-        results.append((params, optimizer.skipped_steps()))
+            # Measuring settles a skip at once, and so must the run beside it.
+            skipped = optimizer.skipped_steps()
+        results.append((params, skipped))
     assert results[0][1] == results[1][1] > 0
     for case, bounded, guarded in zip(cases, results[0][0], results[1][0], strict=True):
         # Only Adafactor's sums are taken another way.
         share = 0 if kind != "Adafactor" else 2e-3 if dtype == torch.float16 else 2e-5
         tolerance = share * float(guarded.nan_to_num(0, 0, 0).abs().max())
         torch.testing.assert_close(bounded, guarded, rtol=0, atol=tolerance, equal_nan=True, msg=str(case))
+
+
+@pytest.mark.parametrize("kind", ["Adafactor", "AdamW", "Muon"])
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("odd", [1.0, math.nan])
+def test_a_large_tensor_that_starts_at_zero_or_meets_nan_resumes_to_the_same_bits(kind, is_sparse, odd):
+    results = []
+    for resumed_at in (None, 3):
+        params = [torch.zeros(200, 150)]
+        optimizer = make(kind, params, implementation="operators", tokens_per_step=512)
+        for step in range(6):
+            if step == resumed_at:
+                saved = copy.deepcopy(optimizer.state_dict())
+                optimizer = make(kind, params, implementation="operators", tokens_per_step=512)
+                optimizer.load_state_dict(saved)
+            give_gradients(params, step)
+            params[0].grad[0, 0] = odd if step == 1 else 1.0
+            params[0].grad = params[0].grad.to_sparse() if is_sparse else params[0].grad
+            optimizer.step()
+        results.append((params, optimizer.skipped_steps()))
+    assert_same(*results)
+
+
+def test_a_large_tensor_is_refused_after_100_skipped_steps():
+    optimizer = make("SGD", params := [torch.zeros(200, 150)], implementation="operators")
+    run(optimizer, params, range(3))
+    params[0].grad.fill_(math.nan)
+    for _ in range(100):
+        optimizer.step()
+    with pytest.raises(ValueError, match=r"parameter 0 .* has diverged"):
+        optimizer.step()
 
 
 class Costs(TorchDispatchMode):

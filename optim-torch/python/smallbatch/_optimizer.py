@@ -9,7 +9,7 @@ import torch
 from torch._compile import _disable_dynamo
 from torch.optim.optimizer import ParamsT
 
-from . import _conflicts, _fusing, _sharding, _state
+from . import _bounds, _conflicts, _fusing, _sharding, _state
 from ._arguments import Group, whole
 from ._batch import Batch, SkipWatch
 from ._fusing import Fused, Fusion
@@ -153,7 +153,20 @@ class Optimizer(torch.optim.Optimizer, Kind):
         try:
             return ParameterStep(self._kind(group), group, settings[place[0]], place, self.state, self._ledgers)
         except ValueError as error:
-            raise ValueError(f"{_name(group, *place[1:])}: {error}") from None
+            raise self._refusal(place, error) from None
+
+    def _refusal(self, place: Place, error: ValueError) -> ValueError:
+        return ValueError(f"{_name(self.param_groups[place[0]], *place[1:])}: {error}")
+
+    def _takes(self, settings: list[Settings], steps: list[ParameterStep]) -> list[Callable[[int], None]]:
+        """`takes_of`, after the one wait for the bounds of all their tensors."""
+        for step, bounds in zip(steps, _bounds.measure([step.to_measure() for step in steps]), strict=True):
+            try:
+                if bounds:
+                    step.accept_bounds(settings[step.which], bounds)
+            except ValueError as error:
+                raise self._refusal((step.which, step.place, step.parameter), error) from None
+        return takes_of(steps)
 
     def _checked_steps(
         self, key: int | None, settings: list[Settings], places: list[Place]
@@ -164,9 +177,9 @@ class Optimizer(torch.optim.Optimizer, Kind):
         if batch and others is not None and (take := batch.planned(self.param_groups, settings, self.state)):
             steps = [self._prepare(settings, place) for place in others]
             if not any(step.is_batched for step in steps):
-                return [take, *takes_of(steps)]
+                return [take, *self._takes(settings, steps)]
         steps = [self._prepare(settings, place) for place in places]
-        takes = takes_of([step for step in steps if not step.is_batched])
+        takes = self._takes(settings, [step for step in steps if not step.is_batched])
         if batched := [step for step in steps if step.is_batched]:
             batch = self._batches[key] = Batch(batched, self.param_groups)
             take = batch.planned(self.param_groups, settings, self.state)

@@ -46,6 +46,8 @@ class Ledger:
 
     steps: int
     numbers: torch.Tensor
+    #: The counters when it was empty.
+    began: Counters
 
 
 class _Filled(NamedTuple):
@@ -109,7 +111,12 @@ def record(state: State, counters: Counters, tokens_seen: int) -> None:
 def settle(state: State, ledger: Ledger) -> None:
     """Waits for a ledger and adds it to the state, unless that has been replaced since."""
     if "filled" in state and not ledger.numbers.is_meta and (counters := counters_of(state, [])).steps == ledger.steps:
-        record(state, Counters(*_native.settled(counters, ledger.numbers.flatten().tolist())), tokens_seen_of(state))
+        counters = Counters(*_native.settled(counters, ledger.numbers.flatten().tolist()))
+        # If all its steps were skipped, they go on from the skips before them.
+        if counters.skipped_in_a_row == counters.steps - ledger.began.steps:
+            in_a_row = counters.skipped_in_a_row + ledger.began.skipped_in_a_row
+            counters = counters._replace(skipped_in_a_row=min(in_a_row, _native.MOST_SKIPS_IN_A_ROW))
+        record(state, counters, tokens_seen_of(state))
 
 
 def _brought(

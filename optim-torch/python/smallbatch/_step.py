@@ -59,9 +59,10 @@ class ParameterStep:
         self._plan(settings, weights, gradient)
         #: Whether a `Batch` is to take this step.
         self.is_batched = False
-        self.is_measured = weights.numel() >= _bounds.LEAST_ELEMENTS
         #: `None` if they are yet to be measured.
-        self.bounds: list[_bounds.Bounds] | None = None if self.is_measured else [None] * (3 + _native.MOST_SLOTS)
+        self.bounds: list[_bounds.Bounds] | None = None
+        if weights.numel() < _bounds.LEAST_ELEMENTS:
+            self.bounds = [None] * (3 + _native.MOST_SLOTS)
         if self.route == "triton":
             self._choose_kernel(settings.rule)
         ledger = ledgers.get(parameter)
@@ -69,8 +70,11 @@ class ParameterStep:
         # The operators would read the ledger now, and refuse a diverged run only when other weights have moved.
         is_due = self.route == "operators" and self.counted.steps % _native.MOST_SKIPS_IN_A_ROW == 0
         if ledger and (is_due or (len(ledger.numbers), ledger.numbers.device, ledger.numbers.dtype) != wanted):
-            _state.settle(self.state, ledgers.pop(parameter))
-            self._plan(settings, weights, gradient)
+            self._settle(settings)
+
+    def _settle(self, settings: Settings) -> None:
+        _state.settle(self.state, self.ledgers.pop(self.parameter))
+        self._plan(settings, *self.tensors[:2])
 
     def _plan(self, settings: Settings, weights: torch.Tensor, gradient: torch.Tensor) -> None:
         kind, group = self.kind, self.group
@@ -121,7 +125,7 @@ class ParameterStep:
         ledger, weights = self.ledgers.get(self.parameter), _sharding.local(self.tensors[0])
         if not ledger or ledger.steps != self.counted.steps:
             numbers = weights.new_zeros(_LEDGER_LENS[self.route], dtype=_tensors.state_dtype(weights))
-            ledger = self.ledgers[self.parameter] = Ledger(self.counted.steps, numbers)
+            ledger = self.ledgers[self.parameter] = Ledger(self.counted.steps, numbers, self.counted)
         return ledger
 
     def target(self, weights: torch.Tensor, buffers: _tensors.Buffers) -> Any:
@@ -129,12 +133,22 @@ class ParameterStep:
         return _routes.triton().Target(self.job, weights, buffers, self.own_ledger().numbers, self.noise, whole)
 
     def to_measure(self) -> list[torch.Tensor | None]:
-        """The tensors whose `bounds` would shorten the step, unless one is yet to be gathered or made dense."""
-        if self.route != "operators" or not self.is_measured or (self.is_sharded and not self.rows):
+        """The tensors whose `bounds` would shorten the step. Only the ledger, if one is yet to be gathered or dense."""
+        if self.route != "operators" or self.bounds is not None:
             return []
-        if self.tensors[1].layout != torch.strided or self.tensors[1].dtype not in DTYPES:
-            return []
-        return [*(each if each is None else _sharding.local(each) for each in self.tensors), self.own_ledger().numbers]
+        gradient, ledger = self.tensors[1], self.own_ledger().numbers
+        if (self.is_sharded and not self.rows) or gradient.layout != torch.strided or gradient.dtype not in DTYPES:
+            return [ledger]
+        return [*(each if each is None else _sharding.local(each) for each in self.tensors), ledger]
+
+    def accept_bounds(self, settings: Settings, bounds: list[_bounds.Bounds]) -> None:
+        """Those of `to_measure`. The ledger is emptied, as a resumed run's is, so that both take the same operators."""
+        *of_tensors, of_ledger = bounds
+        if of_ledger and any(of_ledger):
+            self._settle(settings)
+            of_ledger = 0.0, 0.0
+        if of_tensors:
+            self.bounds = [*of_tensors, of_ledger]
 
     def muon_key(self) -> object:
         """The same for steps that can share Muon's matmuls, and `None` for one that cannot."""
@@ -222,8 +236,6 @@ def _take_muon_together(steps: Sequence[ParameterStep], tokens_seen: int) -> Non
 
 def takes_of(steps: Sequence[ParameterStep]) -> list[Callable[[int], None]]:
     """What takes these steps, given `tokens_seen`."""
-    for step, bounds in zip(steps, _bounds.measure([step.to_measure() for step in steps]), strict=True):
-        step.bounds = bounds or step.bounds
     by_key: dict[object, list[ParameterStep]] = defaultdict(list)
     for step in steps:
         by_key[step.muon_key()].append(step)
