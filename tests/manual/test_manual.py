@@ -41,10 +41,11 @@ def folder(tmp_path):
         (tmp_path / name).write_text(text)
     for name in ["test.csv", "banking77-train.csv", "banking77-test.csv"]:
         (tmp_path / name).write_text("text,category\n" + "".join(f"{name} {row},c{row % 3}\n" for row in range(20)))
-    for name in ["HuggingFaceTB/SmolLM2-135M-Instruct", "distilbert/distilgpt2", "MODEL", "GEMMA"]:
+    for name in ["HuggingFaceTB/SmolLM2-135M-Instruct", "MODEL", "GEMMA"]:
         shutil.copytree(FIXTURES / "qwen3/folder", tmp_path / name)
         config = json.loads((tmp_path / name / "config.json").read_text())
         (tmp_path / name / "config.json").write_text(json.dumps(config | {"max_position_embeddings": 2048}))
+    shutil.copytree(FIXTURES / "gpt2/folder", tmp_path / "distilbert/distilgpt2")
     for name in ["examples", "experiments"]:
         shutil.copytree(ROOT / "demo-gpt" / name, tmp_path / "demo-gpt" / name)
     return tmp_path

@@ -17,6 +17,14 @@ fn each_family_comes_back_from_gguf_with_the_loss_of_transformers() {
 }
 
 #[test]
+fn gpt2_is_written_to_gguf_though_it_is_not_read_from_it() {
+    let sandbox = gemma().with_fixture("gpt2");
+    sandbox.notes("export gpt2/folder --to gguf --out out/model.gguf");
+    assert!(sandbox.read("out/model.gguf").starts_with(b"GGUF"));
+    sandbox.refuses("sample out/model.gguf", "the architecture `gpt2` is not supported");
+}
+
+#[test]
 fn a_chat_run_keeps_its_tokenizer_config_and_answers_in_every_form() {
     let sandbox = chatty();
     sandbox.write("qwen3/folder/tokenizer_config.json", json!({ "padding_side": "left" }).to_string());

@@ -55,13 +55,16 @@ pub fn from_json(json: &str) -> Result<(ModelConfig, Vec<String>)> {
     Ok((config, notes.into_inner()))
 }
 
+fn unsupported_in_gguf<T>(architecture: &str) -> Result<T> {
+    let readers = FAMILIES.iter().filter(|family| family.gguf.read.is_some());
+    unsupported(architecture, readers.map(|family| family.gguf.architecture))
+}
+
+/// Also a family whose weights are only written to GGUF, since `export` reads its tokenizer back.
 pub fn of_gguf(keys: &Keys) -> Result<&'static Family> {
     let architecture = keys.text("general.architecture").context("it names no architecture")?;
-    let readers = || FAMILIES.iter().copied().filter(|family| family.gguf.read.is_some());
-    match readers().find(|family| family.gguf.architecture == architecture) {
-        Some(family) => Ok(family),
-        None => unsupported(architecture, readers().map(|family| family.gguf.architecture)),
-    }
+    let family = FAMILIES.iter().copied().find(|family| family.gguf.architecture == architecture);
+    family.map_or_else(|| unsupported_in_gguf(architecture), Ok)
 }
 
 /// The model that a GGUF file describes. `divisors` scale RoPE's frequencies, which it keeps as a tensor.
@@ -71,8 +74,9 @@ pub fn from_gguf(
     divisors: Option<&[f32]>,
 ) -> Result<(ModelConfig, Vec<String>)> {
     let gguf = &of_gguf(keys)?.gguf;
+    let Some(read) = gguf.read else { return unsupported_in_gguf(gguf.architecture) };
     let keys = GgufKeys::new(keys, gguf.architecture, vocabulary, divisors);
-    let config = gguf.read.context("its family is not read from GGUF")?(&keys)?;
+    let config = read(&keys)?;
     config.check()?;
     Ok((config, keys.finish()?))
 }
