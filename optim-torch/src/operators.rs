@@ -219,9 +219,7 @@ impl Composer {
     fn step(&self, python: Python<'_>, given: Given, all_reduce: Option<Py<PyAny>>) -> Result<Objects> {
         let (single, double) = &mut *self.0.lock_py_attached(python).unwrap_or_else(PoisonError::into_inner);
         let Some(weights) = &given.1[0] else { return refuse("a tensor is missing") };
-        let (_, format) =
-            single.operators().call(python, "describe", (weights,))?.extract::<(usize, usize)>()?;
-        let is_double = format == code(Format::F64);
+        let is_double = single.operators().describe(&weights.clone_ref(python).into()).1 == Some(Format::F64);
         if is_double { double.operators() } else { single.operators() }.all_reduce.replace(all_reduce);
         Ok(objects(python, if is_double { step(double, given) } else { step(single, given) }?))
     }

@@ -25,6 +25,10 @@ struct Recorder {
 }
 
 impl Recorder {
+    fn record(&mut self, job: &Job) -> std::result::Result<(), Error> {
+        job.run(self, &mut (), &(), job.plan.buffer_lens.map(|len| (len > 0).then_some(len)), None)
+    }
+
     fn reals(&mut self, values: impl IntoIterator<Item = f64>) {
         self.words.extend(values.into_iter().map(|value| i64::from((value as f32).to_bits())));
     }
@@ -133,12 +137,6 @@ impl Kernels<(), ()> for Recorder {
     ) -> std::result::Result<Outcome, Error> {
         self.muon = Some(*scalars);
         Ok(Outcome::Stepped)
-    }
-}
-
-impl Recorder {
-    fn record(&mut self, job: &Job) -> std::result::Result<(), Error> {
-        job.run(self, &mut (), &(), job.plan.buffer_lens.map(|len| (len > 0).then_some(len)), None)
     }
 }
 

@@ -45,11 +45,6 @@ pub(super) struct Precision {
 }
 
 impl Precision {
-    pub const SINGLE: Self =
-        Self { format: Format::F32, least_normal: f32::MIN_POSITIVE as f64, greatest: f32::MAX as f64 };
-    pub const DOUBLE: Self =
-        Self { format: Format::F64, least_normal: f64::MIN_POSITIVE, greatest: f64::MAX };
-
     pub fn rounded(self, number: f64) -> f64 {
         if self.format == Format::F32 { f64::from(number as f32) } else { number }
     }

@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use super::bounds::{Bounds, Precision};
 use super::composed::Composed;
 use super::graph::{Graph, Kind, Node, Source, Value};
-use super::library::{Format, Fused, Operand, Operation, Operators};
+use super::library::{Fused, Operand, Operation, Operators};
 use super::rounding::noise_table;
 use crate::simd::Real;
 
@@ -25,7 +25,11 @@ pub(super) struct Execution<'t, O: Operators, R> {
 
 impl<O: Operators, R: Real> Composed<O, R> {
     pub(super) fn start(&self) -> (Graph, Execution<'_, O, R>) {
-        let precision = if Self::FORMAT == Format::F32 { Precision::SINGLE } else { Precision::DOUBLE };
+        let precision = Precision {
+            format: Self::FORMAT,
+            least_normal: R::LEAST_NORMAL.get(),
+            greatest: R::GREATEST.get(),
+        };
         let graph = Graph { precision, fuses: O::FUSES, nodes: Default::default() };
         (graph, Execution { backend: self, tensors: Vec::new() })
     }

@@ -5,7 +5,6 @@ use alloc::vec::Vec;
 use super::graph::Value;
 use super::step::{Inputs, Outputs, Shared, Tensor};
 use crate::backend::{Formula, Node};
-use crate::update::Ema;
 
 impl<'g> Tensor<'g> {
     pub(super) fn elementwise(&self, formula: &Formula) {
@@ -16,7 +15,7 @@ impl<'g> Tensor<'g> {
             }
             let state = core::array::from_fn(|slot| {
                 let node = formula.state[slot];
-                let new = self.buffer(slot, inputs.piece).map(|_| values[node])?;
+                let new = self.is_stored(slot).then(|| values[node])?;
                 Some(if matches!(formula.nodes[node], Node::InRange(_)) {
                     new
                 } else {
@@ -31,7 +30,7 @@ impl<'g> Tensor<'g> {
         match node {
             Node::Weight => inputs.weights,
             Node::Gradient => inputs.gradient,
-            Node::Slot(slot) => self.buffer(slot, inputs.piece).unwrap_or_else(|| self.graph.number(0.0)),
+            Node::Slot(slot) => self.old(slot, inputs.piece),
             Node::Constant(place) => self.graph.number(formula.constants[place]),
             Node::Add(a, b) => values[a] + values[b],
             Node::Sub(a, b) => values[a] - values[b],
@@ -44,9 +43,7 @@ impl<'g> Tensor<'g> {
                 None => values[a].where_less(values[b], values[then], values[otherwise]),
             },
             Node::DecayedPlus(average, gained, ema) => {
-                let ema = formula.emas[ema];
-                values[average]
-                    .decayed_plus(values[gained], &Ema { noise: inputs.piece.share_of(ema.noise), ..ema })
+                values[average].decayed_plus(values[gained], &inputs.piece.ema(formula.emas[ema]))
             }
             Node::InRange(a) => values[a].in_range(self.update),
             Node::SkipsMadeUp(a, slot) => values[a] / self.earned(slot),

@@ -24,10 +24,6 @@ impl<'g> Inputs<'g> {
 }
 
 impl<'g> Tensor<'g> {
-    fn old(&self, slot: usize, piece: Piece) -> Value<'g> {
-        self.buffer(slot, piece).unwrap_or_else(|| self.graph.number(0.0))
-    }
-
     /// The root mean square of the whole tensor, given that of each piece, and this rank's `share` of its elements.
     fn joint_rms(&self, parts: Vec<Value<'g>>, share: Option<f64>, may_underflow: bool) -> Value<'g> {
         let (greatest, len) =
@@ -56,8 +52,7 @@ impl<'g> Tensor<'g> {
             let (old, gained) = (self.old(slot, piece), (new + epsilon) * weight);
             let mut average = old * (weight * -1.0 + 1.0) + gained;
             if ema.gain < 0.5 {
-                let ema = Ema { noise: piece.share_of(ema.noise), ..ema };
-                average = old.changed_by(gained - old * weight, &ema).bounded_like(average);
+                average = old.changed_by(gained - old * weight, &piece.ema(ema)).bounded_like(average);
             }
             average.at_least(epsilon)
         };
@@ -145,7 +140,7 @@ impl<'g> Tensor<'g> {
         let blended = |old: Value<'g>, ema: Ema| {
             old.decayed_plus(inputs.gradient * ema.gain, &ema).in_range(self.update)
         };
-        let ema = Ema { noise: inputs.piece.share_of(scalars.momentum.noise), ..scalars.momentum };
+        let ema = inputs.piece.ema(scalars.momentum);
         let m = blended(self.old(0, inputs.piece), ema);
         let (x, squares) =
             if scalars.nesterov { blended(m, Ema { noise: None, ..ema }) } else { m }.normalized();

@@ -3,6 +3,7 @@
 use alloc::vec::Vec;
 
 use crate::noise::Noise;
+use crate::update::Ema;
 
 /// Whole matrices, whole rows of one matrix, or a part of one row.
 #[derive(Clone, Copy)]
@@ -20,6 +21,10 @@ impl Piece {
     /// The whole tensor's noise, so that the result does not depend on the pieces.
     pub fn share_of(self, noise: Option<Noise>) -> Option<Noise> {
         noise.map(|noise| noise.starting_at(noise.offset().wrapping_add(self.start as u32)))
+    }
+
+    pub fn ema(self, of_whole: Ema) -> Ema {
+        Ema { noise: self.share_of(of_whole.noise), ..of_whole }
     }
 }
 

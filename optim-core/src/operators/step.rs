@@ -155,8 +155,14 @@ impl<'g> Tensor<'g> {
         Inputs { piece, weights, gradient: seen }
     }
 
-    pub fn buffer(&self, slot: usize, piece: Piece) -> Option<Value<'g>> {
-        self.state[slot].map(|buffer| self.graph.read(buffer, piece.start, piece.sizes))
+    pub fn is_stored(&self, slot: usize) -> bool {
+        self.state[slot].is_some()
+    }
+
+    /// A slot's old value, or zero if it is not stored.
+    pub fn old(&self, slot: usize, piece: Piece) -> Value<'g> {
+        let read = |buffer| self.graph.read(buffer, piece.start, piece.sizes);
+        self.state[slot].map_or_else(|| self.graph.number(0.0), read)
     }
 
     /// The share of a slot's bias correction that the device's own steps have earned, if it takes this one.
