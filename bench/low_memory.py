@@ -30,6 +30,7 @@ COMPARISONS: list[dict[str, Callable[..., torch.optim.Optimizer]]] = [
         "AdamW, 8-bit state": partial(smallbatch.AdamW, state="q8"),
         "torchao's": partial(torchao.optim.AdamW8bit, bf16_stochastic_round=True),
         "bitsandbytes'": bitsandbytes.optim.AdamW8bit,
+        "PyTorch's fused, with bf16 state": partial(torch.optim.AdamW, fused=True),
     },
     {"Adafactor, stochastic": smallbatch.Adafactor, "PyTorch's, to nearest": torch.optim.Adafactor},
 ]
@@ -54,7 +55,7 @@ def main() -> None:
         steps = [warmed_up(make) for make in comparison.values()]
         turns = [[take_turn(step) for step in steps] for _ in range(TURNS)]
         (name, ours), *peers = zip(comparison, map(statistics.median, zip(*turns, strict=True)), strict=True)
-        beside = "; ".join(f"{peer}: {time:,.0f} ({time / ours:.1f}×)" for peer, time in peers)
+        beside = "; ".join(f"{peer}: {time:,.0f} ({time / ours:.2f}×)" for peer, time in peers)
         row(name, f"{ours:.1f}", beside)
 
 

@@ -99,7 +99,7 @@ mod in_burn {
             Case::Adam => Some(AdamWConfig::new().init()),
             Case::Adafactor => Some(AdafactorConfig::new().init()),
             Case::Muon | Case::MuonBf16 => Some(MuonConfig::new().init()),
-            Case::AdafactorBf16 => None,
+            Case::AdamQ8 | Case::AdafactorBf16 => None,
         };
         let adapter = BurnOptimizer::new(case.optimizer()?, 512);
         let ours = stepping(case, adapter.init())?;

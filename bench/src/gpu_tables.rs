@@ -55,7 +55,7 @@ impl<'a> GpuTables<'a> {
         ]);
         let mut timings = Vec::new();
         // The GPU has no bf16 products.
-        for case in Case::ALL.into_iter().filter(|&case| case != Case::MuonBf16) {
+        for case in Case::ALL.into_iter().filter(|&case| !matches!(case, Case::AdamQ8 | Case::MuonBf16)) {
             let (step, work) = gpu::stepping(&self.shared, case, self.sizes)?;
             let copying = (case == Case::Adam).then(|| gpu::copying(&self.shared, self.sizes)).transpose()?;
             let [ours, copy] = race([Some(step), copying])?;

@@ -2,15 +2,11 @@
 
 use anyhow::Result;
 use fearless_simd::{Level, dispatch};
-use optim_core::cpu::Processor;
-use optim_core::matmul::{Matmul, Matrix, MatrixMut};
+use gpt_engine::cpu::profile::{self, Precision, SIDE};
 use rayon::prelude::*;
 
 use crate::steps::Sizes;
 use crate::timing::{Contender, contender, random};
-
-/// The side of the square product that `peers.py` times too.
-const SIDE: usize = 1536;
 
 /// Reads and writes the bytes that Adam does, with next to no arithmetic.
 pub fn stream_adam() -> Result<Contender> {
@@ -40,29 +36,12 @@ pub fn stream_adam() -> Result<Contender> {
     })
 }
 
-pub fn product(allows_bf16: bool) -> Result<Contender> {
-    let (values, mut out) = (random(0, SIDE * SIDE), vec![0.0; SIDE * SIDE]);
-    contender(move || {
-        let square = Matrix::new(&values, SIDE, SIDE)?;
-        Ok(Processor::detect().matmul(
-            Matmul::new(square, square).allowing_bf16(allows_bf16),
-            MatrixMut::new(&mut out, SIDE, SIDE)?,
-        )?)
-    })
+pub fn product(precision: Precision) -> Result<Contender> {
+    contender(profile::square_matmul(precision))
 }
 
-/// As many as a small model has weights.
-pub const READ_BYTES: usize = 1 << 29;
-
 pub fn read() -> Result<Contender> {
-    let words = vec![1_u64; READ_BYTES / 8];
-    contender(move || {
-        let sum = words
-            .par_chunks(1 << 15)
-            .map(|words| dispatch!(Level::new(), _ => words.iter().fold(0, |sum, word| sum ^ word)));
-        std::hint::black_box(sum.sum::<u64>());
-        Ok(())
-    })
+    contender(profile::reading())
 }
 
 /// GFLOP/s, from the time of that product.

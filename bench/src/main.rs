@@ -50,7 +50,7 @@ enum Part {
     /// Optimizer steps in candle and burn. It needs --features candle,burn
     Frameworks,
     /// How a step's time grows with the parameters and with the tensors
-    RopeScaling,
+    Scaling,
     /// Whole training steps, in tokens a second
     Train,
     /// The rates of a large product and of reading memory
@@ -90,7 +90,7 @@ fn on_cpu(arguments: &Arguments, report: &mut tables::Report) -> Result<()> {
     if wants(Part::Frameworks) {
         report.frameworks()?;
     }
-    if wants(Part::RopeScaling) {
+    if wants(Part::Scaling) {
         report.scaling()?;
     }
     if wants(Part::Limits) {
@@ -108,7 +108,7 @@ fn on_gpu(
     report: &mut tables::Report,
 ) -> Result<()> {
     anyhow::ensure!(
-        !matches!(arguments.part, Part::Frameworks | Part::RopeScaling | Part::Limits),
+        !matches!(arguments.part, Part::Frameworks | Part::Scaling | Part::Limits),
         "on a GPU there are only `steps` and `train`"
     );
     report.line(gpt_engine::choice::describe_adapter(adapter));

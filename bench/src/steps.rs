@@ -4,7 +4,7 @@ use anyhow::Result;
 use optim_core::cpu::Element;
 use optim_core::model::Parameter;
 use optim_core::{
-    Adafactor, Adam, Beta, Cpu, Layout, ModelOptimizer, Muon, Optimizer, Sgd, Shape, Step, bf16,
+    Adafactor, Adam, Beta, Cpu, Layout, ModelOptimizer, Muon, Optimizer, Sgd, Shape, StateType, Step, bf16,
 };
 
 use crate::timing::{Contender, contender, random};
@@ -35,6 +35,7 @@ impl Sizes {
 pub enum Case {
     Sgd,
     Adam,
+    AdamQ8,
     Adafactor,
     AdafactorBf16,
     Muon,
@@ -42,16 +43,30 @@ pub enum Case {
 }
 
 impl Case {
-    pub const ALL: [Self; 6] =
-        [Self::Sgd, Self::Adam, Self::Adafactor, Self::AdafactorBf16, Self::Muon, Self::MuonBf16];
+    pub const ALL: [Self; 7] = [
+        Self::Sgd,
+        Self::Adam,
+        Self::AdamQ8,
+        Self::Adafactor,
+        Self::AdafactorBf16,
+        Self::Muon,
+        Self::MuonBf16,
+    ];
 
     pub fn key(self) -> &'static str {
-        ["sgd", "adam", "adafactor", "adafactor_bf16", "muon", "muon_bf16"][self as usize]
+        ["sgd", "adam", "adam_q8", "adafactor", "adafactor_bf16", "muon", "muon_bf16"][self as usize]
     }
 
     pub fn label(self) -> &'static str {
-        ["SGD", "AdamW", "Adafactor", "Adafactor, bf16, stochastic", "Muon", "Muon, bf16 products"]
-            [self as usize]
+        [
+            "SGD",
+            "AdamW",
+            "AdamW, 8-bit state",
+            "Adafactor",
+            "Adafactor, bf16, stochastic",
+            "Muon",
+            "Muon, bf16 products",
+        ][self as usize]
     }
 
     pub fn shapes(self) -> Vec<[usize; 2]> {
@@ -67,6 +82,7 @@ impl Case {
         Ok(match self {
             Self::Sgd => Sgd::new().into(),
             Self::Adam => Adam::new(Beta::new(0.9)?, Beta::new(0.999)?).with_weight_decay(0.01)?.into(),
+            Self::AdamQ8 => Self::Adam.optimizer()?.with_state_type(StateType::Q8),
             Self::Adafactor | Self::AdafactorBf16 => Adafactor::default().into(),
             Self::Muon | Self::MuonBf16 => {
                 let muon = Muon::new(Layout::OutIn).with_nesterov(true).allowing_bf16(self == Self::MuonBf16);

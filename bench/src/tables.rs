@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use demo_gpt::settings::{Preset, flag_value};
+use gpt_engine::cpu::profile::{Precision, READ_BYTES};
 use serde_json::{Map, Value};
 
 use crate::frameworks::FRAMEWORKS;
@@ -55,15 +56,17 @@ impl Report {
             let key = case.key();
             let (also_name, also) = match case {
                 Case::Adam => ("streaming the same bytes", Some(limits::stream_adam()?)),
+                Case::AdamQ8 => ("our f32 state", Some(Case::Adam.contender()?)),
                 Case::AdafactorBf16 => ("our f32", Some(Case::Adafactor.contender()?)),
                 Case::Muon => ("PyTorch in f32", peer("torch-muon-f32")?),
                 Case::MuonBf16 => ("our f32", Some(Case::Muon.contender()?)),
                 Case::Sgd => ("PyTorch unfused", peer("torch-sgd-unfused")?),
-                Case::Adafactor => ("", None),
+                Case::Adafactor => ("our SGD", Some(Case::Sgd.contender()?)),
             };
             let of = |library: &str| match (case, library) {
                 (Case::MuonBf16, "torch") => peer("torch-muon"),
-                (Case::AdafactorBf16 | Case::MuonBf16, _) => Ok(None),
+                (Case::AdamQ8, "torch") => peer("torch-adam"),
+                (Case::AdamQ8 | Case::AdafactorBf16 | Case::MuonBf16, _) => Ok(None),
                 _ => peer(&format!("{library}-{key}")),
             };
             let [ours, torch, optax, also] =
@@ -109,16 +112,14 @@ impl Report {
     }
 
     pub fn limits(&mut self) -> Result<()> {
-        let [wide, narrow, reading] =
-            race([Some(limits::product(false)?), Some(limits::product(true)?), Some(limits::read()?)])?;
-        self.heading(&["f32 product (GFLOP/s)", "With bf16 allowed", "Reading memory (GB/s)"]);
+        let [wide, narrow, integer] = [Precision::F32, Precision::Bf16, Precision::Int8].map(limits::product);
+        let [wide, narrow, integer, reading] = race([wide?, narrow?, integer?, limits::read()?].map(Some))?;
+        self.heading(&["f32 product (GFLOP/s)", "With bf16 allowed", "With int8", "Reading memory (GB/s)"]);
         let figures = [
             self.keep("f32_product_gflops", wide.map(limits::product_rate)),
             self.keep("bf16_product_gflops", narrow.map(limits::product_rate)),
-            self.keep(
-                "reading_gigabytes_a_second",
-                reading.map(|time| limits::READ_BYTES as f64 / time / 1e6),
-            ),
+            self.keep("int8_product_gflops", integer.map(limits::product_rate)),
+            self.keep("reading_gigabytes_a_second", reading.map(|time| READ_BYTES as f64 / time / 1e6)),
         ];
         self.row(&figures.map(|figure| format!("{figure:.0}")));
         Ok(())
@@ -159,8 +160,13 @@ impl Report {
                 "torch-train",
                 &[model.width, model.layers, model.head_size, model.vocabulary, model.context],
             )?;
-            let [ours, torch, batched, products @ ..] =
-                race([at(1)?, torch, at(16)?, Some(limits::product(false)?), peer("torch-matmul", &[])?])?;
+            let [ours, torch, batched, products @ ..] = race([
+                at(1)?,
+                torch,
+                at(16)?,
+                Some(limits::product(Precision::F32)?),
+                peer("torch-matmul", &[])?,
+            ])?;
             let rate = |milliseconds: Option<f64>, sequences: usize| {
                 milliseconds.map(|time| 1e3 * (sequences * model.context) as f64 / time)
             };

@@ -13,7 +13,15 @@ use crate::timing::{Contender, contender, random};
 
 pub fn adam() -> Result<Training> {
     let (adam, rounding) = (Case::Adam.optimizer()?, Rounding::Nearest);
-    Ok(Training { hidden: adam, embeddings: adam, rounding, clip: None, accumulates: false, frugal: false })
+    Ok(Training {
+        hidden: adam,
+        embeddings: adam,
+        rounding,
+        clip: None,
+        accumulates: false,
+        frugal: false,
+        approximates: false,
+    })
 }
 
 /// On the CPU.

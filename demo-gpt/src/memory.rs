@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 use gpt_engine::choice::DeviceChoice;
 use gpt_engine::cpu::working_bytes;
 use gpt_engine::model::{ModelConfig, WeightType};
-use gpt_engine::workspace::{Budget, Room, Workspace};
+use gpt_engine::workspace::{Budget, LmHeadLayout, Room, Workspace};
 use gpt_formats::tokenizer::TokenizerChoice;
 use gpt_formats::units::Bytes;
 use serde::Serialize;
@@ -57,8 +57,10 @@ impl Estimate {
         let activations = if least >> 54 > 0 {
             1 << 60
         } else if streamed.is_some() {
-            4 * Budget::new(model, settings.room(), settings.purpose(), settings.weights, Budget::USUAL_BYTES)
-                .elements as u64
+            let (room, skips) = (settings.room(), training.skips_vocabulary(model));
+            let budget =
+                Budget::new(model, room, settings.purpose(), (settings.weights, skips), Budget::USUAL_BYTES);
+            4 * (budget.elements + if skips { LmHeadLayout::sampled_len(model, room) } else { 0 }) as u64
         } else {
             4 * Workspace::new(model, settings.room(), settings.purpose()).elements() as u64
         };

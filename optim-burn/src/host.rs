@@ -12,6 +12,14 @@ pub fn is_host(device: &Device) -> bool {
     ["Flex", "NdArray"].iter().any(|backend| printed.contains(backend))
 }
 
+/// Giving a large gradient's pages back to the system takes longer than SGD's step on it, so another thread does that.
+pub fn free(gradient: TensorData) {
+    if gradient.as_bytes().len() >= 1 << 24 {
+        // Where no thread can start, the closure is dropped here.
+        _ = std::thread::Builder::new().spawn(move || drop(gradient));
+    }
+}
+
 fn unreadable(error: impl std::fmt::Display) -> Error {
     Error::Unsupported(format!("a tensor that cannot be read ({error})"))
 }

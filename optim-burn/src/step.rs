@@ -173,11 +173,10 @@ impl burn::optim::Optimizer for BurnOptimizer {
             (self.step_on_device(job, &mut weights, &flat(gradient)), weights.reshape(axes))
         } else {
             // Where the tensor is Flex's and nothing else holds it, this hands over its own memory.
-            let mut weights = tensor.into_data();
-            (
-                self.step_on_host(job, &mut weights, &gradient.into_data()),
-                Tensor::from_data(weights, (&device, dtype)),
-            )
+            let (mut weights, gradient) = (tensor.into_data(), gradient.into_data());
+            let stepped = self.step_on_host(job, &mut weights, &gradient);
+            host::free(gradient);
+            (stepped, Tensor::from_data(weights, (&device, dtype)))
         };
         if let Err(error) = stepped {
             self.report(error, format_args!("optim-burn left a tensor of shape {axes:?} alone"));

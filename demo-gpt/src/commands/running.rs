@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use clap::ArgMatches;
 use clap::parser::ValueSource;
+use gpt_engine::cpu::profile;
 use gpt_formats::atomic::{check_space, write_text};
 use gpt_formats::tokenizer::TokenizerFiles;
 use gpt_formats::units::{Bytes, Count};
@@ -25,7 +26,8 @@ const ECHO: Duration = Duration::from_millis(500);
 const RESUMABLE: &str =
     "device batch-size micro-batch-size recompute no-recompute save-every data val-data encoding";
 /// Those that are no setting of the run.
-const INCIDENTAL: &str = "resume threads instruction-set json sample-tokens answer-tokens no-loss-before";
+const INCIDENTAL: &str =
+    "resume threads instruction-set json sample-tokens answer-tokens no-loss-before profile";
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
@@ -48,6 +50,9 @@ pub struct RunFlags {
     /// Do not measure the held-out loss before training, which takes as long as it does afterwards
     #[arg(long)]
     pub no_loss_before: bool,
+    /// Show where a step's time goes on the CPU, beside the least that this machine allows
+    #[arg(long)]
+    profile: bool,
     /// End standard output with the results as one JSON object
     #[arg(long)]
     pub json: bool,
@@ -214,6 +219,8 @@ impl RunFlags {
                 }
             })?;
         }
+        let before = trainer.position;
+        self.profile.then(profile::start);
         let outcome = trainer.run(&INTERRUPTED);
         if let Some(Diverged { step, .. }) = outcome.as_ref().err().and_then(|error| error.downcast_ref()) {
             trainer.folder.iter().try_for_each(|folder| folder.set_aside())?;
@@ -222,6 +229,10 @@ impl RunFlags {
             }
         }
         let outcome = outcome?;
+        if let Some(rate) = outcome.tokens_per_second.filter(|_| self.profile) {
+            let Position { steps, tokens } = outcome.position;
+            eprintln!("{}", profile::table(steps - before.steps, (tokens - before.tokens) as f64 / rate)?);
+        }
         if let Some(folder) = trainer.folder.filter(|_| outcome.was_interrupted) {
             let (steps, command, folder) =
                 (outcome.position.steps, trainer.settings.command(), folder.path().display());

@@ -94,6 +94,7 @@ impl FinetuneFlags {
             schedule: self.schedule(),
             warmup: self.course.warmup,
             rounding: RoundingKind::from_flag(self.course.rounding, weights)?,
+            approximates: self.course.approximates(weights) && self.defaults != Some(Defaults::Paper),
             clip: self.course.clip,
             batch_size: self.batch_size.clone().unwrap_or(BatchSchedule::fixed(1)),
             machines: 1,

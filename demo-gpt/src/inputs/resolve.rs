@@ -50,6 +50,7 @@ impl Settings {
             schedule: flags.course.schedule.unwrap_or(ScheduleKind::Cosine),
             warmup: flags.course.warmup,
             rounding: RoundingKind::from_flag(flags.course.rounding, weights)?,
+            approximates: flags.course.approximates(weights),
             clip: flags.course.clip,
             batch_size: BatchSchedule::fixed(1),
             machines,

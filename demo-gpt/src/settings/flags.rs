@@ -242,6 +242,9 @@ pub struct CourseFlags {
     /// How bf16 and q8 weights are rounded [default: stochastic]
     #[arg(long, value_enum, help_heading = "Optimizer")]
     pub rounding: Option<RoundingKind>,
+    /// Train bf16 and q8 weights without int8 matmuls, and on the whole vocabulary in every step. It is slower
+    #[arg(long, help_heading = "Optimizer")]
+    pub exact: bool,
     /// Save a checkpoint after every so many tokens [default: every ten minutes]
     #[arg(long, value_name = "TOKENS", value_parser = parse_count, help_heading = "Run")]
     pub save_every: Option<u64>,
@@ -260,6 +263,10 @@ pub struct CourseFlags {
 }
 
 impl CourseFlags {
+    pub fn approximates(&self, weights: WeightType) -> bool {
+        weights != WeightType::F32 && !self.exact && !self.as_version_2
+    }
+
     pub fn validation(&self) -> Validation {
         Validation { every: self.eval_every, keep: self.keep.unwrap_or(Keep::Last), patience: self.patience }
     }

@@ -102,6 +102,9 @@ pub struct Settings {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warmup: Option<f64>,
     pub rounding: RoundingKind,
+    /// Whether steps may take int8 matmuls and skip unlikely tokens. Older runs did not.
+    #[serde(default)]
+    pub approximates: bool,
     pub clip: Option<f64>,
     /// On each machine.
     pub batch_size: BatchSchedule,
@@ -232,7 +235,15 @@ impl Settings {
             RoundingKind::Nearest => Rounding::Nearest,
         };
         let accumulates = self.sequences_at_once() < self.batch_size.largest();
-        Ok(Training { hidden, embeddings, rounding, clip: self.clip, accumulates, frugal: self.recompute })
+        Ok(Training {
+            hidden,
+            embeddings,
+            rounding,
+            clip: self.clip,
+            accumulates,
+            frugal: self.recompute,
+            approximates: self.approximates,
+        })
     }
 
     pub fn learning_rates(&self) -> Result<Schedule> {

@@ -256,3 +256,19 @@ fn a_version_1_lora_run_resumes() {
     assert_near(&result["val_loss_before"], 6.77146, 1e-4);
     assert_near(&result["val_loss"], 4.698, 0.02);
 }
+
+#[test]
+fn only_narrow_weights_approximate_and_a_profile_changes_nothing() {
+    let sandbox = gemma();
+    let run = |flags: &str| {
+        let notes = sandbox
+            .notes(&format!("{TUNE} --examples 3 --accuracy-examples 0 {flags} --out run --overwrite"));
+        let approximates = sandbox.object("run/settings.json")["settings"]["approximates"].clone();
+        (approximates, sandbox.tensor_bytes("run/checkpoint.safetensors"), notes)
+    };
+    let (usual, profiled, exact) = (run(""), run("--profile"), run("--exact"));
+    assert!(usual.0 == true && exact.0 == false && usual.1 != exact.1 && usual.1 == profiled.1);
+    assert!(["forward matmuls", "streamed LM head", "GB/s"].iter().all(|part| profiled.2.contains(part)));
+    assert!(run("--weights f32").0 == false && run("--defaults paper").0 == false);
+    sandbox.refuses("finetune --resume run --exact", "it takes no --exact");
+}

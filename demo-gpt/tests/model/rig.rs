@@ -33,6 +33,7 @@ pub fn training(hidden: impl Into<Optimizer>) -> Training {
         clip: None,
         accumulates: false,
         frugal: false,
+        approximates: false,
     }
 }
 

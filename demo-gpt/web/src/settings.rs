@@ -16,6 +16,14 @@ pub struct Settings {
 impl Settings {
     pub fn training(&self) -> Result<Training> {
         let ([hidden, embeddings], rounding) = (self.optimizer.build()?, Rounding::default());
-        Ok(Training { hidden, embeddings, rounding, clip: None, accumulates: false, frugal: false })
+        Ok(Training {
+            hidden,
+            embeddings,
+            rounding,
+            clip: None,
+            accumulates: false,
+            frugal: false,
+            approximates: false,
+        })
     }
 }

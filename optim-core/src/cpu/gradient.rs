@@ -7,7 +7,7 @@ use super::factors::{AnyFactors, Factors};
 use super::sparse::Indices;
 use super::stored::Unit;
 use super::view::View;
-use crate::error::Error;
+use crate::error::{Error, require};
 use crate::matmul::Matrix;
 use crate::shape::Shape;
 use crate::simd::{Element, Processor, Real, split};
@@ -27,7 +27,7 @@ pub struct Gradient<'a, G>(Source<'a, G>);
 #[derive(Clone, Copy)]
 enum Source<'a, G> {
     Dense(&'a [G]),
-    Rows { indices: Indices<'a>, values: RowValues<'a, G> },
+    Rows { indices: Indices<'a>, values: RowValues<'a, G>, weight_norm: Option<f64> },
     Blocks { rows: usize, fill: &'a (dyn Fn(Range<usize>, &mut [G]) + Sync) },
     Factors(&'a dyn AnyFactors<G>),
 }
@@ -119,7 +119,41 @@ impl<'a, G: Element> Gradient<'a, G> {
     /// as they are. This is not a lazy update: the other rows still decay and move as a zero gradient
     /// makes them.
     pub fn rows(indices: &'a [u32], values: &'a [G]) -> Self {
-        Self(Source::Rows { indices: Indices::new(indices), values: RowValues::of(values) })
+        Self(Source::Rows {
+            indices: Indices::new(indices),
+            values: RowValues::of(values),
+            weight_norm: None,
+        })
+    }
+
+    /// [`rows`](Self::rows), with the Euclidean norm of the whole tensor's weights before the step.
+    ///
+    /// Adafactor scales its step by that norm, and would otherwise read every weight for it. Told it, and with no weight
+    /// decay, a factored step touches only these rows' weights and one number for each other row. The result is the dense
+    /// one within the rounding of the norm, which is taken on trust. Other rules ignore it.
+    ///
+    /// ```
+    /// # #[cfg(feature = "alloc")] {
+    /// use optim_core::{Adafactor, Cpu, Shape, State, Step, cpu::Gradient};
+    ///
+    /// let (adafactor, mut cpu, mut weights) = (Adafactor::default(), Cpu::new(), vec![0.5_f32; 1000 * 8]);
+    /// let mut state = State::new(&mut cpu, adafactor, Shape::matrix(1000, 8)?)?;
+    /// let squares = |row: &[f32]| row.iter().map(|&weight| f64::from(weight).powi(2)).sum::<f64>();
+    /// let mut all_squares = squares(&weights);
+    /// for row in [7, 400] {
+    ///     let (indices, place) = ([row as u32], 8 * row..8 * (row + 1));
+    ///     let gradient = Gradient::rows_with_weight_norm(&indices, &[1.0; 8], all_squares.sqrt());
+    ///     all_squares -= squares(&weights[place.clone()]);
+    ///     adafactor.step(&mut cpu, &mut state, &mut weights, &gradient, Step::new(0.01, 1)?)?;
+    ///     all_squares += squares(&weights[place]);
+    /// }
+    /// assert!(weights[8 * 7] < 0.5 && weights[8 * 8] == 0.5);
+    /// # }
+    /// # Ok::<(), optim_core::Error>(())
+    /// ```
+    pub fn rows_with_weight_norm(indices: &'a [u32], values: &'a [G], weight_norm: f64) -> Self {
+        let (indices, values) = (Indices::new(indices), RowValues::of(values));
+        Self(Source::Rows { indices, values, weight_norm: Some(weight_norm) })
     }
 
     /// Made on demand, and consumed while still in cache: `fill(rows, block)` must write every
@@ -165,9 +199,9 @@ impl<'a, G: Element> Gradient<'a, G> {
     #[inline]
     pub(super) fn widened(&self) -> Option<Gradient<'a, G::Real>> {
         match self.0 {
-            Source::Rows { indices, values } if size_of::<G>() < size_of::<G::Real>() => {
+            Source::Rows { indices, values, weight_norm } if size_of::<G>() < size_of::<G::Real>() => {
                 let values = RowValues::of::<G>(bytemuck::cast_slice(values.bytes));
-                Some(Gradient(Source::Rows { indices, values }))
+                Some(Gradient(Source::Rows { indices, values, weight_norm }))
             }
             _ => None,
         }
@@ -176,6 +210,10 @@ impl<'a, G: Element> Gradient<'a, G> {
     #[cfg(feature = "alloc")]
     pub(super) fn indices_mut(&mut self) -> Option<&mut Indices<'a>> {
         if let Source::Rows { indices, .. } = &mut self.0 { Some(indices) } else { None }
+    }
+
+    pub(super) fn weight_norm(&self) -> Option<f64> {
+        if let Source::Rows { weight_norm, .. } = self.0 { weight_norm } else { None }
     }
 
     pub(super) fn as_dense(&self) -> Option<&'a [G]> {
@@ -200,7 +238,16 @@ impl<'a, G: Element> Gradient<'a, G> {
     pub(super) fn check(&self, shape: Shape) -> Result<(), Error> {
         match self.0 {
             Source::Dense(values) => Error::check_length("gradient", shape.len(), values.len()),
-            Source::Rows { indices, values } => indices.check(values.len, shape),
+            Source::Rows { indices, values, weight_norm } => {
+                let norm = weight_norm.unwrap_or(0.0);
+                require(
+                    (0.0..f64::INFINITY).contains(&norm),
+                    "the weights' norm",
+                    norm,
+                    "finite and not negative",
+                )?;
+                indices.check(values.len, shape)
+            }
             Source::Blocks { .. } => Ok(()),
             Source::Factors(factors) => factors.check(shape),
         }
@@ -234,7 +281,28 @@ impl<'a, G: Element> Gradient<'a, G> {
                     visit(block.start, make_block(factors, processor, block, weights, scratch));
                 }
             }
-            Source::Rows { indices, values } => {
+            Source::Rows { indices, values, .. } if skip_zeros => {
+                let granule = granule_rows(shape);
+                for block in blocks() {
+                    // A bit for each granule. A block has at most one more than `SPARSE_BLOCK / GRANULE`.
+                    let mut touched = 0_u32;
+                    let rows_of = |place: usize| place * granule..block.len().min((place + 1) * granule);
+                    let elements = |rows: Range<usize>| rows.start * columns..rows.end * columns;
+                    for (entry, row) in indices.within(block.clone()) {
+                        if touched >> (row / granule) & 1 == 0 {
+                            touched |= 1 << (row / granule);
+                            scratch[elements(rows_of(row / granule))].fill(G::default());
+                        }
+                        (values.add_row)(values.bytes, entry, &mut scratch[elements(row..row + 1)]);
+                    }
+                    while touched != 0 {
+                        let own = rows_of(touched.trailing_zeros() as usize);
+                        visit(block.start + own.start, &scratch[elements(own)]);
+                        touched &= touched - 1;
+                    }
+                }
+            }
+            Source::Rows { indices, values, .. } => {
                 let dense = &mut scratch[..block_rows().min(rows.len()) * columns];
                 dense.fill(G::default());
                 for block in blocks() {
@@ -244,9 +312,7 @@ impl<'a, G: Element> Gradient<'a, G> {
                         touched = true;
                         (values.add_row)(values.bytes, entry, &mut dense[row * columns..][..columns]);
                     }
-                    if touched || !skip_zeros {
-                        visit(block.start, dense);
-                    }
+                    visit(block.start, dense);
                     if touched {
                         dense.fill(G::default());
                     }

@@ -12,6 +12,7 @@
 //! |---|---|---|
 //! | A slice | Anything | The whole tensor |
 //! | `Gradient::rows` | An input embedding. Token ids may repeat and come in any order | Those rows |
+//! | `Gradient::rows_with_weight_norm` | The same under Adafactor, whose step then costs a few rows too | Those rows |
 //! | `Gradient::blocks` | `XᵀdY`, made on demand and stepped while in cache | One block for each thread |
 //! | `Gradient::factors` | `XᵀdY` as X and dY, with any rows added, as for a tied embedding | The same, and for Adafactor a few `[tokens, tokens]` matrices |
 //!
@@ -21,7 +22,7 @@
 //! # Same bits
 //!
 //! No bit changes with the number of threads, with a gradient's form or block size, or with saving and loading. Only Adafactor
-//! from factors agrees just within rounding. Nor does a bit change with the [`InstructionSet`], except under Muon, whose matmuls use
+//! from factors, or from a norm that it is told, agrees just within rounding. Nor does a bit change with the [`InstructionSet`], except under Muon, whose matmuls use
 //! fused multiply-add where the processor has it. A GPU has the same rounding noise, but its arithmetic differs in the last bits.
 
 mod adafactor;

@@ -5,7 +5,8 @@ use fearless_simd::prelude::*;
 
 use super::norm::{Norm, SUM_CHUNK};
 use crate::elementwise::writer::Writer;
-use crate::simd::values::{Place, Values};
+use crate::simd::lanes::{prefetch, zero};
+use crate::simd::values::{Place, Values, for_lanes};
 use crate::simd::{Element, Real};
 
 /// Weights that are only read.
@@ -15,10 +16,18 @@ pub(super) trait View<'a, R: Real>: Copy + Sync {
     fn part(self, start: usize, most: usize) -> Self;
     fn load<S: Simd>(self, lanes: Place<S>) -> Values<R, S>;
     fn stream<S: Simd>(self, lanes: Place<S>) -> Values<R, S>;
+    /// A hint that these weights will be read soon. They may lie past the end.
+    fn prefetch(self, start: usize, len: usize);
     /// For whole rows.
     fn add_rows_to(self, norm: &mut Norm, level: Level);
     /// For whole rows: their bytes, and those of one.
     fn rows_as_bytes(self, columns: usize) -> (&'a [u8], usize);
+
+    /// The sum of squares of each of the first `ROWS` stretches of `len`. Side by side, no sum waits for itself.
+    #[inline(always)]
+    fn squares<S: Simd, const ROWS: usize>(self, simd: S, len: usize) -> [R; ROWS] {
+        squares_by_lanes(self, simd, len)
+    }
 
     #[inline(always)]
     fn from(self, start: usize) -> Self {
@@ -48,6 +57,13 @@ impl<'a, E: Element> View<'a, E::Real> for &'a [E] {
         lanes.stream(self)
     }
 
+    #[inline(always)]
+    fn prefetch(self, start: usize, len: usize) {
+        for line in 0..(len * size_of::<E>()).div_ceil(64) {
+            prefetch(self.as_ptr().wrapping_add(start).wrapping_byte_add(64 * line));
+        }
+    }
+
     fn add_rows_to(self, norm: &mut Norm, level: Level) {
         norm.add(level, self, SUM_CHUNK);
     }
@@ -55,6 +71,29 @@ impl<'a, E: Element> View<'a, E::Real> for &'a [E] {
     fn rows_as_bytes(self, columns: usize) -> (&'a [u8], usize) {
         (bytemuck::cast_slice(self), columns * size_of::<E>())
     }
+}
+
+#[inline(always)]
+pub(super) fn squares_by_lanes<'w, S: Simd, R: Real, const ROWS: usize>(
+    weights: impl View<'w, R>,
+    simd: S,
+    len: usize,
+) -> [R; ROWS] {
+    let (mut rows, mut sums, mut totals) =
+        ([weights; ROWS], [zero::<R, S>(simd); ROWS], [R::default(); ROWS]);
+    for (index, row) in rows.iter_mut().enumerate() {
+        *row = weights.part(index * len, len);
+    }
+    for_lanes!(simd, R, len, lanes => {
+        for (row, sum) in rows.iter().zip(&mut sums) {
+            let w = row.load(lanes);
+            lanes.add_to::<R>(sum, w * w);
+        }
+    });
+    for (total, sum) in totals.iter_mut().zip(sums) {
+        *total = sum.reduce_sum();
+    }
+    totals
 }
 
 /// The gradient as a rule sees it: scaled, and with any coupled weight decay, for which alone the weights are read.

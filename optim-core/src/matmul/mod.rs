@@ -4,9 +4,14 @@
 //! operand without an f32 copy, half-cost symmetric products, and the same bits on any number of
 //! threads.
 
+#[cfg(all(feature = "std", any(target_arch = "x86_64", target_arch = "aarch64")))]
+#[cfg_attr(not(feature = "int8"), allow(dead_code))]
+mod ahead;
 #[cfg(all(feature = "std", target_arch = "x86_64"))]
 mod bf16_dot;
 mod blocked;
+#[cfg(all(feature = "int8", any(target_arch = "x86_64", target_arch = "aarch64")))]
+mod int8;
 mod pack;
 mod q8;
 mod tile;
@@ -33,6 +38,11 @@ pub struct Matmul<'a, E: Element> {
     adds: bool,
     #[cfg_attr(not(all(feature = "std", target_arch = "x86_64")), allow(dead_code))]
     allows_bf16: bool,
+    #[cfg_attr(
+        not(all(feature = "int8", any(target_arch = "x86_64", target_arch = "aarch64"))),
+        allow(dead_code)
+    )]
+    allows_int8: bool,
     /// If set, only the elements with `column ≤ row + this` are needed.
     diagonal: Option<usize>,
 }
@@ -40,7 +50,15 @@ pub struct Matmul<'a, E: Element> {
 impl<'a, E: Element> Matmul<'a, E> {
     /// `left·right`, which will overwrite the output.
     pub fn new(left: Matrix<'a, E::Real>, right: Matrix<'a, E>) -> Self {
-        Self { left, right, scale: E::Real::of(1.0), adds: false, allows_bf16: false, diagonal: None }
+        Self {
+            left,
+            right,
+            scale: E::Real::of(1.0),
+            adds: false,
+            allows_bf16: false,
+            allows_int8: false,
+            diagonal: None,
+        }
     }
 
     /// Multiplies the product by `scale`.
@@ -62,6 +80,18 @@ impl<'a, E: Element> Matmul<'a, E> {
     #[must_use]
     pub fn allowing_bf16(self, allows_bf16: bool) -> Self {
         Self { allows_bf16, ..self }
+    }
+
+    /// Chooses whether both factors may be quantised to 8-bit integers, for up to four times the multiply-adds of f32.
+    ///
+    /// Each 64 elements along the inner dimension share a scale, so one is off by up to 1/254 of the largest among them,
+    /// which for Gaussian factors puts a product off by about 1%. NaN or infinity leaves its whole row or column not finite.
+    /// The bits are the same on every processor that [has this](Processor::has_int8_matmul), for a right factor of f32 or bf16.
+    /// Elsewhere it changes nothing.
+    #[cfg(feature = "int8")]
+    #[must_use]
+    pub fn allowing_int8(self, allows_int8: bool) -> Self {
+        Self { allows_int8, ..self }
     }
 
     fn work(&self) -> usize {
@@ -120,6 +150,17 @@ impl Processor {
         is_supported && size_of::<R>() == 4
     }
 
+    /// Whether a [`Matmul`] that allows int8 runs in it here: on AVX2, AVX-VNNI, AVX-512 or ARM's dot product.
+    #[cfg(feature = "int8")]
+    pub fn has_int8_matmul(self) -> bool {
+        core::cfg_select! {
+            all(feature = "int8", any(target_arch = "x86_64", target_arch = "aarch64")) => {
+                int8::Kernel::available(self.level).next().is_some()
+            }
+            _ => false,
+        }
+    }
+
     /// [`matmul`](Self::matmul) for sizes that are known to fit.
     pub(crate) fn matmul_fitting<E: Element>(self, product: Matmul<'_, E>, out: MatrixMut<'_, E::Real>) {
         let worth = product.work() / WORK_PER_THREAD;
@@ -135,6 +176,12 @@ impl Processor {
 
     fn multiply_on<E: Element>(self, threads: usize, product: Matmul<'_, E>, out: MatrixMut<'_, E::Real>) {
         if threads == 1 {
+            #[cfg(all(feature = "int8", any(target_arch = "x86_64", target_arch = "aarch64")))]
+            let Some(out) =
+                (if product.allows_int8 { int8::multiply(self.level, product, out) } else { Some(out) })
+            else {
+                return;
+            };
             #[cfg(all(feature = "std", target_arch = "x86_64"))]
             let Some(out) =
                 (if product.allows_bf16 { bf16_dot::multiply(self.level, product, out) } else { Some(out) })

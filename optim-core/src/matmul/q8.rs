@@ -19,12 +19,12 @@ const WORK_PER_THREAD: usize = 1 << 17;
 /// A borrowed matrix of [`Q8Block`]s, a part of one, or the transpose of either.
 #[derive(Clone, Copy, Debug)]
 pub struct Q8Matrix<'a> {
-    blocks: &'a [Q8Block],
-    blocks_in_row: usize,
+    pub(super) blocks: &'a [Q8Block],
+    pub(super) blocks_in_row: usize,
     /// Both as it is stored.
-    first: [usize; 2],
-    sizes: [usize; 2],
-    is_transposed: bool,
+    pub(super) first: [usize; 2],
+    pub(super) sizes: [usize; 2],
+    pub(super) is_transposed: bool,
 }
 
 impl<'a> Q8Matrix<'a> {
@@ -93,12 +93,17 @@ pub struct Q8Matmul<'a> {
     right: Q8Matrix<'a>,
     adds: bool,
     allows_bf16: bool,
+    #[cfg_attr(
+        not(all(feature = "int8", any(target_arch = "x86_64", target_arch = "aarch64"))),
+        allow(dead_code)
+    )]
+    allows_int8: bool,
 }
 
 impl<'a> Q8Matmul<'a> {
     /// `left·right`, which will overwrite the output.
     pub fn new(left: Matrix<'a, f32>, right: Q8Matrix<'a>) -> Self {
-        Self { left, right, adds: false, allows_bf16: false }
+        Self { left, right, adds: false, allows_bf16: false, allows_int8: false }
     }
 
     /// Chooses whether the result is added to the output, or overwrites it.
@@ -111,6 +116,13 @@ impl<'a> Q8Matmul<'a> {
     #[must_use]
     pub fn allowing_bf16(self, allows_bf16: bool) -> Self {
         Self { allows_bf16, ..self }
+    }
+
+    /// Lets both factors be quantised to 8 bits, as [`Matmul::allowing_int8`] does.
+    #[cfg(feature = "int8")]
+    #[must_use]
+    pub fn allowing_int8(self, allows_int8: bool) -> Self {
+        Self { allows_int8, ..self }
     }
 
     #[inline(never)]
@@ -141,7 +153,7 @@ impl<'a> Q8Matmul<'a> {
 impl Processor {
     /// [`matmul`](Self::matmul) for a right factor in Q8_0 blocks. With `std` it takes 600 KiB of stack.
     pub fn matmul_q8(self, product: Q8Matmul<'_>, mut out: MatrixMut<'_, f32>) -> Result<(), Error> {
-        let Q8Matmul { left, right, adds, allows_bf16 } = product;
+        let Q8Matmul { left, right, adds, allows_bf16, .. } = product;
         Error::check_length("right factor's columns", left.columns(), right.rows())?;
         Error::check_length("product's columns", left.rows(), out.rows())?;
         Error::check_length("product's rows", right.columns(), out.columns())?;
@@ -159,9 +171,23 @@ impl Processor {
             Some((Q8Matmul { right: right.block(0..usize::MAX, columns), ..product }, own))
         });
         let (alone, in_bf16) = (self.with_threads(1), allows_bf16 && self.has_bf16_matmul::<f32>());
-        share(workers, &mut [(); 0], tasks, |(product, out), _| match in_bf16 {
-            true => product.by_tiles(alone, out, nearest_bf16),
-            false => product.by_tiles(alone, out, |value| value),
+        share(workers, &mut [(); 0], tasks, |(product, out), _| {
+            #[cfg(all(feature = "int8", any(target_arch = "x86_64", target_arch = "aarch64")))]
+            if let Some(kernel) =
+                super::int8::Kernel::available(self.level).next().filter(|_| product.allows_int8)
+            {
+                return super::int8::Int8Matmul {
+                    left,
+                    right: super::int8::Right::Q8(product.right),
+                    scale: 1.0,
+                    adds,
+                }
+                .compute(kernel, out);
+            }
+            match in_bf16 {
+                true => product.by_tiles(alone, out, nearest_bf16),
+                false => product.by_tiles(alone, out, |value| value),
+            }
         });
         Ok(())
     }

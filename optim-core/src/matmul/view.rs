@@ -152,6 +152,16 @@ impl<'a, T> MatrixMut<'a, T> {
     }
 }
 
+#[cfg(all(feature = "std", any(target_arch = "x86_64", target_arch = "aarch64")))]
+impl<'a, T: 'static> MatrixMut<'a, T> {
+    /// This matrix under another name for its own element type.
+    pub(super) fn cast<U: 'static>(self) -> MatrixMut<'a, U> {
+        assert_eq!(core::any::TypeId::of::<T>(), core::any::TypeId::of::<U>());
+        let Self { start, rows, columns, stride, .. } = self;
+        MatrixMut { start: start.cast(), rows, columns, stride, borrow: PhantomData }
+    }
+}
+
 impl<'a, T: bytemuck::Pod> Matrix<'a, T> {
     /// This matrix under another name for its own element type.
     pub(crate) fn cast<U: bytemuck::Pod>(self) -> Matrix<'a, U> {

@@ -1,5 +1,7 @@
 //! Number types, vector instructions and threads. Nothing here knows an update rule.
 
+#[cfg(feature = "std")]
+pub(crate) mod batch;
 pub(crate) mod element;
 pub(crate) mod lanes;
 mod processor;

@@ -1,6 +1,7 @@
 //! GGUF's Q8_0 block, and how it takes new values.
 
-use fearless_simd::{Level, dispatch};
+use fearless_simd::prelude::*;
+use fearless_simd::{Level, dispatch, f32x16, i32x16};
 use half::f16;
 
 use crate::error::Error;
@@ -17,6 +18,8 @@ const KEPT_LEVELS: [u32; 2] = [32, 127];
 /// The largest level under a new scale, which leaves room to grow.
 const NEW_LEVEL: f32 = 120.0;
 const LARGEST_SCALE: u16 = 0x7BFF;
+/// Adding this leaves the nearest whole number in the low bits.
+pub(crate) const SHIFT: f32 = 1.5 * (1 << 23) as f32;
 
 /// Thirty-two weights of a row in 34 bytes, exactly as in GGUF's Q8_0: each is its level times the scale.
 ///
@@ -110,6 +113,23 @@ impl Q8Block {
     }
 
     #[inline(always)]
+    pub(crate) fn vectors<S: Simd>(&self, simd: S) -> [f32x16<S>; 2] {
+        let scale = self.wide_scale();
+        [self.half(simd, 0) * scale, self.half(simd, 1) * scale]
+    }
+
+    /// Sixteen of the levels.
+    #[inline(always)]
+    pub(crate) fn half<S: Simd>(&self, simd: S, half: usize) -> f32x16<S> {
+        let levels = &self.levels.as_chunks::<16>().0[half];
+        f32x16::float_from(i32x16::from_fn(
+            simd,
+            #[inline(always)]
+            |lane| levels[lane].into(),
+        ))
+    }
+
+    #[inline(always)]
     pub(crate) fn wide_scale(&self) -> f32 {
         match self.scale.to_bits() {
             bits @ 0x0400..=LARGEST_SCALE => f32::from_bits((u32::from(bits) << 13) + ((127 - 15) << 23)),
@@ -146,15 +166,74 @@ pub(crate) fn narrow(
     blocks: &mut [Q8Block],
     (noise, index): (Option<Noise>, usize),
 ) {
-    dispatch!(level, _ => for (place, (block, values)) in blocks.iter_mut().zip(values.as_chunks().0).enumerate() {
-        let (scale, index) = (block.wide_scale(), index + place * BLOCK);
-        let (levels, largest) = round(values, scale, noise, index);
-        if scale > 0.0 && (KEPT_LEVELS[0]..=KEPT_LEVELS[1]).contains(&largest) {
-            block.levels.iter_mut().zip(&levels).for_each(|(level, wide)| *level = *wide as i8);
-        } else {
-            rescale(block, values, &levels, (noise, index));
+    let batches = blocks.chunks_mut(16).zip(values.as_chunks().0.chunks(16));
+    dispatch!(level, _simd => for (first, (blocks, values)) in (index..).step_by(16 * BLOCK).zip(batches) {
+        #[cfg(feature = "std")]
+        if let Some(noise) = noise && narrow_keeping_scales(_simd, values, blocks, noise, first) {
+            continue;
+        }
+        for (place, (block, values)) in blocks.iter_mut().zip(values).enumerate() {
+            let (scale, index) = (block.wide_scale(), first + place * BLOCK);
+            let (levels, largest) = round(values, scale, noise, index);
+            if scale > 0.0 && (KEPT_LEVELS[0]..=KEPT_LEVELS[1]).contains(&largest) {
+                block.levels.iter_mut().zip(&levels).for_each(|(level, wide)| *level = *wide as i8);
+            } else {
+                rescale(block, values, &levels, (noise, index));
+            }
         }
     });
+}
+
+/// [`narrow`] for up to sixteen blocks, with one division and one reduction for all. Returns false, and has done nothing,
+/// if a scale is not a normal number.
+#[cfg(feature = "std")]
+#[inline(always)]
+fn narrow_keeping_scales<S: Simd>(
+    simd: S,
+    values: &[[f32; BLOCK]],
+    blocks: &mut [Q8Block],
+    noise: Noise,
+    index: usize,
+) -> bool {
+    use fearless_simd::u32x16;
+
+    use super::batch::{largest_of_each, unrolled};
+    let mut bits = [0x0400; 16];
+    bits.iter_mut().zip(&*blocks).for_each(|(bits, block)| *bits = block.scale.to_bits().into());
+    let bits = u32x16::load_array(simd, bits);
+    if const { !super::values::has_plain_copy::<S>() }
+        || (bits - 0x0400).simd_gt(u32::from(LARGEST_SCALE) - 0x0400).any_true()
+    {
+        return false;
+    }
+    let scales: f32x16<S> = ((bits << 13) + ((127 - 15) << 23)).bitcast();
+    let (inverses, units) =
+        ((f32x16::splat(simd, 1.0) / scales).to_array(), (scales * (1.0 / DRAWS)).to_array());
+    let (scales, mut hashes) = (scales.to_array(), super::stochastic::Words::new(simd, noise, index));
+    let (mut levels, mut largest) = ([[i32x16::splat(simd, 0); 2]; 16], [u32x16::splat(simd, 0); 16]);
+    for (place, values) in values.iter().enumerate().take(blocks.len().min(16)) {
+        unrolled!(half in [0, 1] => {
+            let value = f32x16::from_slice(simd, &values[16 * half..][..16]);
+            let shifted = value * inverses[place] + SHIFT;
+            let missed = value - (shifted - SHIFT) * scales[place];
+            let moves = (f32x16::float_from((hashes.next() >> 8).bitcast::<i32x16<S>>()) * units[place]).simd_lt(missed.abs());
+            let nearest = shifted.bitcast::<i32x16<S>>() - SHIFT.to_bits() as i32;
+            levels[place][half] = moves.select(nearest + (missed.bitcast::<i32x16<S>>() >> 31 | 1), nearest);
+        });
+        largest[place] =
+            levels[place][0].abs().bitcast::<u32x16<S>>().max(levels[place][1].abs().bitcast::<u32x16<S>>());
+    }
+    let largest = largest_of_each(largest).to_array();
+    for (place, (block, [low, high])) in blocks.iter_mut().zip(&levels).enumerate() {
+        if (KEPT_LEVELS[0]..=KEPT_LEVELS[1]).contains(&largest[place]) {
+            let (low, high) = low.saturating_narrow(*high).split();
+            low.saturating_narrow(high).store_slice(&mut block.levels);
+        } else {
+            let levels = bytemuck::cast([low.to_array(), high.to_array()]);
+            rescale(block, &values[place], &levels, (Some(noise), index + place * BLOCK));
+        }
+    }
+    true
 }
 
 /// A whole number below 2²⁴, from the top of a hash.
@@ -168,8 +247,6 @@ fn draw(word: u32) -> f32 {
 /// It starts from the nearest level, whose distance is exact, so a value that lies on the grid stays.
 #[inline(always)]
 fn round(values: &[f32; BLOCK], scale: f32, noise: Option<Noise>, index: usize) -> ([i32; BLOCK], u32) {
-    // Adding this leaves the nearest whole number in the low bits.
-    const SHIFT: f32 = 1.5 * (1 << 23) as f32;
     let (inverse, unit) = (1.0 / scale, scale / DRAWS);
     let (noise, least_miss) = noise.map_or((Noise::UNUSED, f32::INFINITY), |noise| (noise, 0.0));
     let (mut levels, mut largest) = ([0; BLOCK], 0);

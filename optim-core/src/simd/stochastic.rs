@@ -12,11 +12,31 @@ const EXPONENT: u32 = 0x7F80_0000;
 /// The hashes whose top halves are [`Noise::bits`], from element `index` on.
 #[inline(always)]
 pub(crate) fn words<S: Simd>(simd: S, noise: Noise, index: usize) -> u32x16<S> {
-    let [offset, mask] = noise.seeds();
-    let strides = u32x16::from_fn(simd, |lane| (lane as u32).wrapping_mul(Noise::STRIDE));
-    let x = strides + (index as u32).wrapping_mul(Noise::STRIDE).wrapping_add(offset);
-    let x = ((x ^ (x >> 16)) * Noise::MULTIPLIERS[0]) ^ mask;
-    (x ^ (x >> 15)) * Noise::MULTIPLIERS[1]
+    Words::new(simd, noise, index).next()
+}
+
+/// The hashes of one vector after another.
+pub(crate) struct Words<S: Simd> {
+    counters: u32x16<S>,
+    /// The second seed as it comes out of the shift that follows it, so that both go into one instruction.
+    mask: u32,
+}
+
+impl<S: Simd> Words<S> {
+    #[inline(always)]
+    pub fn new(simd: S, noise: Noise, index: usize) -> Self {
+        let [offset, mask] = noise.seeds();
+        let strides = u32x16::from_fn(simd, |lane| (lane as u32).wrapping_mul(Noise::STRIDE));
+        let first = (index as u32).wrapping_mul(Noise::STRIDE).wrapping_add(offset);
+        Self { counters: strides + first, mask: mask ^ (mask >> 15) }
+    }
+
+    #[inline(always)]
+    pub fn next(&mut self) -> u32x16<S> {
+        let x = (self.counters ^ (self.counters >> 16)) * Noise::MULTIPLIERS[0];
+        self.counters += Noise::STRIDE.wrapping_mul(16);
+        (x ^ (x >> 15) ^ self.mask) * Noise::MULTIPLIERS[1]
+    }
 }
 
 /// `total + change`, where the change is first rounded stochastically to whole units of the last place.

@@ -5,9 +5,10 @@
 
 /// Runs `work` on every task. Each of the `workers` has an equal share of `scratch` to itself.
 ///
-/// Workers draw tasks from one queue, so a thread that wakes late or is preempted delays nobody.
+/// Each worker starts on its own stretch of the first tasks, so that a second pass over a small tensor finds its data in the
+/// same core's cache. Then it takes any that are left, so a thread that wakes late or is preempted delays nobody.
 #[inline]
-pub(crate) fn share<Task, R: Send>(
+pub(crate) fn share<Task: Send, R: Send>(
     workers: usize,
     scratch: &mut [R],
     tasks: impl Iterator<Item = Task> + Send,
@@ -15,10 +16,18 @@ pub(crate) fn share<Task, R: Send>(
 ) {
     #[cfg(feature = "rayon")]
     if workers > 1 {
-        let queue = std::sync::Mutex::new(tasks);
-        let next = || queue.lock().ok()?.next();
-        return fork(workers, scratch, &|scratch| {
-            core::iter::from_fn(next).for_each(|task| work(task, scratch))
+        let (mut later, mut first) = (tasks.fuse(), [const { None }; 32]);
+        let count = first.iter_mut().zip(&mut later).map(|(place, task)| *place = Some(task)).count();
+        let queue = std::sync::Mutex::new((first, later));
+        let next = |worker: usize| {
+            let (first, later) = &mut *queue.lock().ok()?;
+            let own = first[count * worker / workers..count * (worker + 1) / workers]
+                .iter_mut()
+                .find_map(Option::take);
+            own.or_else(|| later.next()).or_else(|| first.iter_mut().rev().find_map(Option::take))
+        };
+        return fork(0..workers, scratch, &|worker, scratch| {
+            core::iter::from_fn(|| next(worker)).for_each(|task| work(task, scratch))
         });
     }
     debug_assert_eq!(workers, 1);
@@ -26,13 +35,17 @@ pub(crate) fn share<Task, R: Send>(
 }
 
 #[cfg(feature = "rayon")]
-fn fork<R: Send>(workers: usize, scratch: &mut [R], worker: &(dyn Fn(&mut [R]) + Sync)) {
-    if workers == 1 {
-        return worker(scratch);
+fn fork<R: Send>(
+    workers: core::ops::Range<usize>,
+    scratch: &mut [R],
+    worker: &(dyn Fn(usize, &mut [R]) + Sync),
+) {
+    if workers.len() == 1 {
+        return worker(workers.start, scratch);
     }
-    let half = workers / 2;
-    let (left, right) = scratch.split_at_mut(scratch.len() / workers * half);
-    join(|| fork(half, left, worker), || fork(workers - half, right, worker));
+    let middle = workers.start + workers.len() / 2;
+    let (left, right) = scratch.split_at_mut(scratch.len() / workers.len() * (workers.len() / 2));
+    join(|| fork(workers.start..middle, left, worker), || fork(middle..workers.end, right, worker));
 }
 
 /// Runs `own` here, and `offered` on an idle thread of the pool if one takes it in time, or else here too.

@@ -1,8 +1,10 @@
-//! The one allocation that holds every activation.
+//! The one allocation that holds every activation, and memory that starts a cache line.
 
-use std::ops::Range;
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut, Range};
 
 use anyhow::{Context, Result};
+use bytemuck::{Pod, cast_slice, cast_slice_mut};
 
 use crate::workspace::{Span, Workspace};
 
@@ -10,15 +12,14 @@ const LINE: usize = 16;
 
 #[derive(Default)]
 pub struct Arena {
-    memory: Vec<f32>,
+    memory: Aligned<f32>,
     places: Vec<Range<usize>>,
 }
 
 impl Arena {
     pub fn reserve(&mut self, workspace: &Workspace) -> Result<()> {
-        grow(&mut self.memory, workspace.elements() + LINE)?;
-        let skip = self.memory.as_ptr().align_offset(LINE * size_of::<f32>()).min(LINE);
-        self.places = workspace.places.iter().map(|place| place.start + skip..place.end + skip).collect();
+        self.memory.at_least(workspace.elements())?;
+        self.places.clone_from(&workspace.places);
         Ok(())
     }
 
@@ -31,22 +32,53 @@ impl Arena {
     }
 }
 
-pub fn zeros<T: Copy + Default>(len: usize) -> Result<Vec<T>> {
-    let mut buffer = Vec::new();
-    let megabytes = len as f64 * size_of::<T>() as f64 / 1e6;
-    buffer
-        .try_reserve_exact(len)
-        .ok()
-        .with_context(|| format!("out of memory: could not allocate {megabytes:.1} MB"))?;
-    buffer.resize(len, T::default());
-    Ok(buffer)
+/// Zeroed values that start a cache line, so that no vector straddles two.
+#[derive(Default)]
+pub struct Aligned<T> {
+    words: Vec<u32>,
+    len: usize,
+    of: PhantomData<T>,
 }
 
-/// Makes `buffer` at least `len` long. The old memory is freed first, and its contents are lost.
-pub fn grow(buffer: &mut Vec<f32>, len: usize) -> Result<()> {
-    if buffer.len() < len {
-        *buffer = Vec::new();
-        *buffer = zeros(len)?;
+impl<T: Pod> Aligned<T> {
+    pub fn zeros(len: usize) -> Result<Self> {
+        let (mut words, bytes) = (Vec::new(), len.saturating_mul(size_of::<T>()));
+        let count = (bytes / 4).saturating_add(LINE + 1);
+        words
+            .try_reserve_exact(count)
+            .ok()
+            .with_context(|| format!("out of memory: could not allocate {:.1} MB", bytes as f64 / 1e6))?;
+        words.resize(count, 0);
+        Ok(Self { words, len, of: PhantomData })
     }
-    Ok(())
+
+    /// The first `len`. If there are fewer, the old memory is freed first, and its contents are lost.
+    pub fn at_least(&mut self, len: usize) -> Result<&mut [T]> {
+        if self.len < len {
+            (self.words, self.len) = (Vec::new(), 0);
+            *self = Self::zeros(len)?;
+        }
+        Ok(&mut self[..len])
+    }
+
+    /// In bytes.
+    fn place(&self) -> Range<usize> {
+        let skip = self.words.as_ptr().addr().wrapping_neg() % (4 * LINE);
+        skip..skip + self.len * size_of::<T>()
+    }
+}
+
+impl<T: Pod> Deref for Aligned<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        cast_slice::<u32, u8>(&self.words).get(self.place()).map_or(&[], cast_slice)
+    }
+}
+
+impl<T: Pod> DerefMut for Aligned<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        let place = self.place();
+        cast_slice_mut::<u32, u8>(&mut self.words).get_mut(place).map_or(&mut [], cast_slice_mut)
+    }
 }

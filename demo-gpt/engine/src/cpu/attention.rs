@@ -14,6 +14,7 @@ use optim_core::matmul::{Matmul, Matrix, MatrixMut};
 use rayon::prelude::*;
 
 use super::vector::{LANES, Vector, dot, exp_or_zero, load, softmax, store};
+use super::weights::Precision;
 use crate::device::{Attending, Sequences};
 use crate::model::ModelConfig;
 
@@ -44,6 +45,7 @@ pub struct Attention<'a> {
     window: usize,
     scale: f32,
     sequences: Sequences,
+    precision: Precision,
 }
 
 /// What the backward pass reads beside q, k and v.
@@ -84,7 +86,12 @@ impl<'a> Attention<'a> {
             window: config.window(attention_window),
             scale: config.score_scale(),
             sequences,
+            precision: Precision::F32,
         }
+    }
+
+    pub fn within(self, precision: Precision) -> Self {
+        Self { precision, ..self }
     }
 
     pub fn forward(self, mixed: &mut [f32], log_sums: &mut [f32]) -> Result<()> {
@@ -221,7 +228,7 @@ impl Head<'_> {
     }
 
     fn matmul(&self, product: Matmul<'_, f32>, out: MatrixMut<'_, f32>) -> Result<()> {
-        Ok(self.processor.matmul(product, out)?)
+        Ok(self.processor.matmul(product.allowing_bf16(self.attention.precision > Precision::F32), out)?)
     }
 
     /// `scale·left·rightᵀ`, over a block's queries among the rows of `left` and its keys among those of `right`.

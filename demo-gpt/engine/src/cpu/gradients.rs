@@ -8,10 +8,11 @@ use optim_core::cpu::{Factors, Gradient, GradientForm};
 use optim_core::{Adafactor, Error};
 use rayon::prelude::*;
 
-use super::arena::grow;
 use super::linear::{OuterProduct, block_rows};
 use super::lm_head::Head;
-use super::weights::{Rows, with_units};
+use super::profile::Phase;
+use super::row_squares::RowSquares;
+use super::weights::{Precision, Rows, with_units};
 use super::{CpuDevice, attention, matrix};
 use crate::device::{Lookup, StreamedLmHead, Training, WeightGradient};
 use crate::model::{ModelConfig, Part, Role, WeightId, WeightSpec};
@@ -81,12 +82,44 @@ fn like<'a, W>(_: &[W], factors: Factors<'a, f32, W>) -> Factors<'a, f32, W> {
 type FillRows<'a> = dyn Fn(Range<usize>, &mut [f32]) -> Result<(), Error> + Sync + 'a;
 
 impl CpuDevice {
+    /// The LM head's gradient where only its likely tokens have any.
+    fn apply_likely(&mut self, weight: WeightId, input: Span, token_rows: Option<Span>) -> Result<()> {
+        let (count, width, spec) = (self.sampled.likely.len(), input.columns, &self.specs[weight]);
+        let _timer =
+            self.time(Phase::LmHeadStep, Precision::Bf16, count * width * input.rows, 8 * spec.shape.rows());
+        let [values, rows] = self.arena.get([input, token_rows.unwrap_or(input.first(0))])?;
+        let indices =
+            [&self.sampled.likely, &self.lookups[Lookup::Tokens as usize][..rows.len() / width]].concat();
+        let gradient = self.whole_gradient.at_least(indices.len() * width)?;
+        self.sampled.weight_gradient(matrix(values, input)?, gradient)?;
+        gradient[count * width..].copy_from_slice(rows);
+        if self.updater.only_gathers() {
+            return self.updater.gather(weight, &Gradient::rows(&indices, gradient));
+        }
+        let stored = &mut self.weights[weight];
+        let mut squares = self.row_squares.take().unwrap_or_else(|| RowSquares::of(stored.rows(spec)));
+        // A run that is diverging has no norm to tell.
+        let gradient = match squares.norm() {
+            norm if norm.is_finite() => Gradient::rows_with_weight_norm(&indices, gradient, norm),
+            _ => Gradient::rows(&indices, gradient),
+        };
+        with_units!(&mut *stored, weights => self.updater.apply(weight, &mut weights[..], &gradient))?;
+        squares.measure_again(stored.rows(spec), indices.into_iter());
+        self.row_squares = Some(squares);
+        Ok(())
+    }
+
     fn apply_streamed(
         &mut self,
         StreamedLmHead { input, weight, layout }: StreamedLmHead,
         token_rows: Option<Span>,
     ) -> Result<()> {
+        if !self.sampled.likely.is_empty() {
+            return self.apply_likely(weight, input, token_rows);
+        }
         let packing = self.packing();
+        let _timer = self.time_step(Phase::LmHeadStep, weight, input.rows);
+        self.row_squares = None;
         let [values, kept, rows] = self
             .arena
             .get([input, layout.shares, token_rows.unwrap_or(input.first(0))])?
@@ -113,14 +146,20 @@ impl CpuDevice {
                 };
                 let factors = like(weights, Factors::made_from_weights(&fill, right));
                 let factors = factors.plus_rows(indices, rows).allowing_bf16(in_bf16);
-                self.updater.apply(weight, weights, &Gradient::factors(&factors))?
+                self.updater.apply(weight, &mut weights[..], &Gradient::factors(&factors))?
             });
         }
         failure.into_inner().map_or(Ok(()), |error| Err(error.into()))
     }
 
     pub(super) fn apply_gradient(&mut self, id: WeightId, gradient: WeightGradient) -> Result<()> {
-        let (spec, allows_bf16) = (&self.specs[id], self.allows_bf16(id));
+        let depth = match gradient {
+            WeightGradient::Streamed(head, token_rows) => return self.apply_streamed(head, token_rows),
+            WeightGradient::Matmul { input, .. } | WeightGradient::Tied { input, .. } => input.rows,
+            WeightGradient::Rows(..) | WeightGradient::Dense(_) => 0,
+        };
+        let (spec, precision) = (&self.specs[id], self.precision(id));
+        let _timer = self.time_step(Phase::WeightGradients, id, depth);
         let (len, columns, tokens) =
             (spec.shape.len(), spec.shape.columns(), &self.lookups[Lookup::Tokens as usize]);
         // Summed gradients cross the network once, at the end of the step.
@@ -128,10 +167,10 @@ impl CpuDevice {
             self.reducer.as_mut().filter(|_| !self.training.is_some_and(|training| training.accumulates));
         let is_reduced = reducer.is_some();
         let mut reduce = |whole: &mut [f32]| reducer.as_mut().map_or(Ok(()), |reduce| reduce(whole));
-        let mut step = |gradient: Gradient<'_, f32>| with_units!(&mut self.weights[id], weights => self.updater.apply(id, weights, &gradient));
+        let mut step = |gradient: Gradient<'_, f32>| with_units!(&mut self.weights[id], weights => self.updater.apply(id, &mut weights[..], &gradient));
 
         let fill: &FillRows<'_> = match gradient {
-            WeightGradient::Streamed(head, token_rows) => return self.apply_streamed(head, token_rows),
+            WeightGradient::Streamed(..) => return Ok(()),
             WeightGradient::Dense(span) => {
                 let [whole] = self.arena.get([span])?;
                 return reduce(whole).and_then(|()| step(Gradient::dense(whole)));
@@ -151,14 +190,14 @@ impl CpuDevice {
             WeightGradient::Matmul { input, d_output } => {
                 let [x, dy] = self.arena.get([input, d_output])?;
                 let d_output = matrix(dy, d_output)?.block(0..input.rows, spec.outputs.clone());
-                let product = OuterProduct { spec, input: matrix(x, input)?, d_output, allows_bf16 };
+                let product = OuterProduct { spec, input: matrix(x, input)?, d_output, precision };
                 &move |rows, block| product.fill(rows, block)
             }
             WeightGradient::Tied { input, d_logits, token_rows } => {
                 let [x, dy, token_rows] =
                     self.arena.get([input, d_logits, token_rows])?.map(|values| &*values);
                 let d_output = matrix(dy, d_logits)?.block(0..input.rows, spec.outputs.clone());
-                let product = OuterProduct { spec, input: matrix(x, input)?, d_output, allows_bf16 };
+                let product = OuterProduct { spec, input: matrix(x, input)?, d_output, precision };
                 &move |rows, block| {
                     product.fill(rows.clone(), block)?;
                     add_token_rows(tokens, token_rows, rows, block);
@@ -176,8 +215,7 @@ impl CpuDevice {
             step(Gradient::blocks(rows, &fill))?;
             return failure.into_inner().map_or(Ok(()), |error| Err(error.into()));
         }
-        grow(&mut self.whole_gradient, len)?;
-        let whole = &mut self.whole_gradient[..len];
+        let whole = self.whole_gradient.at_least(len)?;
         let blocks = whole.par_chunks_mut(rows * columns).enumerate();
         blocks
             .try_for_each(|(index, block)| fill(index * rows..index * rows + block.len() / columns, block))?;

@@ -5,10 +5,10 @@ use std::ops::Range;
 use fearless_simd::dispatch;
 use optim_core::Error;
 use optim_core::cpu::Processor;
-use optim_core::matmul::{Matmul, Matrix, MatrixMut};
+use optim_core::matmul::{Matrix, MatrixMut};
 use rayon::prelude::*;
 
-use super::weights::{Rows, Usage};
+use super::weights::{Precision, Rows, Usage};
 use crate::model::{Storage, WeightSpec};
 
 const ALL: Range<usize> = 0..usize::MAX;
@@ -18,7 +18,7 @@ const LEAST_SHARED_WORK: usize = 1 << 19;
 pub struct Linear<'a> {
     pub spec: &'a WeightSpec,
     pub weights: Rows<'a>,
-    pub allows_bf16: bool,
+    pub precision: Precision,
 }
 
 impl Linear<'_> {
@@ -31,7 +31,7 @@ impl Linear<'_> {
     }
 
     fn usage(&self, is_transposed: bool, adds: bool) -> Usage {
-        Usage { is_transposed, adds, allows_bf16: self.allows_bf16 }
+        Usage { is_transposed, adds, precision: self.precision }
     }
 
     /// One token's matmul straight from the stored rows, which packing them would only slow down.
@@ -130,7 +130,7 @@ pub struct OuterProduct<'a> {
     pub input: Matrix<'a, f32>,
     /// The weight's own columns alone.
     pub d_output: Matrix<'a, f32>,
-    pub allows_bf16: bool,
+    pub precision: Precision,
 }
 
 impl OuterProduct<'_> {
@@ -139,11 +139,8 @@ impl OuterProduct<'_> {
         let (shape, processor) = (self.spec.shape, super::isa::processor().with_threads(1));
         let mut block = MatrixMut::new(block, rows.len(), shape.columns())?;
         let product = |left: Matrix<'_, f32>, left_columns, right, out| {
-            processor.matmul(
-                Matmul::new(left.block(ALL, left_columns).transposed(), right)
-                    .allowing_bf16(self.allows_bf16),
-                out,
-            )
+            processor
+                .matmul(self.precision.matmul::<f32>(left.block(ALL, left_columns).transposed(), right), out)
         };
         match self.spec.storage {
             Storage::InOut => product(self.input, rows, self.d_output, block),

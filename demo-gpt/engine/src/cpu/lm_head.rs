@@ -17,7 +17,7 @@ use rayon::prelude::*;
 
 use super::isa;
 use super::vector::{LANES, Packing, Vector, exp_or_zero, load, store};
-use super::weights::{Rows, Usage};
+use super::weights::{Precision, Rows, Usage};
 use crate::workspace::LmHeadLayout;
 
 /// A logit further than this above its reference makes the largest logit the reference, in a second attempt.
@@ -50,8 +50,12 @@ struct Band<'a> {
 }
 
 impl Head<'_> {
-    fn width(&self) -> usize {
+    pub fn width(&self) -> usize {
         self.input.len() / self.targets.len()
+    }
+
+    pub fn precision(&self) -> Precision {
+        if self.packing.is_narrow { Precision::Bf16 } else { Precision::F32 }
     }
 
     fn band<'s>(&self, scratch: &'s mut [f32]) -> Band<'s> {
@@ -71,7 +75,7 @@ impl Head<'_> {
         mut seen: impl FnMut(usize, [f32; 3]),
     ) -> Result<(), Error> {
         let (count, len) = (self.targets.len(), tokens.len());
-        let usage = Usage { is_transposed: true, adds: false, allows_bf16: self.packing.is_narrow };
+        let usage = Usage { is_transposed: true, adds: false, precision: self.precision() };
         weights.multiply(
             processor,
             Matrix::new(self.input, count, self.width())?,
@@ -135,8 +139,7 @@ impl Head<'_> {
                     dispatch!(isa::level(), _ => self.packing.store(shares, room, 0));
                 }
                 if is_backward {
-                    let usage =
-                        Usage { is_transposed: false, adds: true, allows_bf16: self.packing.is_narrow };
+                    let usage = Usage { is_transposed: false, adds: true, precision: self.precision() };
                     weights.multiply(
                         processor,
                         Matrix::new(shares, count, len)?,

@@ -2,13 +2,15 @@
 
 use anyhow::Result;
 use fearless_simd::dispatch;
+use rayon::prelude::*;
 
 use super::lm_head::Head;
+use super::profile::Phase;
 use super::vector::Packing;
 use super::{CpuDevice, isa};
 use crate::device::{Direction, LowMemoryKernels, StreamedLmHead};
 use crate::model::{WeightId, WeightType};
-use crate::workspace::Span;
+use crate::workspace::{LmHeadLayout, Span};
 
 impl CpuDevice {
     pub(super) fn packing(&self) -> Packing {
@@ -17,21 +19,31 @@ impl CpuDevice {
 }
 
 impl LowMemoryKernels for CpuDevice {
+    fn skips_vocabulary(&self) -> bool {
+        self.packing().is_narrow
+            && self.training.is_some_and(|training| training.skips_vocabulary(&self.config))
+    }
+
     fn streamed_loss(
         &mut self,
         StreamedLmHead { input, weight, layout }: StreamedLmHead,
         d_input: Option<Span>,
     ) -> Result<()> {
-        let packing = self.packing();
+        let (packing, skips) = (self.packing(), d_input.is_some() && self.skips_vocabulary());
+        let most = if skips { LmHeadLayout::sampled_tokens(&self.config, input.rows) } else { 0 };
+        let _timer = self.time_matmul(Phase::LmHead, weight, input.rows * if most > 0 { 1 } else { 2 });
         let [input, scratch, kept, gradient] =
             self.arena.get([input, layout.scratch, layout.shares, d_input.unwrap_or(input.first(0))])?;
-        let (head, loss);
-        head = Head { input, targets: &self.targets, layout, packing };
-        (loss, self.scored) = head.loss(
+        let (head, weights) = (
+            Head { input, targets: &self.targets, layout, packing },
             self.weights[weight].rows(&self.specs[weight]),
-            [scratch, kept],
-            d_input.map(|_| gradient),
-        )?;
+        );
+        if let Some(loss) = self.sampled.loss(&head, weights, most, scratch, gradient)? {
+            self.loss += loss;
+            return Ok(());
+        }
+        let loss;
+        (loss, self.scored) = head.loss(weights, [scratch, kept], d_input.map(|_| gradient))?;
         self.loss += loss;
         Ok(())
     }
@@ -47,9 +59,16 @@ impl LowMemoryKernels for CpuDevice {
         let packing = self.packing();
         let ([values, saved], columns) =
             (self.arena.get([output, saved])?, self.specs[weight].outputs.clone());
-        dispatch!(isa::level(), _ => for (row, values) in values.chunks_exact_mut(output.columns).enumerate() {
-            let (values, place) = (&mut values[columns.clone()], place + row * columns.len());
-            if direction == Direction::Forward { packing.store(values, saved, place) } else { packing.load(saved, place, values) }
+        let saved = &mut bytemuck::cast_slice_mut::<f32, u8>(saved)[packing.bytes(place)..];
+        let rows = output.rows.div_ceil(rayon::current_num_threads());
+        let shares = values
+            .par_chunks_mut(rows * output.columns)
+            .zip(saved.par_chunks_mut(packing.bytes(rows * columns.len())));
+        shares.for_each(|(values, saved)| {
+            dispatch!(isa::level(), _ => for (row, values) in values.chunks_exact_mut(output.columns).enumerate() {
+                let (values, place) = (&mut values[columns.clone()], row * columns.len());
+                if direction == Direction::Forward { packing.store(values, saved, place) } else { packing.load(saved, place, values) }
+            })
         });
         Ok(())
     }

@@ -8,23 +8,28 @@ mod kv_cache;
 mod linear;
 mod lm_head;
 mod low_memory;
+pub mod profile;
+mod row_squares;
 mod rowwise;
+mod sampled_softmax;
 mod store;
+mod token_sample;
 mod vector;
 mod weights;
 
 use anyhow::Result;
-use arena::Arena;
+use arena::{Aligned, Arena};
 use attention::{Attention, Outputs};
 use fearless_simd::dispatch;
 pub use gradients::{Reducer, working_bytes};
 pub use isa::force_instruction_set;
 use linear::Linear;
 use optim_core::Cpu;
-use optim_core::matmul::{Matmul, Matrix, MatrixMut};
+use optim_core::matmul::{Matrix, MatrixMut};
+use profile::Phase;
 use rayon::prelude::*;
 use rowwise::SigmoidActivation;
-use weights::Stored;
+use weights::{Precision, Stored};
 
 use crate::device::{
     Attending, BatchedKvCache, Direction, Kernels, KvCacheSlot, Lookup, LossQueue, LowMemoryKernels,
@@ -46,7 +51,7 @@ pub struct CpuDevice {
     updater: Updater<Cpu<'static>>,
     reducer: Option<Reducer>,
     /// One weight's whole gradient, where making it in blocks would not do.
-    whole_gradient: Vec<f32>,
+    whole_gradient: Aligned<f32>,
     arena: Arena,
     ropes: Vec<f32>,
     /// For each [`Lookup`].
@@ -55,6 +60,9 @@ pub struct CpuDevice {
     cache_slots: Vec<KvCacheSlot>,
     /// Of the head that was streamed last.
     scored: Vec<lm_head::Scored>,
+    sampled: sampled_softmax::SampledSoftmax,
+    /// Of the LM head's weights, for as long as only steps of a few rows have changed them.
+    row_squares: Option<row_squares::RowSquares>,
     row_losses: Vec<f32>,
     loss: f64,
     closed_losses: Vec<f64>,
@@ -77,25 +85,38 @@ impl CpuDevice {
             specs,
             training,
             reducer,
-            whole_gradient: Vec::new(),
+            whole_gradient: Aligned::default(),
             arena: Arena::default(),
             ropes: config.rope_table(),
             lookups: Default::default(),
             targets: Vec::new(),
             cache_slots: Vec::new(),
             scored: Vec::new(),
+            sampled: Default::default(),
+            row_squares: None,
             row_losses: Vec::new(),
             loss: 0.0,
             closed_losses: Vec::new(),
         })
     }
 
-    /// Whether this weight's matmuls may round their factors to bf16. Generating is bound by memory, and
-    /// would win nothing.
-    fn allows_bf16(&self, weight: WeightId) -> bool {
-        self.packing().is_narrow
-            && self.purpose != Purpose::Generating
-            && self.specs[weight].role != Role::Adapter
+    /// Evaluation is never in int8. Generating is bound by memory, and would win nothing even from bf16.
+    fn narrowest(&self) -> Precision {
+        match self.training {
+            _ if !self.packing().is_narrow || self.purpose == Purpose::Generating => Precision::F32,
+            Some(training) if training.approximates && self.updater.is_in_step() => Precision::Int8,
+            _ => Precision::Bf16,
+        }
+    }
+
+    /// Scores need more digits than int8 has.
+    fn attention_precision(&self) -> Precision {
+        if self.narrowest() == Precision::Int8 { Precision::Bf16 } else { Precision::F32 }
+    }
+
+    /// Of this weight's matmuls.
+    fn precision(&self, weight: WeightId) -> Precision {
+        if self.specs[weight].role == Role::Adapter { Precision::F32 } else { self.narrowest() }
     }
 }
 
@@ -251,9 +272,10 @@ impl Kernels for CpuDevice {
     }
 
     fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
-        let (spec, allows_bf16) = (&self.specs[weight], self.allows_bf16(weight));
+        let (spec, precision) = (&self.specs[weight], self.precision(weight));
+        let _timer = self.time_matmul(Phase::Forward, weight, input.rows);
         let [x, y] = self.arena.get([input, output])?;
-        let linear = Linear { spec, weights: self.weights[weight].rows(spec), allows_bf16 };
+        let linear = Linear { spec, weights: self.weights[weight].rows(spec), precision };
         if self.purpose == Purpose::Generating && linear.forward_one_row(x, y, adds) {
             return Ok(());
         }
@@ -261,18 +283,19 @@ impl Kernels for CpuDevice {
     }
 
     fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()> {
-        let (spec, allows_bf16) = (&self.specs[weight], self.allows_bf16(weight));
+        let (spec, precision) = (&self.specs[weight], self.precision(weight));
+        let _timer = self.time_matmul(Phase::Backward, weight, d_output.rows);
         let [dy, dx] = self.arena.get([d_output, d_input])?;
         let (dy, dx) = (matrix(dy, d_output)?, matrix_mut(dx, d_input)?);
-        Ok(Linear { spec, weights: self.weights[weight].rows(spec), allows_bf16 }.backward(dy, dx, adds)?)
+        Ok(Linear { spec, weights: self.weights[weight].rows(spec), precision }.backward(dy, dx, adds)?)
     }
 
     fn transposed_matmul(&mut self, left: Span, right: Span, output: Span, adds: bool) -> Result<()> {
-        let allows_bf16 = self.packing().is_narrow;
+        let precision = self.narrowest();
+        let _timer =
+            self.time(Phase::WeightGradients, precision, left.rows * output.rows * output.columns, 0);
         let [a, b, out] = self.arena.get([left, right, output])?;
-        let product = Matmul::new(matrix(a, left)?.transposed(), matrix(b, right)?)
-            .added(adds)
-            .allowing_bf16(allows_bf16);
+        let product = precision.matmul::<f32>(matrix(a, left)?.transposed(), matrix(b, right)?).added(adds);
         Ok(isa::processor().matmul(product, matrix_mut(out, output)?)?)
     }
 
@@ -324,14 +347,18 @@ impl Kernels for CpuDevice {
     }
 
     fn attend(&mut self, attending: Attending) -> Result<()> {
+        let (_timer, precision) = (self.time_attention(attending, 2), self.attention_precision());
         let [qkv, mixed, log_sums] = self.arena.get([attending.qkv, attending.mixed, attending.log_sums])?;
-        Attention::new(qkv, &self.config, attending).forward(mixed, log_sums)
+        Attention::new(qkv, &self.config, attending).within(precision).forward(mixed, log_sums)
     }
 
     fn attend_backward(&mut self, attending: Attending, d_mixed: Span, d_qkv: Span) -> Result<()> {
+        let (_timer, precision) = (self.time_attention(attending, 5), self.attention_precision());
         let [qkv, mixed, log_sums, d_mixed, d_qkv] =
             self.arena.get([attending.qkv, attending.mixed, attending.log_sums, d_mixed, d_qkv])?;
-        Attention::new(qkv, &self.config, attending).backward(Outputs { mixed, log_sums, d_mixed }, d_qkv)
+        Attention::new(qkv, &self.config, attending)
+            .within(precision)
+            .backward(Outputs { mixed, log_sums, d_mixed }, d_qkv)
     }
 
     fn activate(&mut self, input: Span, output: Span) -> Result<()> {

@@ -4,7 +4,8 @@ use anyhow::Result;
 use optim_core::model::AnyTensor;
 
 use super::CpuDevice;
-use super::weights::with_units;
+use super::profile::Phase;
+use super::weights::{Precision, with_units};
 use crate::device::{Fill, FillBlocks, OptimizerState, WeightGradient, WeightStore};
 use crate::model::{WeightId, WeightType};
 
@@ -14,10 +15,12 @@ impl WeightStore for CpuDevice {
     }
 
     fn fill_weights(&mut self, weight: WeightId, fill: &Fill<'_>) -> Result<()> {
+        self.row_squares = None;
         self.weights[weight].fill(&self.specs[weight], fill)
     }
 
     fn fill_blocks(&mut self, weight: WeightId, fill: &FillBlocks<'_>) -> Result<()> {
+        self.row_squares = None;
         self.weights[weight].fill_blocks(&self.specs[weight], fill)
     }
 
@@ -35,12 +38,13 @@ impl WeightStore for CpuDevice {
     }
 
     fn end_step(&mut self) -> Result<()> {
+        let _timer = self.time(Phase::WeightGradients, Precision::F32, 0, 0);
         if let Some(reduce) = &mut self.reducer {
             self.updater.sums_mut().try_for_each(|sum| reduce(sum))?;
         }
         self.updater.end_step(
             &mut self.weights,
-            |id, stored, sum| with_units!(stored, units => AnyTensor::new(id, units, sum)),
+            |id, stored, sum| with_units!(stored, units => AnyTensor::new(id, &mut units[..], sum)),
         )
     }
 }

@@ -1,5 +1,6 @@
 //! Vector building blocks. Those that take vectors or a token are `inline(always)`, to take on their caller's instruction set.
 
+use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use fearless_simd::prelude::*;
 use fearless_simd::{f32x16, u32x16};
 use optim_core::Q8Block;
@@ -109,27 +110,34 @@ pub struct Packing {
 }
 
 impl Packing {
+    /// What so many values take.
+    pub fn bytes(self, values: usize) -> usize {
+        values * if self.is_narrow { 2 } else { 4 }
+    }
+
     /// Keeps `values` from value `place` of `room` on.
     #[inline(always)]
-    pub fn store(self, values: &[f32], room: &mut [f32], place: usize) {
+    pub fn store(self, values: &[f32], room: &mut [impl Pod], place: usize) {
+        let room = &mut cast_slice_mut::<_, u8>(room)[self.bytes(place)..][..self.bytes(values.len())];
         if self.is_narrow {
-            let halves = &mut bytemuck::cast_slice_mut::<f32, u16>(room)[place..][..values.len()];
+            let halves = cast_slice_mut::<u8, u16>(room);
             halves.iter_mut().zip(values).for_each(|(half, value)| *half = rounded_bits(*value) as u16);
         } else {
-            room[place..][..values.len()].copy_from_slice(values);
+            room.copy_from_slice(cast_slice(values));
         }
     }
 
     #[inline(always)]
-    pub fn load(self, room: &[f32], place: usize, values: &mut [f32]) {
+    pub fn load(self, room: &[impl Pod], place: usize, values: &mut [f32]) {
+        let room = &cast_slice::<_, u8>(room)[self.bytes(place)..][..self.bytes(values.len())];
         if self.is_narrow {
-            let halves = &bytemuck::cast_slice::<f32, u16>(room)[place..][..values.len()];
+            let halves = cast_slice::<u8, u16>(room);
             values
                 .iter_mut()
                 .zip(halves)
                 .for_each(|(value, half)| *value = f32::from_bits(u32::from(*half) << 16));
         } else {
-            values.copy_from_slice(&room[place..][..values.len()]);
+            values.copy_from_slice(cast_slice(room));
         }
     }
 

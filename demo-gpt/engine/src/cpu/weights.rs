@@ -9,18 +9,18 @@ use optim_core::matmul::{Matmul, Matrix, MatrixMut, Q8Matmul, Q8Matrix};
 use optim_core::{Error, Q8Block, bf16};
 use rayon::prelude::*;
 
-use super::arena::zeros;
-use super::vector::{block_dot, widened_dot};
+use super::arena::Aligned;
+use super::vector::{block_dot, dot, widened_dot};
 use crate::device::{FILL_CHUNK, Fill, FillBlocks, fill_rows, quantizing};
 use crate::model::{WeightSpec, WeightType};
 
 pub enum Stored {
-    F32(Vec<f32>),
-    Bf16(Vec<bf16>),
-    Q8(Vec<Q8Block>),
+    F32(Aligned<f32>),
+    Bf16(Aligned<bf16>),
+    Q8(Aligned<Q8Block>),
 }
 
-/// Evaluates `$body` with `$units` as the vector inside a [`Stored`], whichever type that has.
+/// Evaluates `$body` with `$units` as the memory inside a [`Stored`], whichever type that has.
 macro_rules! with_units {
     ($stored:expr, $units:ident => $body:expr) => {
         match $stored {
@@ -35,9 +35,9 @@ pub(super) use with_units;
 impl Stored {
     pub fn new(spec: &WeightSpec, of_model: WeightType) -> Result<Self> {
         Ok(match of_model.of(spec) {
-            WeightType::F32 => Self::F32(zeros(spec.shape.len())?),
-            WeightType::Bf16 => Self::Bf16(zeros(spec.shape.len())?),
-            WeightType::Q8 => Self::Q8(zeros(Q8Block::count(spec.shape))?),
+            WeightType::F32 => Self::F32(Aligned::zeros(spec.shape.len())?),
+            WeightType::Bf16 => Self::Bf16(Aligned::zeros(spec.shape.len())?),
+            WeightType::Q8 => Self::Q8(Aligned::zeros(Q8Block::count(spec.shape))?),
         })
     }
 
@@ -102,12 +102,26 @@ pub struct Rows<'a> {
     pub columns: usize,
 }
 
+/// The narrowest type to which a matmul may round its factors, where the processor is faster in it.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Precision {
+    F32,
+    Bf16,
+    Int8,
+}
+
+impl Precision {
+    pub fn matmul<'a, E: Element>(self, left: Matrix<'a, E::Real>, right: Matrix<'a, E>) -> Matmul<'a, E> {
+        Matmul::new(left, right).allowing_bf16(self >= Self::Bf16).allowing_int8(self == Self::Int8)
+    }
+}
+
 /// How [`Rows`] enter a matmul, as its right factor.
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub is_transposed: bool,
     pub adds: bool,
-    pub allows_bf16: bool,
+    pub precision: Precision,
 }
 
 impl Rows<'_> {
@@ -138,11 +152,19 @@ impl Rows<'_> {
             Units::Bf16(units) => {
                 targets.iter_mut().zip(units).for_each(|(target, unit)| take(target, unit.to_real()))
             }
-            Units::Q8(units) => targets
-                .iter_mut()
-                .zip(units.iter().flat_map(Q8Block::values))
-                .for_each(|(target, value)| take(target, value)),
+            Units::Q8(units) => {
+                for (targets, block) in targets.chunks_mut(Q8Block::LEN).zip(units) {
+                    targets.iter_mut().zip(&block.values()).for_each(|(target, value)| take(target, *value));
+                }
+            }
         }
+    }
+
+    /// The sum of a row's squares. `room` holds a row.
+    #[inline(always)]
+    pub fn squares<S: Simd>(self, simd: S, row: usize, room: &mut [f32]) -> f32 {
+        self.zip_row(row, room, |value, weight| *value = weight);
+        dot(simd, room, room)
     }
 
     /// A vector's values.
@@ -169,12 +191,15 @@ impl Rows<'_> {
         usage: Usage,
         out: MatrixMut<'_, f32>,
     ) -> Result<(), Error> {
-        let Usage { is_transposed, adds, allows_bf16 } = usage;
+        let Usage { is_transposed, adds, precision } = usage;
         macro_rules! multiply {
             ($multiply:ident, $product:ident, $matrix:ident, $units:ident) => {{
                 let right = $matrix::new($units, self.count(), self.columns)?;
                 let product = $product::new(left, if is_transposed { right.transposed() } else { right });
-                processor.$multiply(product.added(adds).allowing_bf16(allows_bf16), out)
+                let product = product
+                    .allowing_bf16(precision >= Precision::Bf16)
+                    .allowing_int8(precision == Precision::Int8);
+                processor.$multiply(product.added(adds), out)
             }};
         }
         match self.units {

@@ -74,10 +74,10 @@ impl Decoder {
         purpose: Purpose,
         bytes: usize,
     ) -> Result<Self> {
-        if device.low_memory().is_none() {
+        let Some(skips) = device.low_memory().map(|kernels| kernels.skips_vocabulary()) else {
             return Self::new(device, config, room, purpose);
-        }
-        let budget = Budget::new(&config, room, purpose, device.weight_type(), bytes);
+        };
+        let budget = Budget::new(&config, room, purpose, (device.weight_type(), skips), bytes);
         Self::on(device, config, budget.least(&config, room), Some(budget))
     }
 

@@ -185,6 +185,8 @@ pub struct StreamedLmHead {
 
 /// The kernels that let fine-tuning keep to a budget of memory.
 pub trait LowMemoryKernels {
+    /// Whether a short example's step takes only the likely tokens' gradients, and so keeps no logits.
+    fn skips_vocabulary(&self) -> bool;
     /// Adds the targets' losses to the running sum, and writes the gradient of their mean.
     fn streamed_loss(&mut self, head: StreamedLmHead, d_input: Option<Span>) -> Result<()>;
     /// Gradient checkpointing: saves the columns that `weight` has written, from `place` of `saved` on, or restores

@@ -5,10 +5,10 @@ use std::fmt::{Debug, Display};
 use anyhow::{Result, bail};
 use optim_core::backend::{Gradients, Kernels, Storage as Buffers};
 use optim_core::model::{Accumulator, AnyTensor, Group, Measuring, Stepping};
-use optim_core::{Layout, ModelOptimizer, Muon, Optimizer, Rounding, Step};
+use optim_core::{Adafactor, Layout, ModelOptimizer, Muon, Optimizer, Rounding, Step};
 
 use super::lease::{Lease, Owner};
-use crate::model::{Role, Storage, WeightId, WeightSpec};
+use crate::model::{ModelConfig, Role, Storage, WeightId, WeightSpec};
 
 /// How a device is to train its weights.
 #[derive(Clone, Copy, Debug)]
@@ -22,9 +22,17 @@ pub struct Training {
     pub accumulates: bool,
     /// Whether to spend time to save memory, as `--recompute` asks.
     pub frugal: bool,
+    /// Whether a step on the CPU may take int8 matmuls, and leave out the unlikely rows of a streamed LM head.
+    pub approximates: bool,
 }
 
 impl Training {
+    /// Only where the LM head's other rows then stay as they are: if it is frozen, or under Adafactor without weight decay.
+    pub fn skips_vocabulary(&self, config: &ModelConfig) -> bool {
+        let rests = self.embeddings.config::<Adafactor>().is_some() && self.embeddings.weight_decay() == 0.0;
+        self.approximates && (config.lora_rank.is_some() || rests)
+    }
+
     /// `None` for a frozen weight.
     pub fn optimizer_of(&self, spec: &WeightSpec) -> Option<Optimizer> {
         (!spec.is_frozen).then(|| match (spec.role, self.hidden.config::<Muon>()) {
@@ -90,6 +98,11 @@ impl<B: Buffers<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
             Phase::Stepping(stepping) => Ok(stepping.update(&mut self.backend, id, weights, gradient)?),
             _ => self.gather(id, gradient),
         }
+    }
+
+    /// Outside a step a batch is only evaluated.
+    pub fn is_in_step(&self) -> bool {
+        !matches!(self.phase, Phase::Idle)
     }
 
     /// Whether a gradient is only summed or measured for now, for which [`gather`](Self::gather) needs no weights.

@@ -22,6 +22,19 @@ impl LmHeadLayout {
         (block, ((1 << 20) / Self::band_len(config, targets, block).max(1)).clamp(1, 8) * 2)
     }
 
+    /// The most tokens of the vocabulary that a step on so many targets may keep to. A long answer has too many
+    /// likely tokens, and gets 0.
+    pub fn sampled_tokens(config: &ModelConfig, targets: usize) -> usize {
+        if targets > 512 { 0 } else { (2048 + 32 * targets).min(8192).min(config.vocabulary / 2) }
+    }
+
+    /// The f32 elements that those tokens take outside the workspace: their logits, and their rows of the gradient.
+    pub fn sampled_len(config: &ModelConfig, room: Room) -> usize {
+        let (targets, width) =
+            (room.targets.min(512), if config.lora_rank.is_some() { 0 } else { config.width });
+        Self::sampled_tokens(config, targets) * (targets + width) + room.tokens * width
+    }
+
     /// For each target: the input's gradient, a block of logits, and three numbers.
     pub(super) fn band_len(config: &ModelConfig, targets: usize, block: usize) -> usize {
         (targets * (config.width + block + 3)).next_multiple_of(16)
@@ -58,6 +71,7 @@ pub struct Budget {
     pub elements: usize,
     least: Kept,
     purpose: Purpose,
+    skips_vocabulary: bool,
 }
 
 impl Budget {
@@ -69,13 +83,15 @@ impl Budget {
         config: &ModelConfig,
         largest: Room,
         purpose: Purpose,
-        weights: WeightType,
+        (weights, skips_vocabulary): (WeightType, bool),
         bytes: usize,
     ) -> Self {
+        let beside = if skips_vocabulary { LmHeadLayout::sampled_len(config, largest) } else { 0 };
+        let wanted = (bytes / 4).saturating_sub(beside);
         let least = Kept { weights, logit_blocks: 0, saved_activations: 0 };
         let needed = Workspace::laid_out(config, largest, purpose, Some(least)).elements();
-        let allowed = if purpose == Purpose::Training { needed + bytes / 4 } else { needed.max(bytes / 4) };
-        let own = Self { elements: allowed, least, purpose };
+        let allowed = if purpose == Purpose::Training { needed + wanted } else { needed.max(wanted) };
+        let own = Self { elements: allowed, least, purpose, skips_vocabulary };
         Self {
             elements: allowed
                 .min(own.with_all_logits(config, largest, Purpose::Training).elements())
@@ -84,8 +100,10 @@ impl Budget {
         }
     }
 
-    fn logit_blocks(config: &ModelConfig, room: Room) -> usize {
-        if config.lora_rank.is_some() {
+    fn logit_blocks(&self, config: &ModelConfig, room: Room) -> usize {
+        if config.lora_rank.is_some()
+            || (self.skips_vocabulary && LmHeadLayout::sampled_tokens(config, room.targets) > 0)
+        {
             0
         } else {
             config.vocabulary.div_ceil(LmHeadLayout::cuts(config, room.targets).0)
@@ -97,7 +115,7 @@ impl Budget {
             config,
             room,
             purpose,
-            Some(Kept { logit_blocks: Self::logit_blocks(config, room), ..self.least }),
+            Some(Kept { logit_blocks: self.logit_blocks(config, room), ..self.least }),
         )
     }
 
@@ -124,7 +142,7 @@ impl Budget {
             count
         };
         let block = LmHeadLayout::cuts(config, room.targets).0;
-        let logit_blocks = afford(Self::logit_blocks(config, room), self.least.packed(room.targets * block));
+        let logit_blocks = afford(self.logit_blocks(config, room), self.least.packed(room.targets * block));
         let saved_activations = afford(
             if self.purpose == Purpose::Training { 0 } else { config.layers },
             self.least.saved_len(config, room.tokens),

@@ -9,9 +9,10 @@ use crate::backend::AdafactorScalars;
 use crate::cpu::norm::SUM_CHUNK;
 use crate::cpu::view::View;
 use crate::elementwise::blend::blend_one;
-use crate::simd::lanes::{prefetch, zero};
+use crate::simd::lanes::zero;
 use crate::simd::values::for_lanes;
-use crate::simd::{Element, Real};
+use crate::simd::{Element, Real, split};
+use crate::update::Ema;
 
 /// Column sums move to a second accumulator this often, so that a tall matrix loses no digits.
 const ROWS_PER_FLUSH: usize = 64;
@@ -29,6 +30,8 @@ pub(super) struct Band<'a, R> {
     pub means: &'a mut [R],
     pub sums: &'a mut [R],
     pub rows_read: usize,
+    /// Whether any row has entered the column sums since they were last flushed.
+    pub has_latest: bool,
     pub weight_squares: f64,
 }
 
@@ -59,13 +62,43 @@ impl<R: Real> Band<'_, R> {
                 self.read_group::<S, G, 1>(simd, gradient, weights)
             };
             (gradient, weights) = (&gradient[rows * columns..], weights.from(rows * columns));
-            if self.rows_read.is_multiple_of(ROWS_PER_FLUSH) || self.rows_read == self.means.len() {
-                let (totals, latest) = self.sums[..4 * columns].split_at_mut(2 * columns);
-                for (total, latest) in totals.iter_mut().zip(latest) {
-                    *total += core::mem::take(latest);
-                }
-            }
+            self.has_latest = true;
+            self.flush_if_due();
         }
+    }
+
+    #[inline(always)]
+    fn flush_if_due(&mut self) {
+        if self.has_latest
+            && (self.rows_read.is_multiple_of(ROWS_PER_FLUSH) || self.rows_read == self.means.len())
+        {
+            let (totals, latest) = self.sums[..4 * self.columns].split_at_mut(2 * self.columns);
+            for (total, latest) in totals.iter_mut().zip(latest) {
+                *total += core::mem::take(latest);
+            }
+            self.has_latest = false;
+        }
+    }
+
+    /// Takes zeros for the gradient of the band's rows before `end`, and leaves their weights unread.
+    pub fn skip_to(&mut self, level: Level, end: usize) {
+        let AdafactorScalars { second_moment, epsilon, .. } = *self.scalars;
+        dispatch!(level, _ => while self.rows_read < end {
+            let rows = self.rows_read..end.min((self.rows_read + 1).next_multiple_of(ROWS_PER_FLUSH));
+            // The compiler makes vector code of this only without the noise, which a slow average alone has.
+            let blend = |average: Ema, means: &mut [R]| {
+                for (mean, row) in means.iter_mut().zip(self.first_row + rows.start..) {
+                    let new = blend_one(&average, *mean, epsilon, row);
+                    *mean = if new < R::of(epsilon) { R::of(epsilon) } else { new };
+                }
+            };
+            match second_moment.noise {
+                None => blend(Ema { noise: None, ..second_moment }, &mut self.means[rows.clone()]),
+                Some(_) => blend(second_moment, &mut self.means[rows.clone()]),
+            }
+            self.rows_read = rows.end;
+            self.flush_if_due();
+        })
     }
 
     /// Returns `ROWS`.
@@ -77,11 +110,16 @@ impl<R: Real> Band<'_, R> {
         weights: impl View<'w, R>,
     ) -> usize {
         let (columns, reader) = (self.columns, self.reader);
-        let mut rows = [(gradient, R::default()); ROWS];
-        for (index, (row, inverse_root)) in rows.iter_mut().enumerate() {
+        let (mut rows, squares) =
+            ([(gradient, R::default()); ROWS], self.row_squares::<S, G, ROWS>(simd, gradient, weights));
+        for (index, ((row, inverse_root), mut squares)) in rows.iter_mut().zip(squares).enumerate() {
             *row = &gradient[index * columns..][..columns];
-            *inverse_root =
-                R::of(1.0) / self.next_mean(simd, row, weights.part(index * columns, columns)).root(simd);
+            if !(self.is_plain && squares < reader.unclipped_squares) {
+                self.is_plain = false;
+                squares =
+                    careful::row_squares(simd.level(), reader, row, weights.part(index * columns, columns));
+            }
+            *inverse_root = R::of(1.0) / self.blend_row(squares).root(simd);
         }
         let (plain, weighted) = self.sums[2 * columns..4 * columns].split_at_mut(columns);
         if !self.is_plain {
@@ -103,39 +141,45 @@ impl<R: Real> Band<'_, R> {
             }
             lanes.store(plain_sum, plain);
             lanes.store(weighted_sum, weighted);
-            // This loop reads only what is in cache, so meanwhile the next group can be fetched.
-            for line in 0..(ROWS * size_of::<G>()).div_ceil(size_of::<R>()) {
-                prefetch(gradient.as_ptr().wrapping_add(ROWS * (columns + lanes.start)).wrapping_byte_add(64 * line));
-            }
+            fetch_ahead::<R, ROWS>(gradient, weights, 3 * columns + lanes.start);
         });
         ROWS
     }
 
-    /// Takes one row into its mean and into `Σ w²`, and returns the new mean.
+    /// Takes the next rows into `Σ w²`, and returns each one's `Σ g²`.
     #[inline(always)]
-    fn next_mean<'w, S: Simd, G: Element<Real = R>>(
+    fn row_squares<'w, S: Simd, G: Element<Real = R>, const ROWS: usize>(
         &mut self,
         simd: S,
         gradient: &[G],
         weights: impl View<'w, R>,
-    ) -> R {
-        let (reader, mut row_squares) = (self.reader, 0.0);
-        for (index, gradient) in gradient.chunks(SUM_CHUNK).enumerate() {
-            let weights = weights.part(index * SUM_CHUNK, gradient.len());
-            let (mut g_squares, mut w_squares) = (zero::<R, S>(simd), zero::<R, S>(simd));
-            for_lanes!(simd, R, gradient.len(), lanes => {
-                let (g, w) = (lanes.load(gradient) * reader.writer.gradient_scale, weights.stream(lanes));
-                lanes.add_to::<R>(&mut g_squares, g * g);
-                lanes.add_to::<R>(&mut w_squares, w * w);
+    ) -> [f64; ROWS] {
+        let (columns, scale, mut totals) = (self.columns, self.reader.writer.gradient_scale, [0.0; ROWS]);
+        for chunk in split(0..columns, SUM_CHUNK) {
+            let (mut rows, mut sums) = ([gradient; ROWS], [zero::<R, S>(simd); ROWS]);
+            for (index, row) in rows.iter_mut().enumerate() {
+                *row = &gradient[index * columns + chunk.start..][..chunk.len()];
+            }
+            for_lanes!(simd, R, chunk.len(), lanes => {
+                for (row, sum) in rows.iter().zip(&mut sums) {
+                    let g = lanes.load(row) * scale;
+                    lanes.add_to::<R>(sum, g * g);
+                }
+                fetch_ahead::<R, ROWS>(gradient, weights, 2 * columns + chunk.start + lanes.start);
             });
-            row_squares += g_squares.reduce_sum().get();
-            self.weight_squares += w_squares.reduce_sum().get();
+            for (total, sum) in totals.iter_mut().zip(sums) {
+                *total += sum.reduce_sum().get();
+            }
         }
-        if !(self.is_plain && row_squares < reader.unclipped_squares) {
-            self.is_plain = false;
-            row_squares = careful::row_squares(simd.level(), reader, gradient, weights);
+        // Row by row, and chunk by chunk within each, however the rows are grouped.
+        if columns <= SUM_CHUNK {
+            weights.squares::<S, ROWS>(simd, columns).iter().for_each(|sum| self.weight_squares += sum.get());
+        } else {
+            for chunk in split(0..ROWS * columns, columns).flat_map(|row| split(row, SUM_CHUNK)) {
+                self.weight_squares += weights.from(chunk.start).squares::<S, 1>(simd, chunk.len())[0].get();
+            }
         }
-        self.blend_row(row_squares)
+        totals
     }
 
     /// Takes the next row's `Σ g²` into its mean, and returns that.
@@ -147,6 +191,18 @@ impl<R: Real> Band<'_, R> {
         self.rows_read += 1;
         *mean
     }
+}
+
+/// Each of two loops over a group of rows fetches half of the next group, so that memory is never idle. `place` counts the
+/// columns of all such loops.
+#[inline(always)]
+fn fetch_ahead<'w, R: Real, const ROWS: usize>(
+    gradient: &[impl Element],
+    weights: impl View<'w, R>,
+    place: usize,
+) {
+    View::prefetch(gradient, ROWS * place / 2, ROWS * R::LANES / 2);
+    weights.prefetch(ROWS * place / 2, ROWS * R::LANES / 2);
 }
 
 /// A mean of values no smaller than ε is no smaller either, unless it was brought in from elsewhere.

@@ -74,6 +74,8 @@ pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
     old_row_means[..row_means.len()].copy_from_slice(row_means);
 
     let reader = &Reader::new(scalars, shape);
+    // Coupled weight decay gives every row a gradient.
+    let known_norm = gradient.weight_norm().filter(|_| !reader.writer.has_coupled_decay() && ranks.is_none());
     let mut later_means = &mut *row_means;
     let tasks = split(0..shape.total_rows(), shape.rows())
         .flat_map(|matrix| split(matrix, bands.rows))
@@ -91,6 +93,7 @@ pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
             means,
             sums,
             rows_read: 0,
+            has_latest: false,
             weight_squares: 0.0,
         };
         let own_weights = weights.from(rows.start * columns);
@@ -100,19 +103,23 @@ pub(super) fn step<R: Real, W: Stored<R>, G: Element<Real = R>>(
                 grams::read(&mut band, factors, processor, shape, own_weights, column_means, reading)
             });
         if !is_read {
+            let own = Reading::of(processor, shape, rows.clone()).with_weights(own_weights);
             gradient.visit(
-                Reading::of(processor, shape, rows).with_weights(own_weights),
+                Reading { skip_zeros: known_norm.is_some(), ..own },
                 reading,
                 &mut |row, gradient| {
+                    band.skip_to(level, row - first_row);
                     band.read(level, gradient, weights.from(row * columns));
                 },
             );
+            band.skip_to(level, rows.len());
         }
         band.sums[4 * columns] = R::of(band.weight_squares);
     });
 
     let (matrix_len, mut squares) = (bands.per_matrix * bands.len, Squares::default());
     sums.chunks_mut(matrix_len).for_each(|sums| merge_bands(sums, bands.len, columns, &mut squares));
+    squares.weights = known_norm.map_or(squares.weights, |norm| norm * norm);
     let total = |means: &[R]| means.iter().map(|mean| mean.get()).sum::<f64>();
     // NaN or infinity anywhere in the gradient has reached its row's mean, and nothing else has been written.
     let mut is_finite = row_means.iter().all(|mean| *mean <= R::GREATEST);

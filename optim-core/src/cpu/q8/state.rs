@@ -7,7 +7,7 @@ use core::ops::Range;
 
 use bytemuck::{cast_slice, cast_slice_mut};
 use fearless_simd::prelude::*;
-use fearless_simd::{Level, dispatch, f32x16, i32x16, u8x32, u32x16};
+use fearless_simd::{Level, dispatch, f32x16, i32x16, u32x16};
 
 use super::staging::{PIECE, Room, Staging};
 use crate::noise::Noise;
@@ -29,20 +29,51 @@ fn levels_of(is_signed: bool) -> u32 {
     if is_signed { 127 } else { 255 }
 }
 
+#[inline(always)]
+fn widen_block<S: Simd, const IS_SIGNED: bool>(simd: S, block: &[u32; WORDS]) -> [f32x16<S>; 2] {
+    crate::simd::lanes::prefetch(core::ptr::from_ref(block).wrapping_add(64));
+    // A word's first byte is its lowest.
+    let ([base, bytes @ ..], levels) = (*block, levels_of(IS_SIGNED));
+    let (bytes, mut values) = (bytes.map(u32::to_le), [f32x16::splat(simd, 0.0); 2]);
+    for (value, bytes) in values.iter_mut().zip(cast_slice::<u32, u8>(&bytes).as_chunks::<16>().0) {
+        let byte = u32x16::from_fn(
+            simd,
+            #[inline(always)]
+            |lane| bytes[lane].into(),
+        );
+        let magnitude =
+            (byte & levels).simd_eq(0).select(u32x16::splat(simd, 0), ((byte & levels) + base) << DROPPED);
+        *value = if IS_SIGNED { magnitude | (byte & !levels) << 24 } else { magnitude }.bitcast();
+    }
+    values
+}
+
 /// Into the front of `values`, padding included.
 #[inline(never)]
 fn widen(level: Level, is_signed: bool, words: &[u32], values: &mut [f32]) {
-    let levels = levels_of(is_signed);
-    dispatch!(level, simd => for (block, values) in words.as_chunks::<WORDS>().0.iter().zip(values.as_chunks_mut::<BLOCK>().0) {
-        crate::simd::lanes::prefetch(core::ptr::from_ref(block).wrapping_add(64));
-        // A word's first byte is its lowest.
-        let [base, bytes @ ..] = *block;
-        let (low, high) = u8x32::from_slice(simd, cast_slice(&bytes.map(u32::to_le))).widen();
-        for (half, values) in [low, high].into_iter().zip(values.as_chunks_mut::<16>().0) {
-            let (first, second) = half.widen();
-            let byte = first.combine(second);
-            let magnitude = (byte & levels).simd_eq(0).select(u32x16::splat(simd, 0), ((byte & levels) + base) << DROPPED);
-            (magnitude | (byte & !levels) << 24).store_slice(cast_slice_mut(values));
+    dispatch!(level, simd => for (block, values) in words.as_chunks().0.iter().zip(values.as_chunks_mut::<BLOCK>().0) {
+        let [low, high] = if is_signed { widen_block::<_, true>(simd, block) } else { widen_block::<_, false>(simd, block) };
+        low.store_slice(&mut values[..16]);
+        high.store_slice(&mut values[16..]);
+    });
+}
+
+/// [`widen`] for Adam's two moments, which also holds each first one within `bound` times the root of its second.
+#[inline(never)]
+fn widen_within(level: Level, words: [&[u32]; 2], [first, second]: [&mut [f32]; 2], bound: f64) {
+    let (inverse, bound) = ((1.0 / bound) as f32, bound as f32);
+    let blocks = words[0].as_chunks().0.iter().zip(words[1].as_chunks().0);
+    let targets = first.as_chunks_mut::<BLOCK>().0.iter_mut().zip(second.as_chunks_mut::<BLOCK>().0);
+    dispatch!(level, simd => for (blocks, (first, second)) in blocks.zip(targets) {
+        let (mut m, v) = (widen_block::<_, true>(simd, blocks.0), widen_block::<_, false>(simd, blocks.1));
+        let is_past = [((m[0] * inverse) * (m[0] * inverse)).simd_gt(v[0]), ((m[1] * inverse) * (m[1] * inverse)).simd_gt(v[1])];
+        let is_any_past = (is_past[0] | is_past[1]).any_true();
+        for half in 0..2 {
+            if is_any_past {
+                m[half] = is_past[half].select((v[half].sqrt() * bound).copysign(m[half]), m[half]);
+            }
+            m[half].store_slice(&mut first[16 * half..][..16]);
+            v[half].store_slice(&mut second[16 * half..][..16]);
         }
     });
 }
@@ -50,14 +81,99 @@ fn widen(level: Level, is_signed: bool, words: &[u32], values: &mut [f32]) {
 /// The first of `values` is the tensor's `index`th.
 #[inline(never)]
 fn narrow(level: Level, is_signed: bool, values: &[f32], words: &mut [u32], noise: Noise, index: usize) {
-    let blocks = words.as_chunks_mut().0.iter_mut().zip(values.as_chunks().0).enumerate();
-    dispatch!(level, simd => for (place, (block, values)) in blocks {
-        if is_signed {
-            narrow_block::<_, true>(simd, values, block, noise, index + place * BLOCK);
-        } else {
-            narrow_block::<_, false>(simd, values, block, noise, index + place * BLOCK);
-        }
+    let (blocks, values) = (words.as_chunks_mut().0, values.as_chunks().0);
+    dispatch!(level, simd => match is_signed {
+        true => narrow_blocks::<_, true>(simd, values, blocks, noise, index),
+        false => narrow_blocks::<_, false>(simd, values, blocks, noise, index),
     });
+}
+
+#[inline(always)]
+fn narrow_blocks<S: Simd, const IS_SIGNED: bool>(
+    simd: S,
+    values: &[[f32; BLOCK]],
+    blocks: &mut [[u32; WORDS]],
+    noise: Noise,
+    index: usize,
+) {
+    for (first, (blocks, values)) in
+        (index..).step_by(16 * BLOCK).zip(blocks.chunks_mut(16).zip(values.chunks(16)))
+    {
+        #[cfg(feature = "std")]
+        if let (true, Some(blocks), Some(values)) = (
+            const { crate::simd::values::has_plain_copy::<S>() },
+            blocks.first_chunk_mut(),
+            values.first_chunk(),
+        ) && narrow_sixteen::<S, IS_SIGNED>(
+            simd,
+            values,
+            blocks,
+            stochastic::Words::new(simd, noise, first),
+        ) {
+            continue;
+        }
+        for (place, (block, values)) in blocks.iter_mut().zip(values).enumerate() {
+            narrow_block::<S, IS_SIGNED>(simd, values, block, noise, first + place * BLOCK);
+        }
+    }
+}
+
+/// [`narrow_block`] with no reduction for each block. It declines, and returns false, for values at the top of f32's range.
+#[cfg(feature = "std")]
+#[inline(always)]
+fn narrow_sixteen<S: Simd, const IS_SIGNED: bool>(
+    simd: S,
+    values: &[[f32; BLOCK]; 16],
+    blocks: &mut [[u32; WORDS]; 16],
+    mut hashes: stochastic::Words<S>,
+) -> bool {
+    use crate::simd::batch::{largest_of_each, signed_bytes, unrolled};
+    let (bits, mut largest): (&[[u32; 16]], _) =
+        (cast_slice(values.as_flattened()), [u32x16::splat(simd, 0); 16]);
+    unrolled!(block < 16 => {
+        let (low, high) = (u32x16::load_array_ref(simd, &bits[2 * block]), u32x16::load_array_ref(simd, &bits[2 * block + 1]));
+        largest[block] = (low & MAGNITUDE).max(high & MAGNITUDE);
+    });
+    let largest = largest_of_each(largest) >> DROPPED;
+    if largest.simd_ge(LARGEST_FINITE).any_true() {
+        return false;
+    }
+    let levels = levels_of(IS_SIGNED);
+    let bases = ((largest + 1).max(LEAST_BASE + levels) - levels).to_array();
+    for ((blocks, bits), bases) in
+        blocks.as_chunks_mut::<2>().0.iter_mut().zip(bits.as_chunks::<4>().0).zip(bases.as_chunks::<2>().0)
+    {
+        // Each byte less 128, which is how four vectors pack fastest.
+        let (mut bytes, mut draws) = ([i32x16::splat(simd, 0); 4], [largest; 4]);
+        unrolled!(part in [0, 1, 2, 3] => {
+            let (bits, base) = (u32x16::load_array_ref(simd, &bits[part]), bases[part / 2]);
+            draws[part] = hashes.next();
+            let pattern = ((bits & MAGNITUDE) + (draws[part] >> (32 - DROPPED))) >> DROPPED;
+            bytes[part] = (pattern - base).bitcast();
+        });
+        if IS_SIGNED {
+            // A level of 1 may have been rounded up from below the grid.
+            let has_small = bytes[0].min(bytes[1]).min(bytes[2].min(bytes[3])).simd_le(1).any_true();
+            unrolled!(part in [0, 1, 2, 3] => {
+                let bits = u32x16::load_array_ref(simd, &bits[part]);
+                bytes[part] = match has_small {
+                    true => bytes_of::<S, true>(bits, bases[part / 2], draws[part]).bitcast::<i32x16<S>>() - 128,
+                    false => bytes[part] | (!bits.bitcast::<i32x16<S>>() >> 24 & !127),
+                };
+            });
+        } else {
+            unrolled!(part in [0, 1, 2, 3] => {
+                let least = (u32x16::load_array_ref(simd, &bits[part]) & MAGNITUDE).min(1);
+                bytes[part] = bytes[part].max(least.bitcast::<i32x16<S>>()) - 128;
+            });
+        }
+        let (low, high) = (signed_bytes(bytes) ^ i8::MIN).split();
+        for (([base, bytes @ ..], own), half) in blocks.iter_mut().zip(bases).zip([low, high]) {
+            half.store_slice(cast_slice_mut(bytes));
+            (*base, *bytes) = (*own, bytes.map(u32::from_le));
+        }
+    }
+    true
 }
 
 #[inline(always)]
@@ -102,19 +218,6 @@ fn bytes_of<S: Simd, const IS_SIGNED: bool>(bits: u32x16<S>, base: u32, hashes: 
     level | (bits >> 24 & 0x80)
 }
 
-/// Holds each first moment within `bound` times the root of its second.
-#[inline(never)]
-fn hold_within(level: Level, first: &mut [f32], second: &[f32], bound: f64) {
-    let (inverse, bound) = ((1.0 / bound) as f32, bound as f32);
-    dispatch!(level, simd => for (first, second) in first.as_chunks_mut::<16>().0.iter_mut().zip(second.as_chunks::<16>().0) {
-        let (m, v) = (f32x16::from_slice(simd, first), f32x16::from_slice(simd, second));
-        let is_past = ((m * inverse) * (m * inverse)).simd_gt(v);
-        if is_past.any_true() {
-            is_past.select((v.sqrt() * bound).copysign(m), m).store_slice(first);
-        }
-    });
-}
-
 type Work<'a, R> = dyn FnMut(Range<usize>, [&mut [R]; 2]) + 'a;
 
 impl Staging<'_> {
@@ -149,18 +252,16 @@ impl Staging<'_> {
             ([const { Room([0.0; PIECE]) }; 2], state.each_ref().map(|words| !words.is_empty()));
         let moments = (0..2).filter(|&moment| is_used[moment]);
         for [elements, blocks] in self.pieces(offset, len) {
-            let (words, padded) = (blocks.start * WORDS..blocks.end * WORDS, blocks.len() * BLOCK);
-            for moment in moments.clone() {
-                widen(
-                    self.level,
-                    packed.is_signed[moment],
-                    &state[moment][words.clone()],
-                    &mut rooms[moment].0,
-                );
-            }
+            let words = blocks.start * WORDS..blocks.end * WORDS;
             let [Room(first), Room(second)] = &mut rooms;
             if is_used == [true; 2] && packed.first_bound.is_finite() {
-                hold_within(self.level, &mut first[..padded], second, packed.first_bound);
+                let both = [&state[0][words.clone()], &state[1][words.clone()]];
+                widen_within(self.level, both, [first, second], packed.first_bound);
+            } else {
+                for moment in moments.clone() {
+                    let room = if moment == 0 { &mut *first } else { &mut *second };
+                    widen(self.level, packed.is_signed[moment], &state[moment][words.clone()], room);
+                }
             }
             let [first_len, second_len] = is_used.map(|is_used| if is_used { elements.len() } else { 0 });
             work(elements.clone(), [&mut first[..first_len], &mut second[..second_len]].map(cast_slice_mut));

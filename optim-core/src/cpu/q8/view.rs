@@ -1,12 +1,13 @@
 //! Blocks as a kernel reads them, where it only needs their values.
 
 use fearless_simd::prelude::*;
-use fearless_simd::{Level, dispatch};
+use fearless_simd::{Level, dispatch, f32x16};
 
 use crate::cpu::norm::Norm;
-use crate::cpu::view::View;
+use crate::cpu::view::{View, squares_by_lanes};
 use crate::simd::Q8Block;
 use crate::simd::element::MOST_LANES;
+use crate::simd::lanes::prefetch;
 use crate::simd::q8_block::BLOCK;
 use crate::simd::values::{HAS_VECTORS, Place, Values};
 
@@ -75,6 +76,30 @@ impl<'a> View<'a, f32> for Q8View<'a> {
     #[inline(always)]
     fn stream<S: Simd>(self, lanes: Place<S>) -> Values<f32, S> {
         self.load(lanes)
+    }
+
+    #[inline(always)]
+    fn prefetch(self, start: usize, _: usize) {
+        prefetch(self.blocks.as_ptr().wrapping_add((self.column + start) / BLOCK));
+    }
+
+    #[inline(always)]
+    fn squares<S: Simd, const ROWS: usize>(self, simd: S, len: usize) -> [f32; ROWS] {
+        if !HAS_VECTORS || ![self.columns, self.column, len].iter().all(|size| size.is_multiple_of(BLOCK)) {
+            return squares_by_lanes(self, simd, len);
+        }
+        let (count, mut sums, mut totals) = (len / BLOCK, [f32x16::splat(simd, 0.0); ROWS], [0.0; ROWS]);
+        let blocks = &self.blocks[self.column / BLOCK..][..ROWS * count];
+        for place in 0..count {
+            for (row, sum) in sums.iter_mut().enumerate() {
+                let [low, high] = blocks[row * count + place].vectors(simd);
+                *sum = *sum + low * low + high * high;
+            }
+        }
+        for (total, sum) in totals.iter_mut().zip(sums) {
+            *total = sum.reduce_sum();
+        }
+        totals
     }
 
     fn add_rows_to(self, norm: &mut Norm, level: Level) {

@@ -3,17 +3,16 @@
 //! The instruction takes two neighbours along the inner dimension in each 32-bit lane, so both factors
 //! are rounded and packed as such pairs. The blocking is otherwise that of `blocked.rs`.
 
-mod ahead;
 mod pairs;
 
 use core::any::TypeId;
 use core::arch::x86_64::*;
 use core::mem::{MaybeUninit, transmute};
 
-use ahead::Ahead;
 use fearless_simd::Level;
 use pairs::{Source, first_lanes};
 
+use super::ahead::Ahead;
 use super::{Matmul, Matrix, MatrixMut};
 use crate::bf16;
 use crate::simd::Element;
@@ -45,8 +44,7 @@ pub(super) fn multiply<'o, E: Element>(
         return Some(out);
     }
     let (left, scale) = (product.left.cast(), product.scale.get() as f32);
-    // SAFETY: both types' `Real` is f32, so the view's type stays the same.
-    let out = unsafe { transmute::<MatrixMut<'_, E::Real>, MatrixMut<'_, f32>>(out) };
+    let out = out.cast();
     // SAFETY: the instructions have been detected.
     unsafe {
         if is(TypeId::of::<f32>()) {

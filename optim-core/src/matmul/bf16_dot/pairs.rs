@@ -4,9 +4,9 @@ use core::arch::x86_64::*;
 use core::mem::{MaybeUninit, transmute};
 
 use super::super::Matrix;
+use super::super::ahead::Ahead;
 use super::super::pack::assume_written;
 use super::LANES;
-use super::ahead::Ahead;
 use crate::bf16;
 
 /// The mask of the first `count` of 32 lanes.

@@ -2,9 +2,7 @@
 //!
 //! Weights come from main memory. Asked for in bursts, they fill the queue of misses and stall the arithmetic.
 
-use core::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-
-use super::super::Matrix;
+use super::Matrix;
 
 const LINE: usize = 64;
 
@@ -23,6 +21,10 @@ impl Ahead {
     pub fn of<T: Copy>(block: Matrix<'_, T>) -> Self {
         let block = if block.column_stride == 1 { block } else { block.transposed() };
         let (next, row_len) = (block.data.as_ptr().addr(), block.columns * size_of::<T>());
+        if block.row_stride == block.columns {
+            let end = next + row_len * block.rows;
+            return Self { next: next & !(LINE - 1), row_end: end, ..Self::default() };
+        }
         let (stride, later_rows) =
             (block.row_stride * size_of::<T>(), block.rows.checked_sub(1).filter(|_| row_len > 0));
         later_rows.map_or(Self::default(), |later_rows| Self {
@@ -34,11 +36,24 @@ impl Ahead {
         })
     }
 
-    #[target_feature(enable = "avx512f")]
-    #[inline]
+    pub fn has_more(&self) -> bool {
+        self.next < self.row_end
+    }
+
+    #[inline(always)]
+    pub fn fetch_several<const LINES: usize>(&mut self) {
+        (0..LINES).for_each(|_| self.fetch());
+    }
+
+    #[inline(always)]
     pub fn fetch(&mut self) {
         if self.next < self.row_end {
-            _mm_prefetch::<_MM_HINT_T1>(core::ptr::without_provenance(self.next));
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: every x86-64 has SSE, and a prefetch neither reads nor faults.
+            unsafe {
+                use core::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+                _mm_prefetch::<_MM_HINT_T1>(core::ptr::without_provenance(self.next));
+            }
             self.next += LINE;
             if self.next >= self.row_end && self.later_rows > 0 {
                 (self.later_rows, self.row_end) = (self.later_rows - 1, self.row_end + self.stride);
