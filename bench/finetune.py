@@ -2,8 +2,9 @@
 
 Usage: finetune.py --gsm8k FILE --banking77 FILE MODEL_FOLDER...    (pip install torch transformers peft; Linux only)
 
-Each contender is a process of its own, and takes one step on each example, in the paper's template. A peer's first
-step is not timed, and it stops after --peer-seconds, since bf16 without the hardware for it can take hours.
+Each contender is a process of its own, and takes one step on each example, in the paper's template. A peer runs in
+bf16 and in f32, and the faster counts. Its first step is not timed, and it stops after --peer-seconds, since bf16
+without the hardware for it can take hours.
 """
 
 import argparse
@@ -24,13 +25,13 @@ PARTS = ["short", "gsm8k", "long", "lengths", "generating"]
 LONG_ANSWER = 1900
 
 
-def peer(method: str, folder: str, examples: str, seconds: float) -> None:
+def peer(method: str, dtype: str, folder: str, examples: str, seconds: float) -> None:
     # Imported here, since a child's peak memory starts at its parent's.
     import torch
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(folder)
-    model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.bfloat16).train()
+    model = AutoModelForCausalLM.from_pretrained(folder, dtype=getattr(torch, dtype)).train()
     if method == "peft":
         from peft import LoraConfig, get_peft_model
 
@@ -52,7 +53,8 @@ def peer(method: str, folder: str, examples: str, seconds: float) -> None:
         if sum(taken for _, taken in steps) > seconds:
             break
     timed = steps[1:] or steps
-    print(json.dumps({"tokens_per_second": sum(tokens for tokens, _ in timed) / sum(taken for _, taken in timed)}))
+    rate = sum(tokens for tokens, _ in timed) / sum(taken for _, taken in timed)
+    print(json.dumps({"tokens_per_second": rate, "type": {"bfloat16": " in bf16", "float32": " in f32"}[dtype]}))
 
 
 class Model:
@@ -94,21 +96,26 @@ class Model:
             length = length * tokens // self.count([("", text[:length])], 1)
         return "Go on.", text[:length]
 
+    def faster_peer(self, method: str) -> dict[str, Any]:
+        script, rest = (
+            [sys.executable, __file__, "--peer", method],
+            [self.folder, self.data, self.arguments.peer_seconds],
+        )
+        runs = [measure([*script, dtype, *rest]) for dtype in ["bfloat16", "float32"]]
+        return max(runs, key=lambda run: float(run["tokens_per_second"]))
+
     def compare(self, name: str, pairs: Pairs) -> None:
         self.use(pairs)
         full = self.ours()
         rate, planned, targets = full["tokens_per_second"], self.planned(full), self.count(pairs, 1) + len(pairs)
         work = 6 * (full["parameters"] - self.embedding + self.embedding * targets / full["tokens"])
-        share = rate * work / 1e9 / measure([RELEASE / "bench", "limits", "--json"])["bf16_product_gflops"]
-        others = [self.ours("--weights", "q8"), self.ours("--method", "lora")]
+        share = rate * work / 1e9 / measure([RELEASE / "bench", "limits", "--json"])["int8_product_gflops"]
+        others = [self.ours("--exact"), self.ours("--weights", "q8"), self.ours("--method", "lora")]
         if self.arguments.peer_seconds:
-            script = [sys.executable, __file__, "--peer"]
-            others += [
-                measure([*script, kind, self.folder, self.data, self.arguments.peer_seconds])
-                for kind in ["full", "peft"]
-            ]
+            others += [self.faster_peer(method) for method in ["full", "peft"]]
         cells = [
             f"{run['tokens_per_second']:.0f} ({rate / run['tokens_per_second']:.2f}×), {run['gigabytes']:.2f}"
+            + run.get("type", "")
             for run in others
         ]
         own = [f"{full['tokens'] / len(pairs):.0f}", f"{rate:.0f}, {full['gigabytes']:.2f}"]
@@ -144,7 +151,7 @@ def main() -> None:
     parser.add_argument("--gsm8k", type=Path, required=True)
     parser.add_argument("--banking77", type=Path, required=True)
     parser.add_argument("--parts", default=",".join(PARTS))
-    parser.add_argument("--peer-seconds", type=float, default=10, help="0 leaves the peers out")
+    parser.add_argument("--peer-seconds", type=float, default=5, help="0 leaves the peers out")
     parser.add_argument("--flags", default="", help="more for demo-gpt, such as '--instruction-set avx2'")
     arguments = parser.parse_args()
     rows = map(json.loads, arguments.gsm8k.read_text(encoding="utf-8").splitlines())
@@ -162,6 +169,7 @@ def main() -> None:
             "Tokens/s, GB",
             "Tokens an example",
             "`full`",
+            "`--exact`",
             "`full` in q8",
             "`lora`",
             *peers,
@@ -185,6 +193,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--peer"]:
-        peer(sys.argv[2], sys.argv[3], sys.argv[4], float(sys.argv[5]))
+        peer(sys.argv[2], sys.argv[3], sys.argv[4], sys.argv[5], float(sys.argv[6]))
     else:
         main()

@@ -4,7 +4,7 @@ fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     println!("cargo::rustc-check-cfg=cfg(avx512bf16)");
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx512bf16") {
+    if is_x86_feature_detected!("avx512bf16") && std::env::var("TARGET") == std::env::var("HOST") {
         println!("cargo::rustc-cfg=avx512bf16");
     }
 }

@@ -43,6 +43,7 @@
 //! | `save` (default) | `alloc`, and saved state as a safetensors file |
 //! | `std` | `alloc`, instruction sets chosen at run time, and saving to a writer |
 //! | `rayon` (default) | `std`, and threads, with the same bits as one thread gives |
+//! | `int8` | `std`, and matmuls that may quantise their factors to 8-bit integers. No optimizer uses them |
 //! | `serde` | Configs and schedules, which are checked as they are read |
 //! | `ndarray` | Arrays as weights and gradients |
 //! | `dynamic` | Tensors whose type is known only at run time, for which every kernel is compiled |

@@ -23,6 +23,14 @@ fn exhaustive_every_other_instruction_set_conforms() {
     }
 }
 
+/// The part of the suite that an emulator has time for.
+#[test]
+fn this_processor_matches_optax_and_pytorch() {
+    for case in optim_conformance::vectors::all() {
+        assert_follows(&Processor::detect(), &case, case.expected.as_ref().unwrap());
+    }
+}
+
 #[test]
 fn the_naive_version_matches_optax_and_pytorch() {
     let cases = optim_conformance::vectors::all();
