@@ -14,7 +14,7 @@ from pathlib import Path
 from processes import RELEASE, heading, measure, row
 
 #: Examples to train on, to take the loss on, and to mark. Models this small solve next to none of GSM8K.
-SIZES = {"banking77": (256, 200, 200), "gsm8k": (48, 32, 0)}
+SIZES = {"banking77": (256, 200, 200), "gsm8k": (32, 24, 0)}
 
 
 def run(arguments: argparse.Namespace, model: Path, task: str, flags: list[str], seed: int) -> list[float]:

@@ -12,16 +12,8 @@ use crate::steps::{Case, LEARNING_RATE};
 use crate::timing::{Contender, contender, random};
 
 pub fn adam() -> Result<Training> {
-    let (adam, rounding) = (Case::Adam.optimizer()?, Rounding::Nearest);
-    Ok(Training {
-        hidden: adam,
-        embeddings: adam,
-        rounding,
-        clip: None,
-        accumulates: false,
-        frugal: false,
-        approximates: false,
-    })
+    let adam = Case::Adam.optimizer()?;
+    Ok(Training { rounding: Rounding::Nearest, ..Training::new(adam, adam) })
 }
 
 /// On the CPU.

@@ -40,6 +40,8 @@ impl Estimate {
         let is_finetuning = settings.task != Task::Pretraining;
         let streamed = (is_finetuning && device == DeviceChoice::Cpu).then(|| settings.room().targets);
         let [optimizer_state, scratch] = working_bytes(model, &training, settings.machines > 1, streamed)?;
+        // The average, and the weights on their way into it.
+        let average = settings.average.map_or(0, |_| 8 * model.parameters());
         let tokenizer = match &settings.tokenizer {
             // Fine-tuning lets go of its tokenizer before it loads the weights, and keeps the tokens' texts.
             _ if is_finetuning => SPELLING_BYTES[0] * model.vocabulary as u64 + SPELLING_BYTES[1],
@@ -69,7 +71,12 @@ impl Estimate {
             optimizer_state,
             gradients: if training.accumulates { 4 * model.trained_parameters() } else { 0 },
             activations,
-            other: scratch + PROGRAM_BYTES + tokenizer + data_bytes + if saves { optimizer_state } else { 0 },
+            other: scratch
+                + average
+                + PROGRAM_BYTES
+                + tokenizer
+                + data_bytes
+                + if saves { optimizer_state } else { 0 },
         })
     }
 
@@ -156,6 +163,7 @@ pub fn fits_context(settings: &Settings, context: usize, available: Option<u64>)
 /// The bytes that a run's folder takes at its fullest. A new checkpoint stands beside the old one for a moment.
 pub fn disk_bytes(settings: &Settings) -> Result<u64> {
     let Estimate { weights, optimizer_state, .. } = Estimate::of(settings, DeviceChoice::Cpu, 0, false)?;
+    let weights = weights + settings.average.map_or(0, |_| 4 * settings.model.parameters());
     let (checkpoint, is_finetuning) =
         (u64::from(settings.trains()) * (weights + optimizer_state), settings.task != Task::Pretraining);
     let exported = if settings.weights == WeightType::Q8 { 2 * weights } else { weights };

@@ -6,7 +6,7 @@ use gpt_engine::decoder::{Batch, Decoder, initialize};
 use gpt_engine::device::{LossQueue, Training, WeightStore};
 use gpt_engine::model::{ModelConfig, Part, WeightType};
 use gpt_engine::workspace::{Purpose, Room};
-use optim_core::{Adafactor, Beta, Rounding, Sgd, Step, bf16};
+use optim_core::{Adafactor, Beta, Sgd, Step, bf16};
 
 const WIDTH: usize = 64;
 const VOCABULARY: usize = 12_000;
@@ -21,16 +21,7 @@ struct Run {
 
 fn training(approximates: bool) -> Training {
     let adafactor = Adafactor::new(Beta::new(0.99).unwrap()).with_min_dim_to_factor(8).into();
-    let rounding = Rounding::default();
-    Training {
-        hidden: adafactor,
-        embeddings: adafactor,
-        rounding,
-        clip: None,
-        accumulates: false,
-        frugal: true,
-        approximates,
-    }
+    Training { frugal: true, approximates, ..Training::new(adafactor, adafactor) }
 }
 
 fn example(number: usize) -> Batch {
@@ -107,6 +98,24 @@ fn a_short_run_learns_as_the_exact_one_does() {
         let [exact, fast] = [&mut exact, &mut fast].map(|run| (run.train(0.03, 0..10), run.loss()).1);
         assert!(exact < before / 4.0 && fast < before / 4.0, "{before} became {exact} and {fast}");
     }
+}
+
+#[test]
+fn only_q8_weights_go_forward_in_int8() {
+    // Under SGD the whole vocabulary is taken, and attention over one token is exact.
+    let first_loss = |weights, approximates| {
+        let (sgd, step) = (Sgd::new().into(), Step::new(0.1, 1).unwrap());
+        let config = ModelConfig::paper(WIDTH, 1, 32, 1, 256);
+        let training = Training { approximates, ..Training::new(sgd, sgd) };
+        let mut device = CpuDevice::new(config, weights, Some(training), None).unwrap();
+        initialize(&mut device, &config, 1).unwrap();
+        let (model, ids) = (Decoder::new(&mut device, config, 32, Purpose::Training).unwrap(), [7; 32]);
+        model.step_on(&mut device, step, &Batch::new(&ids, &ids)).unwrap();
+        device.take_losses(true).unwrap()[0]
+    };
+    let differs = |weights| first_loss(weights, true) != first_loss(weights, false);
+    assert!(!differs(WeightType::Bf16) || optim_core::cpu::Processor::detect().has_bf16_matmul::<f32>());
+    assert_eq!(differs(WeightType::Q8), optim_core::cpu::Processor::detect().has_int8_matmul());
 }
 
 #[test]

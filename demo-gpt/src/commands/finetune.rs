@@ -26,7 +26,7 @@ use crate::marking::interval;
 use crate::memory;
 use crate::origin::Origin;
 use crate::quiz::{Prediction, Quiz};
-use crate::run::{self, Description, INTERRUPTED_STATUS, RunFolder, Score, Stored};
+use crate::run::{self, Description, INTERRUPTED_STATUS, RunFolder, Score, Stored, Trained};
 use crate::settings::{FinetuneFlags, Keep, LearntTemplate, Settings};
 use crate::trainer::{Outcome, Trainer, first_batch_loss, validate};
 
@@ -77,7 +77,7 @@ pub fn run(Arguments { flags, run, answer_tokens }: &Arguments) -> Result<ExitCo
     let training = settings.trains().then(|| settings.training()).transpose()?;
     let mut device = choice::open(choice, settings.model, settings.weights, training, None)?;
     let device = device.as_mut();
-    saved.map_or(Ok(()), |checkpoint| checkpoint.restore(device))?;
+    saved.map_or(Ok(()), |checkpoint| checkpoint.restore(device).map(drop))?;
     // Windows cannot move a folder in which a file is open.
     drop(stored);
     if let Some(origin) = &origin {
@@ -91,7 +91,7 @@ pub fn run(Arguments { flags, run, answer_tokens }: &Arguments) -> Result<ExitCo
             settings,
             data: examples,
             cluster: &cluster,
-            device,
+            trained: Trained { device, average: None },
             folder: folder.as_mut(),
             position,
             scores,

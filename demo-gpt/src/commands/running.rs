@@ -24,7 +24,7 @@ use crate::trainer::{Diverged, Outcome, Trainer};
 const ECHO: Duration = Duration::from_millis(500);
 /// The flags that may change how a resumed run goes on, or say where its data now is.
 const RESUMABLE: &str =
-    "device batch-size micro-batch-size recompute no-recompute save-every data val-data encoding";
+    "device tokens batch-size micro-batch-size recompute no-recompute save-every data val-data encoding";
 /// Those that are no setting of the run.
 const INCIDENTAL: &str =
     "resume threads instruction-set json sample-tokens answer-tokens no-loss-before profile";

@@ -16,7 +16,7 @@ use super::running::{RunFlags, print_course};
 use crate::cluster::Cluster;
 use crate::inputs::{self, Inputs};
 use crate::memory;
-use crate::run::{Description, INTERRUPTED_STATUS};
+use crate::run::{Average, Description, INTERRUPTED_STATUS, Trained};
 use crate::settings::{Keep, Settings, TrainFlags};
 use crate::trainer::{Trainer, fastest_small_batch, validate};
 
@@ -79,13 +79,16 @@ pub fn run(Arguments { flags, run, sample_tokens }: &Arguments) -> Result<ExitCo
         cluster.reducer(),
     )?;
     let device = device.as_mut();
-    match saved {
+    let trained = match saved {
         Some(checkpoint) => checkpoint.restore(device)?,
-        None => initialize(device, &settings.model, settings.seed)?,
-    }
+        None => {
+            initialize(device, &settings.model, settings.seed)?;
+            Trained { average: Average::new(settings, device)?, device }
+        }
+    };
     if saved.is_none() && run.saves(settings) && !run.no_loss_before {
-        let loss =
-            validate(&settings.decoder(device)?, device, windows, settings.sequences_at_once(), &cluster)?;
+        let model = settings.decoder(trained.device)?;
+        let loss = validate(&model, trained.device, windows, settings.sequences_at_once(), &cluster)?;
         folder.iter_mut().zip(loss).for_each(|(folder, loss)| folder.record_loss_before(loss));
     }
     let position = position.unwrap_or_default();
@@ -93,7 +96,7 @@ pub fn run(Arguments { flags, run, sample_tokens }: &Arguments) -> Result<ExitCo
         settings,
         data: windows,
         cluster: &cluster,
-        device,
+        trained,
         folder: folder.as_mut(),
         position,
         scores,

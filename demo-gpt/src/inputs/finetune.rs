@@ -93,6 +93,7 @@ impl FinetuneFlags {
             optimizer: self.optimizer.settings(self.optimizer_defaults(1, 1.0))?,
             schedule: self.schedule(),
             warmup: self.course.warmup,
+            average: None,
             rounding: RoundingKind::from_flag(self.course.rounding, weights)?,
             approximates: self.course.approximates(weights) && self.defaults != Some(Defaults::Paper),
             clip: self.course.clip,

@@ -47,8 +47,10 @@ impl Settings {
             val_data: absolute(&flags.val_data)?,
             text: flags.course.text_options(&flags.text),
             optimizer,
-            schedule: flags.course.schedule.unwrap_or(ScheduleKind::Cosine),
+            schedule: (flags.course.schedule)
+                .unwrap_or(flags.average.map_or(ScheduleKind::Cosine, |_| ScheduleKind::Constant)),
             warmup: flags.course.warmup,
+            average: flags.average,
             rounding: RoundingKind::from_flag(flags.course.rounding, weights)?,
             approximates: flags.course.approximates(weights),
             clip: flags.course.clip,

@@ -10,7 +10,7 @@ use gpt_formats::units::Count;
 use super::batch_size::{ChooseBatchSize, keep_half_life, set_batch_size};
 use super::resolve::{Inputs, absolute, open_corpora};
 use crate::run::Description;
-use crate::settings::{CourseFlags, Settings, TextFlags, TrainFlags};
+use crate::settings::{CourseFlags, ScheduleKind, Settings, TextFlags, TrainFlags};
 
 /// A stored run's inputs, with the few flags that a resume takes.
 pub fn resume(
@@ -26,6 +26,7 @@ pub fn resume(
         recompute: flags.model.recompute || old.recompute,
         ..moved(old, [&flags.data, &flags.val_data], &flags.text, &flags.course)?
     };
+    flags.tokens.map_or(Ok(()), |tokens| extend(&mut settings, tokens))?;
     settings.check()?;
     set_batch_size(&mut settings, flags, choose, &mut notes)?;
     keep_half_life(
@@ -39,6 +40,22 @@ pub fn resume(
     let tokenizer = settings.open_tokenizer()?;
     let windows = stored.open_windows(&settings, &tokenizer)?;
     Ok(Inputs { settings, tokenizer, windows, fingerprints: stored.data.clone(), notes })
+}
+
+/// Only a constant learning rate does not depend on the run's length.
+fn extend(settings: &mut Settings, tokens: u64) -> Result<()> {
+    let (old, context) = (settings.tokens, settings.model.context as u64);
+    ensure!(
+        settings.schedule == ScheduleKind::Constant,
+        "this run's learning rate decays to 0 after {} tokens, so it takes no --tokens: one with --average does",
+        Count(old)
+    );
+    ensure!(tokens >= old, "--tokens counts the whole run, which is {} tokens long already", Count(old));
+    settings.tokens = tokens / context * context;
+    // Half a token, so that the warm-up rounds down to the same count as before.
+    let same = |share: f64| ((share * old as f64).floor() + 0.5) / settings.tokens as f64;
+    settings.warmup = settings.warmup.map(|share| same(share).min(share));
+    Ok(())
 }
 
 impl Description {

@@ -24,6 +24,8 @@
 //! | `position` | `steps` and `tokens` so far |
 //! | `val_loss_before`, `scores` | The held-out loss at the start, and the latest and the best since |
 //!
+//! Under `--average` the model is the F32 tensors `average.NAME`, and `average` is the state file of their counters.
+//!
 //! A matrix of q8 weights is U8, and its last axis counts the bytes of a row's Q8_0 blocks. `best.safetensors` is a checkpoint with no `optimizer`.
 
 use std::fs::File;
@@ -36,17 +38,26 @@ use gpt_engine::model::{WeightId, WeightType};
 use gpt_formats::atomic::write_atomically;
 use gpt_formats::pretrained::WeightSource;
 use gpt_formats::tensors::{self, Encoding, Tensor, TensorFile};
-use optim_core::Q8Block;
+use optim_core::{Cpu, Q8Block};
 use safetensors::Dtype;
 
+use super::average::Average;
 use super::description::Description;
 
 const DESCRIPTION_KEY: &str = "demo-gpt.checkpoint";
 /// A tensor of bytes, which are optim-core's own file.
 const OPTIMIZER: &str = "optimizer";
+const AVERAGE: &str = "average";
+
+/// What a run has made so far.
+pub struct Trained<'a> {
+    pub device: &'a mut dyn Device,
+    pub average: Option<Average>,
+}
 
 /// Without `resumes`, the optimizer's state is left empty.
-pub fn write(path: &Path, description: &Description, device: &mut dyn Device, resumes: bool) -> Result<()> {
+pub fn write(path: &Path, description: &Description, trained: &mut Trained<'_>, resumes: bool) -> Result<()> {
+    let Trained { device, average } = trained;
     let (settings, optimizer) =
         (&description.settings, if resumes { device.optimizer().save()? } else { Vec::new() });
     let specs = settings.model.weights()?;
@@ -54,16 +65,25 @@ pub fn write(path: &Path, description: &Description, device: &mut dyn Device, re
         WeightType::Q8 => (spec.name.clone(), Dtype::U8, tensors::block_axes(&spec.axes)),
         own => (spec.name.clone(), tensors::safetensors::dtype(own.into()), spec.axes.clone()),
     });
-    let all = weights.chain([(OPTIMIZER.into(), Dtype::U8, vec![optimizer.len()])]);
+    let averaged = average.as_ref().map_or(&[][..], |average| &average.tensors);
+    let counters = average.as_ref().map(|average| average.rule.save(&mut Cpu::new())).transpose()?;
+    let states = [(OPTIMIZER, optimizer)].into_iter().chain(counters.map(|bytes| (AVERAGE, bytes)));
+    let states: Vec<_> = states.collect();
+    // The f32 tensors come first, where they are aligned.
+    let all = (specs.iter().take(averaged.len()))
+        .map(|spec| (format!("{AVERAGE}.{}", spec.name), Dtype::F32, spec.axes.clone()))
+        .chain(weights)
+        .chain(states.iter().map(|(name, bytes)| (name.to_string(), Dtype::U8, vec![bytes.len()])));
     write_atomically(path, |file| {
         tensors::safetensors::write_header(
             file,
             (DESCRIPTION_KEY, serde_json::to_string(description)?),
             all,
         )?;
+        averaged.iter().try_for_each(|tensor| file.write_all(bytemuck::cast_slice(tensor)))?;
         (0..specs.len())
             .try_for_each(|id| device.read_weights(id, &mut |bytes| Ok(file.write_all(bytes)?)))?;
-        Ok(file.write_all(&optimizer)?)
+        states.iter().try_for_each(|(_, bytes)| Ok(file.write_all(bytes)?))
     })
 }
 
@@ -91,6 +111,9 @@ impl<R: Read + Seek + Send> Checkpoint<R> {
         let specs = description.settings.model.weights()?;
         let weights = specs.iter().map(|spec| match description.settings.weights.of(spec) {
             WeightType::Q8 => file.blocks(&spec.name, &spec.axes),
+            _ if description.settings.average.is_some() => {
+                file.tensor(&format!("{AVERAGE}.{}", spec.name), &spec.axes)
+            }
             _ => file.tensor(&spec.name, &spec.axes),
         });
         let weights = weights.collect::<Result<_>>()?;
@@ -107,14 +130,22 @@ impl<R: Read + Seek + Send> Checkpoint<R> {
             .try_for_each(|(id, spec)| self.fill(device, id, spec))
     }
 
-    /// The weights and the optimizer's state, to go on training.
-    pub fn restore(&self, device: &mut dyn Device) -> Result<()> {
+    /// The weights, the optimizer's state and any average, to go on training.
+    pub fn restore<'a>(&self, device: &'a mut dyn Device) -> Result<Trained<'a>> {
+        let (settings, failure) =
+            (&self.description.settings, || format!("cannot resume from {}", self.file.path().display()));
         self.load_weights(device)?;
-        let saved = self.file.read_bytes(OPTIMIZER)?;
-        device
-            .optimizer()
-            .load(&saved)
-            .with_context(|| format!("cannot resume from {}", self.file.path().display()))
+        device.optimizer().load(&self.file.read_bytes(OPTIMIZER)?).with_context(failure)?;
+        let mut average = Average::new(settings, device)?;
+        if let Some(average) = &mut average {
+            average.rule.load(&mut Cpu::new(), &self.file.read_bytes(AVERAGE)?).with_context(failure)?;
+            for (id, spec) in settings.model.weights()?.iter().enumerate() {
+                self.read(id, 0, &mut average.tensors[id])?;
+                let trained = self.file.tensor(&spec.name, &spec.axes)?;
+                device.fill_weights(id, &|offset, values| self.file.read_values(&trained, offset, values))?;
+            }
+        }
+        Ok(Trained { device, average })
     }
 }
 

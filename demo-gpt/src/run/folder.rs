@@ -4,12 +4,11 @@ use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
-use gpt_engine::device::Device;
 use gpt_formats::atomic::{commit, names_in, replace_files, write_text};
 use gpt_formats::pretrained::is_weights;
 use gpt_formats::tokenizer::TokenizerFiles;
 
-use super::checkpoint::{self, Checkpoint};
+use super::checkpoint::{self, Checkpoint, Trained};
 use super::description::{Description, Position, Scores};
 use super::layout::{
     self, BEST, CHECKPOINT, LOCK, METRICS, PLOT, REPLACEMENT, SETTINGS, find_valuable, stale_files,
@@ -96,17 +95,17 @@ impl RunFolder {
         }
     }
 
-    pub fn save(&mut self, device: &mut dyn Device, position: Position, scores: Scores) -> Result<()> {
+    pub fn save(&mut self, trained: &mut Trained<'_>, position: Position, scores: Scores) -> Result<()> {
         (self.description.position, self.description.scores) = (Some(position), scores);
         _ = File::options().append(true).open(self.work.join(METRICS)).and_then(|file| file.sync_all());
-        checkpoint::write(&self.work.join(CHECKPOINT), &self.description, device, true)?;
+        checkpoint::write(&self.work.join(CHECKPOINT), &self.description, trained, true)?;
         self.draw();
         Ok(())
     }
 
-    pub fn save_best(&mut self, device: &mut dyn Device, position: Position, scores: Scores) -> Result<()> {
+    pub fn save_best(&mut self, trained: &mut Trained<'_>, position: Position, scores: Scores) -> Result<()> {
         let description = Description { position: Some(position), scores, ..self.description.clone() };
-        checkpoint::write(&self.work.join(BEST), &description, device, false)
+        checkpoint::write(&self.work.join(BEST), &description, trained, false)
     }
 
     pub fn open_model(&self) -> Result<Checkpoint> {
@@ -116,7 +115,7 @@ impl RunFolder {
     /// After a save has failed: saves the run anywhere else, and adds to the `error` where.
     pub fn rescue(
         &self,
-        device: &mut dyn Device,
+        trained: &mut Trained<'_>,
         position: Position,
         scores: Scores,
         error: anyhow::Error,
@@ -125,7 +124,7 @@ impl RunFolder {
         let mut save_in = |parent: &Path| {
             let folder = layout::new_folder(parent, "rescued-run")?;
             let mut copy = || {
-                checkpoint::write(&folder.join(CHECKPOINT), &description, device, true)?;
+                checkpoint::write(&folder.join(CHECKPOINT), &description, trained, true)?;
                 let is_needed = |name: &String| name != CHECKPOINT && !is_weights(name);
                 let names = stale_files(&self.work)?
                     .into_iter()

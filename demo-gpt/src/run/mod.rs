@@ -1,5 +1,6 @@
 //! A run's folder: its settings, metrics, loss plot and checkpoint.
 
+mod average;
 mod checkpoint;
 mod description;
 mod folder;
@@ -7,7 +8,8 @@ mod layout;
 mod metrics;
 mod plot;
 
-pub use checkpoint::Checkpoint;
+pub use average::Average;
+pub use checkpoint::{Checkpoint, Trained};
 pub use description::{Description, Position, Score, Scores};
 pub use folder::{Claim, RunFolder};
 pub use layout::{

@@ -112,6 +112,12 @@ pub struct OptimizerFlags {
     /// β₂ as a half-life [default: by preset, or 216 examples in fine-tuning]
     #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
     pub t2: Option<u64>,
+    /// Another optimizer, for the two embeddings alone, with its own default β₁
+    #[arg(long, value_enum, value_name = "OPTIMIZER", requires = "embedding_lr")]
+    pub embedding_optimizer: Option<OptimizerKind>,
+    /// Another peak learning rate, for the two embeddings alone
+    #[arg(long, value_name = "LR")]
+    pub embedding_lr: Option<f64>,
     /// Another half-life, for the two embeddings alone
     #[arg(long, value_name = "TOKENS", value_parser = parse_count)]
     pub embedding_t2: Option<u64>,
@@ -147,7 +153,8 @@ impl OptimizerFlags {
             "sgd has no second moment, so --beta2 and --t2 do not apply"
         );
         ensure!(
-            self.embedding_t2.is_none() || (kind != Sgd && self.decay_power.is_none()),
+            self.embedding_t2.is_none()
+                || (self.embedding_optimizer.unwrap_or(kind) != Sgd && self.decay_power.is_none()),
             "this optimizer has no half-life for --embedding-t2 to replace"
         );
         if self.decay_power.is_some() {
@@ -166,19 +173,21 @@ impl OptimizerFlags {
         );
         let ([sgd, adam, adafactor, muon], half_life) =
             (defaults.learning_rates, EmaDecaySetting::HalfLife(defaults.second_half_life));
-        let (lr, beta1, beta2) = match kind {
-            Sgd => (sgd, 0.0, half_life),
-            Adam | Amsgrad => (adam, 0.9, half_life),
-            Adafactor => (adafactor, 0.0, half_life),
-            Muon => (muon, 0.95, half_life),
+        let (lr, beta2) = match kind {
+            Sgd => (sgd, half_life),
+            Adam | Amsgrad => (adam, half_life),
+            Adafactor => (adafactor, half_life),
+            Muon => (muon, half_life),
             // Lion moves every weight by the whole rate, and Adam most by a fraction of it.
-            Lion => (adam / 10.0, 0.9, EmaDecaySetting::Beta(0.99)),
+            Lion => (adam / 10.0, EmaDecaySetting::Beta(0.99)),
         };
         let settings = OptimizerSettings {
             kind,
             lr: self.lr.unwrap_or(lr),
-            first_moment: first.unwrap_or(EmaDecaySetting::Beta(beta1)),
+            first_moment: first.unwrap_or(kind.usual_first_moment()),
             second_moment: second.unwrap_or(beta2),
+            embedding_kind: self.embedding_optimizer,
+            embedding_lr: self.embedding_lr,
             embedding_half_life: self.embedding_t2.map(|tokens| tokens as f64),
             decay_power: self.decay_power,
             weight_decay: self.weight_decay.unwrap_or(0.0),
@@ -224,6 +233,9 @@ pub struct TrainFlags {
     /// Accumulate gradients over micro-batches of this size, which the paper advises against
     #[arg(long, value_name = "SIZE", help_heading = "Optimizer")]
     pub micro_batch_size: Option<u64>,
+    /// End with a moving average of the weights, with this half-life. The learning rate is then constant by default
+    #[arg(long, value_name = "TOKENS", value_parser = parse_count, help_heading = "Optimizer")]
+    pub average: Option<u64>,
     #[command(flatten)]
     pub course: CourseFlags,
 }

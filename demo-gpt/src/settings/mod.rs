@@ -101,6 +101,9 @@ pub struct Settings {
     /// A share of the tokens. Without it, a twentieth, or none before a constant rate.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub warmup: Option<f64>,
+    /// The half-life of an average of the weights, which is then the run's model.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub average: Option<u64>,
     pub rounding: RoundingKind,
     /// Whether steps may take int8 matmuls and skip unlikely tokens. Older runs did not.
     #[serde(default)]
@@ -132,8 +135,8 @@ impl Settings {
     /// Refuses what no flag could have given, as a stored file might.
     pub fn check(&self) -> Result<()> {
         self.model.check_calling(&flag_of_size)?;
-        self.optimizer.build()?;
         Schedule::constant(self.optimizer.lr).context("--lr")?;
+        self.optimizer.training()?;
         let warmup = self.warmup.unwrap_or(0.0);
         ensure!(
             (0.0..=0.75).contains(&warmup),
@@ -141,6 +144,11 @@ impl Settings {
         );
         ensure!((1..=1 << 20).contains(&self.machines), "the number of machines is {}", self.machines);
         ensure!(self.micro_batch_size != Some(0), "--micro-batch-size must be at least 1");
+        ensure!(self.average != Some(0), "--average must be at least 1");
+        ensure!(
+            self.average.is_none() || self.weights != WeightType::Q8,
+            "--average keeps an f32 copy of the weights, so --weights q8 would save little: choose bf16 or f32"
+        );
         ensure!(self.save_every != Some(0), "--save-every must be at least 1");
         ensure!(
             self.clip.is_none_or(|clip| clip > 0.0 && clip < 1e30),
@@ -229,20 +237,18 @@ impl Settings {
     }
 
     pub fn training(&self) -> Result<Training> {
-        let [hidden, embeddings] = self.optimizer.build()?;
         let rounding = match self.rounding {
             RoundingKind::Stochastic => Rounding::Stochastic(RoundingKey::from_seed(self.seed)),
             RoundingKind::Nearest => Rounding::Nearest,
         };
         let accumulates = self.sequences_at_once() < self.batch_size.largest();
         Ok(Training {
-            hidden,
-            embeddings,
             rounding,
             clip: self.clip,
             accumulates,
             frugal: self.recompute,
             approximates: self.approximates,
+            ..self.optimizer.training()?
         })
     }
 

@@ -9,8 +9,8 @@ use gpt_formats::units::parse_count;
 use serde::{Deserialize, Serialize, Serializer};
 
 /// The flags that take counts such as `2M`. Elsewhere `30m` is a name.
-const COUNTS: [&str; 8] =
-    ["embedding-t2", "tokens", "eval-every", "val-tokens", "t1", "t2", "save-every", "batch-size"];
+const COUNTS: [&str; 9] =
+    ["average", "embedding-t2", "tokens", "eval-every", "val-tokens", "t1", "t2", "save-every", "batch-size"];
 
 /// By the flag's name, without its dashes.
 pub type Flags = BTreeMap<String, FlagValue>;

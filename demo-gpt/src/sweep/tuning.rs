@@ -80,8 +80,8 @@ pub fn with(flags: &Flags, name: &str, value: FlagValue) -> Flags {
 
 fn take_ladder(name: String, axes: &mut Axes) -> Result<Tuning> {
     ensure!(
-        ["lr", "t1", "t2", "weight-decay", "clip"].contains(&name.as_str()),
-        "`tune` can name lr, t1, t2, weight-decay or clip, but not `{name}`"
+        ["lr", "embedding-lr", "t1", "t2", "average", "weight-decay", "clip"].contains(&name.as_str()),
+        "`tune` can name lr, embedding-lr, t1, t2, average, weight-decay or clip, but not `{name}`"
     );
     let positive = |value: &FlagValue| value.number().filter(|number| *number > 0.0);
     let ladder: Option<Vec<_>> = axes.remove(&name).unwrap_or_default().iter().map(positive).collect();

@@ -20,7 +20,7 @@ use optim_core::Schedule;
 pub use validation::{first_batch_loss, validate};
 
 use crate::cluster::Cluster;
-use crate::run::{Metric, Position, RunFolder, Score, Scores};
+use crate::run::{Metric, Position, RunFolder, Score, Scores, Trained};
 use crate::settings::{Keep, Settings};
 
 const SAVE_INTERVAL: Duration = Duration::from_secs(600);
@@ -31,7 +31,7 @@ pub struct Trainer<'a> {
     pub settings: &'a Settings,
     pub data: &'a dyn Batches,
     pub cluster: &'a Cluster,
-    pub device: &'a mut dyn Device,
+    pub trained: Trained<'a>,
     pub folder: Option<&'a mut RunFolder>,
     pub position: Position,
     pub scores: Scores,
@@ -67,10 +67,10 @@ impl std::fmt::Display for Diverged {
 impl std::error::Error for Diverged {}
 
 impl Trainer<'_> {
-    /// Saves and stops once `interrupted` is set.
+    /// Saves and stops once `interrupted` is set. An average of the weights is left in their place.
     pub fn run(&mut self, interrupted: &AtomicBool) -> Result<Outcome> {
         let (settings, is_cluster) = (self.settings, self.cluster.size > 1);
-        let (model, schedule) = (settings.decoder(self.device)?, settings.learning_rates()?);
+        let (model, schedule) = (settings.decoder(self.trained.device)?, settings.learning_rates()?);
         let mut places = self.data.places_in(self.position.tokens)..self.data.places_in(settings.tokens);
         let mut monitor = Monitor::new(settings, self.position, self.cluster.is_leader());
         let (mut unreported, mut was_interrupted) = (VecDeque::new(), false);
@@ -118,7 +118,7 @@ impl Trainer<'_> {
         if (self.position != saved || self.folder.is_none())
             && let (Err(error), Some(folder)) = (self.save(&model)?, &self.folder)
         {
-            return Err(folder.rescue(self.device, self.position, self.scores, error));
+            return Err(folder.rescue(&mut self.trained, self.position, self.scores, error));
         }
         // From here on nothing is left to save, so the next Ctrl-C may end the process at once.
         interrupted.store(true, Ordering::Relaxed);
@@ -126,6 +126,7 @@ impl Trainer<'_> {
         if !was_interrupted && self.scores.latest.is_none_or(|latest| latest.step < self.position.steps) {
             self.validate(&model)?;
         }
+        self.trained.average.iter().try_for_each(|average| average.load_into(self.trained.device))?;
         let score =
             if settings.validation.keep == Keep::Best { self.scores.best } else { self.scores.latest };
         Ok(Outcome {
@@ -162,11 +163,14 @@ impl Trainer<'_> {
         let fill = |index: u64, batch: &mut Batch| {
             self.data.training_batch(first + index * at_once..first + size.min((index + 1) * at_once), batch)
         };
-        let stepped = model.step(self.device, step, size.div_ceil(at_once), fill);
+        let stepped = model.step(self.trained.device, step, size.div_ceil(at_once), fill);
         if stepped.as_ref().is_err_and(gpt_engine::device::is_non_finite_gradient) {
             return self.diverged(self.position, "the gradient is not finite");
         }
         stepped?;
+        if let Some(average) = &mut self.trained.average {
+            average.follow(self.trained.device, self.position.tokens)?;
+        }
         monitor.add_time(began.elapsed());
         Ok(Some(StepReport { position: self.position, tokens, targets, learning_rate: step.learning_rate() }))
     }
@@ -180,7 +184,7 @@ impl Trainer<'_> {
         interrupted: &AtomicBool,
     ) -> Result<bool> {
         let began = Instant::now();
-        let mut shared = self.device.take_losses(wait)?;
+        let mut shared = self.trained.device.take_losses(wait)?;
         shared.push(f64::from(interrupted.load(Ordering::Relaxed)));
         self.cluster.sum(&mut shared);
         monitor.add_time(began.elapsed());
@@ -194,11 +198,15 @@ impl Trainer<'_> {
     }
 
     fn validate(&mut self, model: &Decoder) -> Result<Option<Score>> {
-        let Some(loss) =
-            validate(model, self.device, self.data, self.settings.sequences_at_once(), self.cluster)?
-        else {
-            return Ok(None);
+        let Trained { device, average } = &mut self.trained;
+        let measure = |device: &mut dyn Device| {
+            validate(model, device, self.data, self.settings.sequences_at_once(), self.cluster)
         };
+        let loss = match average {
+            Some(average) => average.evaluate(*device, measure)?,
+            None => measure(*device)?,
+        };
+        let Some(loss) = loss else { return Ok(None) };
         if !loss.is_finite() {
             return self.diverged(self.position, "the held-out loss is not finite");
         }
@@ -207,8 +215,8 @@ impl Trainer<'_> {
         let Some(folder) = &mut self.folder else { return Ok(Some(score)) };
         folder.record(Metric { val_loss: Some(loss), ..Metric::at(self.position) });
         folder.draw();
-        if is_kept && let Err(error) = folder.save_best(self.device, self.position, self.scores) {
-            return Err(folder.rescue(self.device, self.position, earlier, error));
+        if is_kept && let Err(error) = folder.save_best(&mut self.trained, self.position, self.scores) {
+            return Err(folder.rescue(&mut self.trained, self.position, earlier, error));
         }
         Ok(Some(score))
     }
@@ -226,12 +234,15 @@ impl Trainer<'_> {
     /// The outer error is the model's, and the inner one the disk's. A step's loss is from before its update, so the
     /// weights as they now stand get a test of their own.
     fn save(&mut self, model: &Decoder) -> Result<Result<()>> {
-        if self.device.optimizer().skipped_steps()? > 0 {
+        if self.trained.device.optimizer().skipped_steps()? > 0 {
             return self.diverged(self.position, "a gradient up to here was not finite");
         }
-        let loss = first_batch_loss(model, self.device, self.data)?;
+        let loss = first_batch_loss(model, self.trained.device, self.data)?;
         self.check_loss(loss, self.position)?;
-        Ok(self.folder.as_mut().map_or(Ok(()), |folder| folder.save(self.device, self.position, self.scores)))
+        Ok(self
+            .folder
+            .as_mut()
+            .map_or(Ok(()), |folder| folder.save(&mut self.trained, self.position, self.scores)))
     }
 
     fn diverged<T>(&self, position: Position, how: &str) -> Result<T> {

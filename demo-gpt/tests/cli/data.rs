@@ -174,6 +174,18 @@ fn the_embeddings_can_have_a_half_life_of_their_own() {
 }
 
 #[test]
+fn the_embeddings_can_have_an_optimizer_and_a_learning_rate_of_their_own() {
+    let (sandbox, train) = (Sandbox::new(), format!("train {SMALL} --tokens 640 --val-tokens 64"));
+    let loss = |flags: &str| sandbox.json(&format!("{train} --lr 0.25 {flags}"))["val_loss"].clone();
+    let sgd = loss("--optimizer sgd");
+    assert_eq!(loss("--optimizer sgd --embedding-optimizer sgd --embedding-lr 0.25"), sgd);
+    assert_ne!(loss("--optimizer sgd --embedding-lr 0.5"), sgd);
+    assert_ne!(loss("--optimizer sgd --embedding-optimizer adafactor --embedding-lr 0.25"), sgd);
+    sandbox.refuses(&format!("{train} --embedding-lr=-1"), "--embedding-lr must be 0 or more");
+    sandbox.refuses(&format!("{train} --embedding-optimizer sgd"), "--embedding-lr");
+}
+
+#[test]
 fn other_tools_token_files_and_our_version_1_shard_are_read() {
     let (sandbox, gpt2) = (Sandbox::new(), Tokenizer::open(&TokenizerChoice::Gpt2, None).unwrap());
     sandbox.write("fineweb_000", shard([20_240_520, 1, 2], &[15496, 995]));

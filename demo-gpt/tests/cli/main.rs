@@ -1,5 +1,6 @@
 //! The `demo-gpt` binary, as a user runs it.
 
+mod averaging;
 mod columns;
 mod conversations;
 mod data;

@@ -6,7 +6,7 @@ use gpt_engine::decoder::{Batch, Decoder, initialize};
 use gpt_engine::device::{Device, Training};
 use gpt_engine::model::{ModelConfig, WeightSpec, WeightType};
 use gpt_engine::workspace::Purpose;
-use optim_core::{Adafactor, Adam, Beta, Layout, Muon, Optimizer, Q8Block, Rounding, Sgd, Step, bf16};
+use optim_core::{Adafactor, Adam, Beta, Layout, Muon, Optimizer, Q8Block, Sgd, Step, bf16};
 use safetensors::SafeTensors;
 
 const VECTORS: &[u8] = include_bytes!("../../../tests/vectors/gpt.safetensors");
@@ -26,15 +26,7 @@ pub fn stored_in<T: bytemuck::Pod>(file: &[u8], name: &str) -> Vec<T> {
 pub fn training(hidden: impl Into<Optimizer>) -> Training {
     let hidden = hidden.into();
     let embeddings = if hidden.name() == "muon" { adam().into() } else { hidden };
-    Training {
-        hidden,
-        embeddings,
-        rounding: Rounding::default(),
-        clip: None,
-        accumulates: false,
-        frugal: false,
-        approximates: false,
-    }
+    Training::new(hidden, embeddings)
 }
 
 pub fn adam() -> Adam {

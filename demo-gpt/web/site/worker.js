@@ -7,7 +7,7 @@ const LOSSES = { count: 128, least: 64 };
 const HELD_OUT = { count: 32, least: 4096 };
 const SAMPLES = { count: 4, least: 32768 };
 const MOST_MILLISECONDS_UNREPORTED = 1000;
-const MOST_SAMPLE_BYTES = 160;
+const MOST_SAMPLE_TOKENS = 100;
 /** A run has overfitted once it has read its text so many times, and its held-out loss has twice been so far above its best. */
 const OVERFIT = { passes: 2, rise: 0.1 };
 
@@ -19,9 +19,9 @@ async function train(settings, text, onGpu) {
   const run = await Run.start(JSON.stringify(settings), text, onGpu);
   /** @param {typeof LOSSES} report */
   const between = ({ count, least }) => Math.max(settings.tokens / count, least);
-  const mostSteps = Math.ceil(Math.min(between(LOSSES), text.length) / run.tokensPerStep);
+  const mostSteps = Math.ceil(Math.min(between(LOSSES), run.tokensInText) / run.tokensPerStep);
   // A short text is measured after each pass, so as not to miss its best.
-  const betweenHeldOut = Math.min(between(HELD_OUT), Math.max(text.length, HELD_OUT.least / 2));
+  const betweenHeldOut = Math.min(between(HELD_OUT), Math.max(run.tokensInText, HELD_OUT.least / 2));
   let [steps, rises, best] = [1, 0, /** @type {Point} */ ([0, Infinity])];
   while (!run.hasEnded) {
     const [before, began] = [run.tokens, performance.now()];
@@ -36,11 +36,11 @@ async function train(settings, text, onGpu) {
       const heldOutLoss = await run.heldOutLoss();
       send({ progress: { tokens, heldOutLoss } });
       if (heldOutLoss < best[1]) best = [tokens, heldOutLoss];
-      rises = tokens > OVERFIT.passes * text.length && heldOutLoss > best[1] + OVERFIT.rise ? rises + 1 : 0;
+      rises = tokens > OVERFIT.passes * run.tokensInText && heldOutLoss > best[1] + OVERFIT.rise ? rises + 1 : 0;
     }
     const hasOverfitted = rises >= (run.hasEnded ? 1 : 2);
     if (hasOverfitted || hasPassed(between(SAMPLES))) {
-      send({ progress: { tokens, sample: await run.sample(Math.min(MOST_SAMPLE_BYTES, tokens / 64)) } });
+      send({ progress: { tokens, sample: await run.sample(Math.min(MOST_SAMPLE_TOKENS, tokens / 64)) } });
     }
     if (hasOverfitted) return best;
   }

@@ -1,4 +1,4 @@
-//! Windows of a text's bytes. Its last tenth is held out.
+//! Windows of a text's tokens. Its last tenth is held out.
 
 use std::ops::Range;
 
@@ -6,10 +6,13 @@ use anyhow::{Result, ensure};
 use gpt_engine::decoder::Batch;
 use gpt_engine::shuffle::permute;
 
+use crate::vocabulary::Vocabulary;
+
 const LEAST_BYTES: usize = 1000;
 
 pub struct Corpus {
-    bytes: Vec<u8>,
+    pub vocabulary: Vocabulary,
+    pub tokens: Vec<u32>,
     context: usize,
     /// The windows that are trained on, which come first, and all.
     training: usize,
@@ -20,15 +23,16 @@ impl Corpus {
     pub fn new(bytes: Vec<u8>, context: usize) -> Result<Self> {
         let len = bytes.len();
         ensure!(len >= LEAST_BYTES, "the text has {len} bytes, and a run needs at least {LEAST_BYTES}");
-        let windows = (len - 1) / context;
-        Ok(Self { bytes, context, training: windows - windows.div_ceil(10), windows })
+        let vocabulary = Vocabulary::learn(&bytes);
+        let tokens = vocabulary.encode(&bytes);
+        let windows = (tokens.len() - 1) / context;
+        Ok(Self { vocabulary, tokens, context, training: windows - windows.div_ceil(10), windows })
     }
 
     fn batch(&self, windows: impl Iterator<Item = usize>) -> Batch {
         let mut batch = Batch::default();
         for window in windows {
-            let tokens =
-                self.bytes[window * self.context..][..=self.context].iter().map(|&byte| u32::from(byte));
+            let tokens = self.tokens[window * self.context..][..=self.context].iter();
             batch.inputs.extend(tokens.clone().take(self.context));
             batch.targets.extend(tokens.skip(1));
         }

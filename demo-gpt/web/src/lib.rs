@@ -4,6 +4,7 @@ mod corpus;
 mod recipe;
 mod run;
 mod settings;
+mod vocabulary;
 
 use std::cell::RefCell;
 

@@ -16,12 +16,11 @@ use crate::corpus::Corpus;
 use crate::settings::Settings;
 use crate::to_page;
 
-/// demo-gpt's `micro`.
-const MODEL: ModelConfig = ModelConfig::paper(64, 2, 32, 64, 256);
+const CONTEXT: usize = 64;
 const HELD_OUT_AT_ONCE: usize = 16;
 const MOST_HELD_OUT: u64 = 48;
 const MOST_BATCH_SIZE: u16 = 256;
-/// Ten times the loss of guessing. The normalised model keeps a finite loss long after it is ruined.
+/// Ten times the loss of guessing a byte. The normalised model keeps a finite loss long after it is ruined.
 const RUINED: f64 = 55.0;
 
 enum Machine {
@@ -69,40 +68,40 @@ pub struct Run {
     windows: u64,
 }
 
-fn decoder(device: &mut dyn Device, batch_size: u64) -> Result<Decoder> {
-    Decoder::new(
-        device,
-        MODEL,
-        (batch_size as usize).max(HELD_OUT_AT_ONCE) * MODEL.context,
-        Purpose::Training,
-    )
+/// demo-gpt's `micro`.
+fn config(corpus: &Corpus) -> ModelConfig {
+    ModelConfig::paper(64, 2, 32, CONTEXT, corpus.vocabulary.size())
+}
+
+fn decoder(device: &mut dyn Device, config: ModelConfig, batch_size: u64) -> Result<Decoder> {
+    Decoder::new(device, config, (batch_size as usize).max(HELD_OUT_AT_ONCE) * CONTEXT, Purpose::Training)
 }
 
 impl Run {
     async fn new(settings: &str, text: Vec<u8>, on_gpu: bool) -> Result<Self> {
-        let (settings, corpus) =
-            (serde_json::from_str::<Settings>(settings)?, Corpus::new(text, MODEL.context)?);
+        let (settings, corpus) = (serde_json::from_str::<Settings>(settings)?, Corpus::new(text, CONTEXT)?);
         ensure!(
             (1..=MOST_BATCH_SIZE).contains(&settings.batch_size),
             "the batch size must be from 1 to {MOST_BATCH_SIZE}"
         );
-        let (training, windows) = (Some(settings.training()?), settings.tokens / MODEL.context as u64);
-        let tokens = windows * MODEL.context as u64;
+        let (training, windows) = (Some(settings.optimizer.training()?), settings.tokens / CONTEXT as u64);
+        let tokens = windows * CONTEXT as u64;
         let schedule = Schedule::warmup_cosine(settings.optimizer.lr, tokens / 20, tokens)?;
+        let config = config(&corpus);
         let mut machine = if on_gpu {
-            Machine::Gpu(GpuDevice::new(Gpu::open_async().await?, MODEL, WeightType::F32, training)?.into())
+            Machine::Gpu(GpuDevice::new(Gpu::open_async().await?, config, WeightType::F32, training)?.into())
         } else {
-            Machine::Cpu(CpuDevice::new(MODEL, WeightType::F32, training, None)?.into())
+            Machine::Cpu(CpuDevice::new(config, WeightType::F32, training, None)?.into())
         };
-        initialize(machine.device(), &MODEL, 0)?;
+        initialize(machine.device(), &config, 0)?;
         let batch_size = settings.batch_size.into();
-        let model = decoder(machine.device(), batch_size)?;
+        let model = decoder(machine.device(), config, batch_size)?;
         Ok(Self { machine, model, corpus, schedule, batch_size, seen: 0, windows })
     }
 
     async fn take_steps(&mut self, steps: u32) -> Result<f64> {
         ensure!(steps > 0 && !self.has_ended(), "there is no step to take");
-        let (start, context, device) = (self.seen, MODEL.context as u64, self.machine.device());
+        let (start, context, device) = (self.seen, CONTEXT as u64, self.machine.device());
         let end = self.windows.min(start + u64::from(steps) * self.batch_size);
         while self.seen < end {
             let places = self.seen..end.min(self.seen + self.batch_size);
@@ -120,17 +119,17 @@ impl Run {
         self.machine.mean_loss(batches.iter().map(|batch| batch.targets.len() as u64).sum()).await
     }
 
-    async fn generate(&mut self, bytes: usize) -> Result<String> {
-        let sampling = Sampling { tokens: bytes, temperature: 0.7, top_k: None, seed: self.seen, stops: &[] };
-        let mut generator = Generator::new(self.machine.device(), MODEL, MODEL.vocabulary, MODEL.context)?;
+    async fn generate(&mut self, tokens: usize) -> Result<String> {
+        let config = config(&self.corpus);
+        let sampling = Sampling { tokens, temperature: 0.7, top_k: None, seed: self.seen, stops: &[] };
+        let mut generator = Generator::new(self.machine.device(), config, config.vocabulary, CONTEXT)?;
         let mut text = Text::new(&[b'\n'.into()], sampling)?;
         while let Some(logits) = generator.record_next(self.machine.device(), &mut text)? {
             generator.extend(&mut text, &self.machine.read(logits).await?)?;
         }
         // The generator has taken the device's workspace.
-        self.model = decoder(self.machine.device(), self.batch_size)?;
-        let bytes: Vec<u8> = text.generated().iter().map(|&token| token as u8).collect();
-        Ok(String::from_utf8_lossy(&bytes).into())
+        self.model = decoder(self.machine.device(), config, self.batch_size)?;
+        Ok(self.corpus.vocabulary.decode(text.generated()))
     }
 }
 
@@ -150,18 +149,23 @@ impl Run {
         to_page(self.validate().await)
     }
 
-    pub async fn sample(&mut self, bytes: usize) -> Result<String, JsError> {
-        to_page(self.generate(bytes).await)
+    pub async fn sample(&mut self, tokens: usize) -> Result<String, JsError> {
+        to_page(self.generate(tokens).await)
     }
 
     #[wasm_bindgen(getter)]
     pub fn tokens(&self) -> f64 {
-        (self.seen * MODEL.context as u64) as f64
+        (self.seen * CONTEXT as u64) as f64
     }
 
     #[wasm_bindgen(getter, js_name = tokensPerStep)]
     pub fn tokens_per_step(&self) -> f64 {
-        (self.batch_size * MODEL.context as u64) as f64
+        (self.batch_size * CONTEXT as u64) as f64
+    }
+
+    #[wasm_bindgen(getter, js_name = tokensInText)]
+    pub fn tokens_in_text(&self) -> usize {
+        self.corpus.tokens.len()
     }
 
     #[wasm_bindgen(getter, js_name = hasEnded)]

@@ -1,8 +1,6 @@
 //! What a visitor chooses for one run.
 
-use anyhow::Result;
-use gpt_engine::device::{OptimizerSettings, Training};
-use optim_core::Rounding;
+use gpt_engine::device::OptimizerSettings;
 use serde::Deserialize;
 
 #[derive(Deserialize)]
@@ -11,19 +9,4 @@ pub struct Settings {
     pub optimizer: OptimizerSettings,
     pub batch_size: u16,
     pub tokens: u64,
-}
-
-impl Settings {
-    pub fn training(&self) -> Result<Training> {
-        let ([hidden, embeddings], rounding) = (self.optimizer.build()?, Rounding::default());
-        Ok(Training {
-            hidden,
-            embeddings,
-            rounding,
-            clip: None,
-            accumulates: false,
-            frugal: false,
-            approximates: false,
-        })
-    }
 }

@@ -8,8 +8,8 @@ import { openPage } from "./browser.js";
 const VECTORS = ["optimizers", "options"].flatMap((name) =>
   readFileSync(new URL(`../../../tests/vectors/${name}.jsonl`, import.meta.url), "utf8").trim().split("\n"),
 );
-/** The model starts at about 6.1, above this. */
-const LOSS_OF_GUESSING = Math.log(256);
+/** Among the 2,048 tokens of the page's own text. The model starts above this. */
+const LOSS_OF_GUESSING = Math.log(2048);
 
 /** Opens the page for a group of tests, none of which may leave a fault. */
 function pageFor(options) {
@@ -48,7 +48,7 @@ describe("with WebGPU", () => {
     assert.match(await page.textContent("#status"), /^Training on the CPU, .* WebGPU is slow software/);
     const legend = ["Run A: Adam, batch size 1, β₂ = 0.95", "Run B: Adam, batch size 1, half-life 220k"];
     assert.deepEqual(await page.locator("#legend li").allTextContents(), legend);
-    await page.locator("#verdict", { hasText: /^After [\d,]+ tokens, (the runs are level|Run . predicts)/ }).waitFor();
+    await page.locator("#verdict", { hasText: /^After [\d,]+ tokens, Run B predicts .* is 0\.[2-9]\d+ lower/ }).waitFor();
     const values = await page.locator(".run select").evaluateAll((all) => all.map((select) => select.value));
     assert.deepEqual(values, ["adam", "1", "beta2", "adam", "1", "t2"]);
     await page.click("#stop");

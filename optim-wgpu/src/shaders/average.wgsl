@@ -57,12 +57,17 @@ fn add_stochastically(total: vec4<f32>, change: vec4<f32>, draws: vec4<u32>) -> 
 
 // `element` is the index of the first lane, for the noise.
 fn decayed_plus(average: Average, old: vec4<f32>, gained: vec4<f32>, element: u32) -> vec4<f32> {
+    // NVIDIA's GPUs flush a subnormal change to zero, and a tiny average would stall. A power of two changes no other bit.
+    let is_tiny = max(abs(old), abs(gained)) < vec4(0x1p-64f);
+    let scale = select(vec4(1.0), vec4(0x1p64f), is_tiny);
+    let scaled = settled(old * scale);
     // Reordered to old·(keep − forget), a `forget` of 1e-7 would be rounded to 1.19e-7.
-    let change = settled(gained - old * average.forget);
+    let change = settled(settled(gained * scale) - scaled * average.forget);
+    var sum = settled(scaled * average.keep + change);
     if average.is_stochastic != 0u {
-        return add_stochastically(old, change, noise(average.seeds, element + vec4(0u, 1u, 2u, 3u)));
+        sum = settled(add_stochastically(scaled, change, noise(average.seeds, element + vec4(0u, 1u, 2u, 3u))));
     }
-    return settled(old * average.keep + change);
+    return settled(sum * select(vec4(1.0), vec4(0x1p-64f), is_tiny));
 }
 
 // A subnormal becomes zero, as on the CPU, so that saved state means the same on both.

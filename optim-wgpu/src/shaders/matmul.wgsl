@@ -54,33 +54,50 @@ fn fetch(factor: u32, start: u32, step: u32, count: u32) -> vec4<f32> {
     return values;
 }
 
-// Stages the `block`th 4 × 4 of a factor's tile, whose `corner` is an inner and an outer index. It reads along
-// whichever of the two is contiguous, and so do neighbouring blocks.
-fn stage(factor: u32, block: u32, strides: vec4<u32>, term: u32, corner: vec2<u32>, depth: u32, side: u32) {
+// Four quads of one of the four factors, so many quads apart. Without a loop or a branch between them, the reads overlap.
+fn fetch_whole(factor: u32, first: u32, step: u32) -> mat4x4<f32> {
+    let q = first + step * vec4(0u, 1u, 2u, 3u);
+    switch factor {
+        case 0u: { return mat4x4(quad_left(q.x), quad_left(q.y), quad_left(q.z), quad_left(q.w)); }
+        case 1u: { return mat4x4(quad_right(q.x), quad_right(q.y), quad_right(q.z), quad_right(q.w)); }
+        case 2u: { return mat4x4(quad_other_left(q.x), quad_other_left(q.y), quad_other_left(q.z), quad_other_left(q.w)); }
+        default: { return mat4x4(quad_other_right(q.x), quad_other_right(q.y), quad_other_right(q.z), quad_other_right(q.w)); }
+    }
+}
+
+// The 4 × 4 of a factor `at` an inner and an outer index, with zeros outside. It reads along whichever is contiguous.
+fn fetch_block(factor: u32, strides: vec4<u32>, term: u32, at: vec2<u32>, depth: u32) -> mat4x4<f32> {
     let is_along_inner = strides.z == 1u;
-    let blocks = vec2(256u / side, side / 4u);
-    let own = select(vec2(block / blocks.y, block % blocks.y), vec2(block % blocks.x, block / blocks.x), is_along_inner);
-    let at = corner + 4u * own;
     let counts = min(vec2(depth, strides.w) - min(at, vec2(depth, strides.w)), vec2(4u));
     // Along a read, then between reads.
     let steps = select(strides.yz, strides.zy, is_along_inner);
     let reach = select(counts.yx, counts, is_along_inner);
-    if counts.x == 0u || counts.y == 0u {
-        return;
+    let start = term * strides.x + dot(at, strides.zy);
+    if all(counts == vec2(4u)) && steps.x == 1u && (start | steps.y) % 4u == 0u {
+        return fetch_whole(factor, start / 4u, steps.y / 4u);
     }
     var values = mat4x4<f32>();
-    for (var line = reach.y; line > 0u; line--) {
-        let start = term * strides.x + dot(at, strides.zy) + (line - 1u) * steps.y;
-        values = mat4x4(fetch(factor, start, steps.x, reach.x), values[0], values[1], values[2]);
+    for (var line = select(0u, reach.y, reach.x > 0u); line > 0u; line--) {
+        values = mat4x4(fetch(factor, start + (line - 1u) * steps.y, steps.x, reach.x), values[0], values[1], values[2]);
     }
+    return values;
+}
+
+fn put(read: mat4x4<f32>, is_along_inner: bool, place: u32, line: u32) {
+    var values = read;
     if is_along_inner {
         values = transpose(values);
     }
-    let place = factor % 2u * TILE + 4u * own.x * (blocks.y + 1u) + own.y;
     tiles[place] = values[0];
-    tiles[place + blocks.y + 1u] = values[1];
-    tiles[place + 2u * (blocks.y + 1u)] = values[2];
-    tiles[place + 3u * (blocks.y + 1u)] = values[3];
+    tiles[place + line] = values[1];
+    tiles[place + 2u * line] = values[2];
+    tiles[place + 3u * line] = values[3];
+}
+
+fn outer_product(place: vec2<u32>) -> mat4x4<f32> {
+    let x = tiles[place.x];
+    let y = tiles[place.y];
+    return mat4x4(x.x * y, x.y * y, x.z * y, x.w * y);
 }
 
 @compute @workgroup_size(256)
@@ -108,20 +125,45 @@ fn main(@builtin(workgroup_id) id: vec3<u32>, @builtin(local_invocation_index) l
     let own = vec2(lane / quads % quads, lane % quads);
     let first = corner + 4u * own;
     let is_inside = all(first < size);
+    // The 4 × 4 that this thread stages. Neighbouring threads read neighbouring memory.
+    let blocks = vec2(256u / side, quads);
+    let index = lane % 64u;
+    let block = select(vec2(index / blocks.y, index % blocks.y), vec2(index % blocks.x, index / blocks.x), strides.z == 1u);
+    let line = quads + 1u;
+    let staged = factor % 2u * TILE + 4u * block.x * line + block.y;
+    let teams = 256u / team_size;
     var sums = mat4x4<f32>();
-    for (var term = layer; term < layer + job.summed; term++) {
-        for (var start = 0u; start < depth; start += 1024u / side) {
-            workgroupBarrier();
-            if lane < 128u {
-                stage(factor, lane % 64u, strides, term, vec2(start, outer), depth, side);
-            }
-            workgroupBarrier();
-            let end = select(0u, min(1024u / side, depth - start), is_inside);
-            for (var inner = lane / team_size; inner < end; inner += 256u / team_size) {
-                let x = tiles[inner * (quads + 1u) + own.x];
-                let y = tiles[TILE + inner * (quads + 1u) + own.y];
-                sums += mat4x4(x.x * y, x.y * y, x.z * y, x.w * y);
-            }
+    // A turn's reads are under way while the last turn's tiles are multiplied.
+    var term = layer;
+    var start = 0u;
+    var end = 0u;
+    loop {
+        let is_over = term == layer + job.summed;
+        var read = mat4x4<f32>();
+        if lane < 128u && !is_over {
+            read = fetch_block(factor, strides, term, vec2(start, outer) + 4u * block, depth);
+        }
+        // Past the end, the tiles hold zeros.
+        for (var inner = lane / team_size; inner < end; inner += 4u * teams) {
+            let place = inner * line + own + vec2(0u, TILE);
+            sums += outer_product(place);
+            sums += outer_product(place + teams * line);
+            sums += outer_product(place + 2u * teams * line);
+            sums += outer_product(place + 3u * teams * line);
+        }
+        if is_over {
+            break;
+        }
+        workgroupBarrier();
+        if lane < 128u {
+            put(read, strides.z == 1u, staged, line);
+        }
+        workgroupBarrier();
+        end = select(0u, min(1024u / side, depth - start), is_inside);
+        start += 1024u / side;
+        if start >= depth {
+            start = 0u;
+            term++;
         }
     }
 

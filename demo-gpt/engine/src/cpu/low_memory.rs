@@ -7,6 +7,7 @@ use rayon::prelude::*;
 use super::lm_head::Head;
 use super::profile::Phase;
 use super::vector::Packing;
+use super::weights::Precision;
 use super::{CpuDevice, isa};
 use crate::device::{Direction, LowMemoryKernels, StreamedLmHead};
 use crate::model::{WeightId, WeightType};
@@ -31,7 +32,8 @@ impl LowMemoryKernels for CpuDevice {
     ) -> Result<()> {
         let (packing, skips) = (self.packing(), d_input.is_some() && self.skips_vocabulary());
         let most = if skips { LmHeadLayout::sampled_tokens(&self.config, input.rows) } else { 0 };
-        let _timer = self.time_matmul(Phase::LmHead, weight, input.rows * if most > 0 { 1 } else { 2 });
+        let (precision, sweeps) = if most > 0 { (Precision::Int8, 1) } else { (self.precision(weight), 2) };
+        let _timer = self.time_matmul(Phase::LmHead, precision, weight, input.rows * sweeps);
         let [input, scratch, kept, gradient] =
             self.arena.get([input, layout.scratch, layout.shares, d_input.unwrap_or(input.first(0))])?;
         let (head, weights) = (

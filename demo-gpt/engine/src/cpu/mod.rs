@@ -118,6 +118,15 @@ impl CpuDevice {
     fn precision(&self, weight: WeightId) -> Precision {
         if self.specs[weight].role == Role::Adapter { Precision::F32 } else { self.narrowest() }
     }
+
+    /// Noise in a gradient averages out, but a model adapts to noise in its forward pass, and its held-out loss shows
+    /// that. So only weights that have eight bits anyway go forward in int8.
+    fn forward_precision(&self, weight: WeightId) -> Precision {
+        match self.precision(weight) {
+            Precision::Int8 if self.weight_type != WeightType::Q8 => Precision::Bf16,
+            own => own,
+        }
+    }
 }
 
 /// Runs `$body` for each `$row`, with each `$target` narrowed to that row. Threads take equal shares.
@@ -272,8 +281,8 @@ impl Kernels for CpuDevice {
     }
 
     fn linear(&mut self, input: Span, weight: WeightId, output: Span, adds: bool) -> Result<()> {
-        let (spec, precision) = (&self.specs[weight], self.precision(weight));
-        let _timer = self.time_matmul(Phase::Forward, weight, input.rows);
+        let (spec, precision) = (&self.specs[weight], self.forward_precision(weight));
+        let _timer = self.time_matmul(Phase::Forward, precision, weight, input.rows);
         let [x, y] = self.arena.get([input, output])?;
         let linear = Linear { spec, weights: self.weights[weight].rows(spec), precision };
         if self.purpose == Purpose::Generating && linear.forward_one_row(x, y, adds) {
@@ -284,7 +293,7 @@ impl Kernels for CpuDevice {
 
     fn linear_backward(&mut self, d_output: Span, weight: WeightId, d_input: Span, adds: bool) -> Result<()> {
         let (spec, precision) = (&self.specs[weight], self.precision(weight));
-        let _timer = self.time_matmul(Phase::Backward, weight, d_output.rows);
+        let _timer = self.time_matmul(Phase::Backward, precision, weight, d_output.rows);
         let [dy, dx] = self.arena.get([d_output, d_input])?;
         let (dy, dx) = (matrix(dy, d_output)?, matrix_mut(dx, d_input)?);
         Ok(Linear { spec, weights: self.weights[weight].rows(spec), precision }.backward(dy, dx, adds)?)

@@ -82,14 +82,15 @@ impl CpuDevice {
         })
     }
 
-    pub(super) fn time_matmul(&self, phase: Phase, weight: WeightId, tokens: usize) -> Option<Timer> {
+    pub(super) fn time_matmul(
+        &self,
+        phase: Phase,
+        precision: Precision,
+        weight: WeightId,
+        tokens: usize,
+    ) -> Option<Timer> {
         let spec = &self.specs[weight];
-        self.time(
-            phase,
-            self.precision(weight),
-            tokens.saturating_mul(spec.shape.len()),
-            self.weight_type.bytes_of(spec),
-        )
+        self.time(phase, precision, tokens.saturating_mul(spec.shape.len()), self.weight_type.bytes_of(spec))
     }
 
     /// A step reads and writes the weights and the state.

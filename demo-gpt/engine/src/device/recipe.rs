@@ -1,10 +1,12 @@
 //! An optimizer and its hyperparameters, as the command line and the page choose them and a run stores them.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use optim_core::{
     Adafactor, Adam, Beta, EmaDecay, HalfLife, Layout, Lion, MomentumForm, Muon, Optimizer, Sgd, StateType,
 };
 use serde::{Deserialize, Serialize};
+
+use super::Training;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
@@ -21,6 +23,14 @@ pub enum OptimizerKind {
 }
 
 impl OptimizerKind {
+    pub fn usual_first_moment(self) -> EmaDecaySetting {
+        EmaDecaySetting::Beta(match self {
+            Self::Sgd | Self::Adafactor => 0.0,
+            Self::Adam | Self::Amsgrad | Self::Lion => 0.9,
+            Self::Muon => 0.95,
+        })
+    }
+
     /// Whether the second moment is Adam's.
     pub fn uses_adam(self) -> bool {
         matches!(self, Self::Adam | Self::Amsgrad | Self::Muon)
@@ -66,7 +76,11 @@ pub struct OptimizerSettings {
     /// Under Muon this is Muon's momentum, and the embeddings' Adam keeps β₁ = 0.9.
     pub first_moment: EmaDecaySetting,
     pub second_moment: EmaDecaySetting,
-    /// The embeddings' second moment, where it is not the same.
+    /// The embeddings' optimizer, peak learning rate and second moment, where they are not the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub embedding_kind: Option<OptimizerKind>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub embedding_lr: Option<f64>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub embedding_half_life: Option<f64>,
     pub decay_power: Option<f64>,
@@ -76,11 +90,25 @@ pub struct OptimizerSettings {
 }
 
 impl OptimizerSettings {
+    pub fn training(&self) -> Result<Training> {
+        let ([hidden, embeddings], factor) =
+            (self.build()?, self.embedding_lr.map_or(1.0, |lr| lr / self.lr));
+        ensure!((0.0..1e30).contains(&factor), "--embedding-lr must be 0 or more, beside a --lr above 0");
+        Ok(Training { embedding_lr_factor: factor, ..Training::new(hidden, embeddings) })
+    }
+
     /// The optimizers of the hidden matrices and of the embeddings.
     pub fn build(&self) -> Result<[Optimizer; 2]> {
-        if let Some(tokens) = self.embedding_half_life {
-            let hidden = Self { embedding_half_life: None, ..*self };
-            let embeddings = Self { second_moment: EmaDecaySetting::HalfLife(tokens), ..hidden };
+        if self.embedding_kind.is_some() || self.embedding_half_life.is_some() {
+            let hidden = Self { embedding_kind: None, embedding_half_life: None, ..*self };
+            let embeddings = Self {
+                kind: self.embedding_kind.unwrap_or(self.kind),
+                first_moment: self
+                    .embedding_kind
+                    .map_or(self.first_moment, OptimizerKind::usual_first_moment),
+                second_moment: self.embedding_half_life.map_or(self.second_moment, EmaDecaySetting::HalfLife),
+                ..hidden
+            };
             return Ok([hidden.build()?[0], embeddings.build().context("--embedding-t2")?[1]]);
         }
         let first = self.first_moment.decay().context("--beta1 or --t1")?;

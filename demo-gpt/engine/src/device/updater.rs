@@ -16,6 +16,8 @@ pub struct Training {
     pub hidden: Optimizer,
     /// For the norm weights and the biases too.
     pub embeddings: Optimizer,
+    /// A factor on the learning rate of that optimizer.
+    pub embedding_lr_factor: f64,
     pub rounding: Rounding,
     pub clip: Option<f64>,
     /// Whether a step has several micro-batches.
@@ -27,6 +29,20 @@ pub struct Training {
 }
 
 impl Training {
+    /// One exact step for each batch, with stochastic rounding and no clipping.
+    pub fn new(hidden: Optimizer, embeddings: Optimizer) -> Self {
+        Self {
+            hidden,
+            embeddings,
+            embedding_lr_factor: 1.0,
+            rounding: Rounding::default(),
+            clip: None,
+            accumulates: false,
+            frugal: false,
+            approximates: false,
+        }
+    }
+
     /// Only where the LM head's other rows then stay as they are: if it is frozen, or under Adafactor without weight decay.
     pub fn skips_vocabulary(&self, config: &ModelConfig) -> bool {
         let rests = self.embeddings.config::<Adafactor>().is_some() && self.embeddings.weight_decay() == 0.0;
@@ -62,12 +78,21 @@ pub struct Updater<B: Buffers> {
 impl<B: Buffers<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
     /// Without `training`, every weight is frozen and there is no state.
     pub fn new(mut backend: B, specs: &[WeightSpec], training: Option<Training>) -> Result<Self> {
-        let mut groups = specs
-            .iter()
-            .map(|spec| training.and_then(|training| training.optimizer_of(spec)).map(Group::new));
+        let group = |spec: &WeightSpec| match training
+            .and_then(|own| Some((own.optimizer_of(spec)?, own.embedding_lr_factor)))
+        {
+            Some((optimizer, factor))
+                if matches!(spec.role, Role::Embedding | Role::NormWeight | Role::Bias) =>
+            {
+                Group::new(optimizer).with_learning_rate_factor(factor)
+            }
+            Some((optimizer, _)) => Ok(Group::new(optimizer)),
+            None => Ok(Group::FROZEN),
+        };
+        let mut groups = specs.iter().map(group).collect::<Result<Vec<_>, _>>()?.into_iter();
         let parameters = specs.iter().map(WeightSpec::parameter);
         let mut optimizer = ModelOptimizer::with_groups(&mut backend, parameters, |_| {
-            groups.next().flatten().unwrap_or(Group::FROZEN)
+            groups.next().unwrap_or(Group::FROZEN)
         })?;
         let mut sums = None;
         if let Some(training) = training {
