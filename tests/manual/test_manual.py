@@ -59,11 +59,13 @@ def shell(script, folder):
 
 def shrunk(line):
     words = line.split()
+    line = re.sub(r"--tokens (\d)M", r"--tokens \g<1>k", line)
     if words[0] != "demo-gpt" or "--resume" in words:
         return line
     if words[1] == "sweep":
-        return line if words[2] == "grid.toml" else f"demo-gpt report {words[2]} --out redrawn"
-    return f"{line} {SMALL.get(words[1], '')}"
+        return line if words[2] == "grid.toml" else f"demo-gpt report {Path(words[2]).parent} --out redrawn"
+    flags = SMALL.get(words[1], "")
+    return f"{line} {flags.replace('--tokens 256', '') if words[1] == 'train' and '--tokens' in words else flags}"
 
 
 @pages_with("sh")
