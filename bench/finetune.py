@@ -3,12 +3,13 @@
 Usage: finetune.py --gsm8k FILE --banking77 FILE MODEL_FOLDER...    (pip install torch transformers peft; Linux only)
 
 Each contender is a process of its own, and takes one step on each example, in the paper's template. A peer runs in
-bf16 and in f32, and the faster counts. Its first step is not timed, and it stops after --peer-seconds, since bf16
-without the hardware for it can take hours.
+f32, and in bf16 where the processor has kernels for that, and the faster counts. Its first step is not timed, and it
+stops after --peer-seconds.
 """
 
 import argparse
 import csv
+import functools
 import json
 import random
 import subprocess
@@ -57,6 +58,14 @@ def peer(method: str, dtype: str, folder: str, examples: str, seconds: float) ->
     print(json.dumps({"tokens_per_second": rate, "type": {"bfloat16": " in bf16", "float32": " in f32"}[dtype]}))
 
 
+@functools.cache
+def peer_types() -> list[str]:
+    """Without those kernels, one step in bf16 takes minutes."""
+    code = "import torch; print(torch.ops.mkldnn._is_mkldnn_bf16_supported())"
+    has_bf16 = subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"
+    return ["bfloat16", "float32"] if has_bf16 else ["float32"]
+
+
 class Model:
     def __init__(self, folder: Path, arguments: argparse.Namespace, scratch: Path) -> None:
         self.folder, self.arguments, self.scratch = folder, arguments, scratch
@@ -101,7 +110,7 @@ class Model:
             [sys.executable, __file__, "--peer", method],
             [self.folder, self.data, self.arguments.peer_seconds],
         )
-        runs = [measure([*script, dtype, *rest]) for dtype in ["bfloat16", "float32"]]
+        runs = [measure([*script, dtype, *rest]) for dtype in peer_types()]
         return max(runs, key=lambda run: float(run["tokens_per_second"]))
 
     def compare(self, name: str, pairs: Pairs) -> None:

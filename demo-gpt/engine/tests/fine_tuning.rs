@@ -110,7 +110,7 @@ fn only_q8_weights_go_forward_in_int8() {
         let mut device = CpuDevice::new(config, weights, Some(training), None).unwrap();
         initialize(&mut device, &config, 1).unwrap();
         let (model, ids) = (Decoder::new(&mut device, config, 32, Purpose::Training).unwrap(), [7; 32]);
-        model.step_on(&mut device, step, &Batch::new(&ids, &ids)).unwrap();
+        model.step_on(&mut device, step, &Batch::new(ids, ids)).unwrap();
         device.take_losses(true).unwrap()[0]
     };
     let differs = |weights| first_loss(weights, true) != first_loss(weights, false);

@@ -142,7 +142,7 @@ impl<'a, G: Element> Gradient<'a, G> {
     /// let mut all_squares = squares(&weights);
     /// for row in [7, 400] {
     ///     let (indices, place) = ([row as u32], 8 * row..8 * (row + 1));
-    ///     let gradient = Gradient::rows_with_weight_norm(&indices, &[1.0; 8], all_squares.sqrt());
+    ///     let gradient = Gradient::rows_with_weight_norm(&indices, &[1.0_f32; 8], all_squares.sqrt());
     ///     all_squares -= squares(&weights[place.clone()]);
     ///     adafactor.step(&mut cpu, &mut state, &mut weights, &gradient, Step::new(0.01, 1)?)?;
     ///     all_squares += squares(&weights[place]);

@@ -14,10 +14,12 @@ mod blocked;
 mod int8;
 mod pack;
 mod q8;
+mod q8_view;
 mod tile;
 mod view;
 
-pub use q8::{Q8Matmul, Q8Matrix};
+pub use q8::Q8Matmul;
+pub use q8_view::Q8Matrix;
 pub use view::{Matrix, MatrixMut};
 
 use crate::error::Error;

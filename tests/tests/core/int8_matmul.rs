@@ -20,6 +20,9 @@ fn transposed<T: Copy>(values: &[T], columns: usize) -> Vec<T> {
     (0..columns).flat_map(|column| values[column..].iter().step_by(columns).copied()).collect()
 }
 
+/// The levels and the scale of each group of a row.
+type Groups = Vec<(Vec<i32>, f32)>;
+
 fn quantized(group: &[f32]) -> (Vec<i32>, f32) {
     let largest = group.iter().fold(0.0_f32, |most, value| most.max(value.abs()));
     let inverse = f64::from(127.0 / largest.max(1e-36));
@@ -34,7 +37,7 @@ fn expected(left: &[f32], right: &[f32], inner: usize, old: &[f32]) -> Vec<f32> 
     };
     let (left, right) = (groups(left), groups(right));
     let pairs = left.iter().flat_map(|row| right.iter().map(move |column| (row, column)));
-    let sum = |((row, column), &old): ((&Vec<(Vec<i32>, f32)>, &Vec<(Vec<i32>, f32)>), &f32)| {
+    let sum = |((row, column), &old): ((&Groups, &Groups), &f32)| {
         row.iter().zip(column).fold(old, |total, ((a, a_scale), (b, b_scale))| {
             (a.iter().zip(b).map(|(a, b)| a * b).sum::<i32>() as f32).mul_add(0.5 * a_scale * b_scale, total)
         })
@@ -117,7 +120,7 @@ fn the_largest_levels_do_not_saturate() {
 #[test]
 fn what_is_not_finite_spoils_its_own_row_or_column_and_no_other() {
     let sizes @ [rows, inner, columns] = [9, 128, 64];
-    for (processor, bad) in processors().into_iter().flat_map(|own| [(own, f32::NAN), (own, f32::INFINITY)]) {
+    for (processor, bad) in processors().flat_map(|own| [(own, f32::NAN), (own, f32::INFINITY)]) {
         let (mut left, mut right) = (values(1, rows * inner), values(2, inner * columns));
         (left[2 * inner + 70], right[5 * columns + 33]) = (bad, bad);
         left[4 * inner..5 * inner].fill(1e-42);
@@ -156,7 +159,7 @@ fn q8_weights_give_their_product_within_rounding_and_the_same_bits_everywhere() 
         };
         let first = multiply(Processor::detect().with_threads(1), &blocks);
         assert!(relative_error(&first, &exact) < 0.015, "{sizes:?}, {is_flipped}");
-        for processor in processors().into_iter().filter(|processor| processor.has_int8_matmul()) {
+        for processor in processors().filter(|processor| processor.has_int8_matmul()) {
             assert!(multiply(processor, &blocks) == first, "{sizes:?}, {is_flipped}, {processor:?}");
         }
         blocks[0].scale = optim_core::f16::NAN;
