@@ -3,9 +3,7 @@
 use crate::sandbox::*;
 
 fn sandbox() -> (Sandbox, String) {
-    let sandbox = Sandbox::new();
-    sandbox.write("text.txt", text());
-    (sandbox, format!("train --data text.txt {SMALL} --lr 0.05"))
+    (Sandbox::new(), format!("train --data text.txt {SMALL} --lr 0.05"))
 }
 
 #[test]
@@ -36,6 +34,16 @@ fn a_run_that_is_made_longer_ends_as_if_it_had_been_that_long() {
         );
         sandbox.refuses("train --resume short --tokens 1600", "3,200 tokens long already");
     }
+}
+
+/// The fixture is that of this run, with 320 tokens.
+#[test]
+fn a_stored_average_goes_on() {
+    let (sandbox, train) = sandbox();
+    let sandbox = sandbox.with_fixture("run-v3-average");
+    let resumed = sandbox.json("train --resume run-v3-average --data text.txt --tokens 480");
+    let whole = sandbox.json(&format!("{train} --optimizer sgd --tokens 480 --average 200 --no-save"));
+    assert_near(&resumed["val_loss"], whole["val_loss"].as_f64().unwrap(), 1e-4);
 }
 
 #[test]

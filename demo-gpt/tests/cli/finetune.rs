@@ -206,7 +206,6 @@ fn bad_examples_and_flags_are_refused() {
         .refuses(&format!("{EVALUATE} --model gemma/model.gguf --out gemma/folder"), "already holds a model");
 }
 
-#[cfg(unix)]
 #[test]
 fn a_killed_run_resumes_to_the_same_bits_without_the_original_model() {
     for method in ["full", "lora"] {

@@ -60,7 +60,6 @@ fn the_old_model_outlasts_a_new_run_that_fails() {
     assert_eq!(names(&sandbox, "run"), left);
 }
 
-#[cfg(unix)]
 #[test]
 fn a_replacement_that_was_killed_resumes_and_then_takes_over() {
     let (sandbox, train) = (Sandbox::new(), format!("train {SMALL} --data text.txt --threads 1"));

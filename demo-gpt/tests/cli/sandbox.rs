@@ -160,7 +160,6 @@ pub fn assert_near(found: &Value, expected: f64, tolerance: f64) {
 }
 
 /// Polls until `condition` holds, for at most a minute.
-#[cfg(unix)]
 pub fn wait_until(condition: impl Fn() -> bool) {
     let holds = (0..60_000).any(|_| {
         std::thread::sleep(std::time::Duration::from_millis(1));
