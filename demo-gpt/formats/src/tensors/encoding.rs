@@ -119,7 +119,7 @@ impl Encoding {
                 let shape = Shape::matrix(1, values.len())?;
                 let mut blocks = vec![Q8Block::default(); Q8Block::count(shape)];
                 Q8Block::quantize(shape, values, &mut blocks)?;
-                bytes.extend(bytemuck::cast_slice(&blocks));
+                bytes.extend_from_slice(bytemuck::cast_slice(&blocks));
             }
             _ => anyhow::bail!("{self:?} cannot be written"),
         }
