@@ -91,6 +91,8 @@ pub fn run(Arguments { flags, run, sample_tokens }: &Arguments) -> Result<ExitCo
         let loss = validate(&model, trained.device, windows, settings.sequences_at_once(), &cluster)?;
         folder.iter_mut().zip(loss).for_each(|(folder, loss)| folder.record_loss_before(loss));
     }
+    // Windows cannot replace a checkpoint that is open, nor move its folder.
+    drop(stored);
     let position = position.unwrap_or_default();
     let outcome = run.train(Trainer {
         settings,
@@ -110,8 +112,6 @@ pub fn run(Arguments { flags, run, sample_tokens }: &Arguments) -> Result<ExitCo
         return Ok(ExitCode::SUCCESS);
     }
 
-    // Windows cannot move a folder in which a file is open.
-    drop(stored);
     if let Some(folder) = &mut folder {
         folder.publish()?;
         if settings.validation.keep == Keep::Best {

@@ -81,7 +81,10 @@ fn hub(folder: PathBuf, busy: fn(&str, usize) -> bool) -> [Mock; 2] {
 fn evaluate(sandbox: &Sandbox, hub: &Mock, arguments: &str, variables: &[(&str, &str)]) -> Output {
     let mut command = sandbox.launch("", &format!("{EVALUATE} --json --model {arguments}"));
     command.env_clear().env("HF_ENDPOINT", &hub.address).env("HF_HOME", sandbox.path("home"));
-    command.env("HOME", sandbox.path("user")).envs(variables.iter().copied()).output().unwrap()
+    // Windows finds its DLLs and its sockets by these.
+    command.envs(["PATH", "SystemRoot"].into_iter().filter_map(|name| Some((name, std::env::var_os(name)?))));
+    command.envs(["HOME", "USERPROFILE"].map(|name| (name, sandbox.path("user"))));
+    command.envs(variables.iter().copied()).output().unwrap()
 }
 
 #[test]

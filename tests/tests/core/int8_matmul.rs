@@ -39,7 +39,9 @@ fn expected(left: &[f32], right: &[f32], inner: usize, old: &[f32]) -> Vec<f32> 
     let pairs = left.iter().flat_map(|row| right.iter().map(move |column| (row, column)));
     let sum = |((row, column), &old): ((&Groups, &Groups), &f32)| {
         row.iter().zip(column).fold(old, |total, ((a, a_scale), (b, b_scale))| {
-            (a.iter().zip(b).map(|(a, b)| a * b).sum::<i32>() as f32).mul_add(0.5 * a_scale * b_scale, total)
+            // A fused multiply-add, in f64 since MinGW's `fmaf` is not exact.
+            let dot = a.iter().zip(b).map(|(a, b)| a * b).sum::<i32>();
+            (f64::from(dot) * f64::from(0.5 * a_scale * b_scale) + f64::from(total)) as f32
         })
     };
     pairs.zip(old).map(sum).collect()
