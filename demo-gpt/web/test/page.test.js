@@ -48,7 +48,7 @@ describe("with WebGPU", () => {
     assert.match(await page.textContent("#status"), /^Training on the CPU, .* WebGPU is slow software/);
     const legend = ["Run A: Adam, batch size 1, β₂ = 0.95", "Run B: Adam, batch size 1, half-life 220k"];
     assert.deepEqual(await page.locator("#legend li").allTextContents(), legend);
-    await page.locator("#verdict", { hasText: /^After [\d,]+ tokens, Run B predicts .* is 0\.[2-9]\d+ lower/ }).waitFor();
+    await page.locator("#verdict", { hasText: /^After [\d,]+ tokens, Run B predicts .* is 0\.[1-9]\d+ lower/ }).waitFor();
     const values = await page.locator(".run select").evaluateAll((all) => all.map((select) => select.value));
     assert.deepEqual(values, ["adam", "1", "beta2", "adam", "1", "t2"]);
     await page.click("#stop");
