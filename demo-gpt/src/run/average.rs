@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use gpt_engine::device::Device;
-use gpt_engine::model::WeightId;
+use gpt_engine::model::WeightSpec;
 use gpt_formats::tensors::Encoding;
 use optim_core::{Cpu, HalfLife, WeightAverage};
 
@@ -18,17 +18,18 @@ pub struct Average {
     half_life: u64,
 }
 
-fn read(device: &mut dyn Device, ids: std::ops::Range<WeightId>) -> Result<Vec<Vec<f32>>> {
+fn read(device: &mut dyn Device, count: usize) -> Result<Vec<Vec<f32>>> {
     let encoding = Encoding::from(device.weight_type());
-    ids.map(|id| {
-        let mut values = Vec::new();
-        device.read_weights(id, &mut |bytes| {
-            values.extend(encoding.decode(bytes));
-            Ok(())
-        })?;
-        Ok(values)
-    })
-    .collect()
+    (0..count)
+        .map(|id| {
+            let mut values = Vec::new();
+            device.read_weights(id, &mut |bytes| {
+                values.extend(encoding.decode(bytes));
+                Ok(())
+            })?;
+            Ok(values)
+        })
+        .collect()
 }
 
 fn fill(device: &mut dyn Device, tensors: &[Vec<f32>]) -> Result<()> {
@@ -43,10 +44,15 @@ fn fill(device: &mut dyn Device, tensors: &[Vec<f32>]) -> Result<()> {
 impl Average {
     /// Of the weights as they are. `None` if the run keeps no average.
     pub fn new(settings: &Settings, device: &mut dyn Device) -> Result<Option<Self>> {
-        let (Some(half_life), specs) = (settings.average, settings.model.weights()?) else { return Ok(None) };
-        let parameters = specs.iter().map(|spec| spec.parameter());
+        let Some(half_life) = settings.average else { return Ok(None) };
+        let specs = settings.model.weights()?;
+        Self::of(half_life, &specs, read(device, specs.len())?).map(Some)
+    }
+
+    pub(super) fn of(half_life: u64, specs: &[WeightSpec], tensors: Vec<Vec<f32>>) -> Result<Self> {
+        let parameters = specs.iter().map(WeightSpec::parameter);
         let rule = WeightAverage::new(&mut Cpu::new(), parameters, HalfLife::new(half_life as f64)?)?;
-        Ok(Some(Self { rule, tensors: read(device, 0..specs.len())?, half_life }))
+        Ok(Self { rule, tensors, half_life })
     }
 
     /// After the step that has brought the run to so many `tokens`.
@@ -55,7 +61,7 @@ impl Average {
         if new <= self.half_life.min(tokens) / UPDATES_IN_HALF_LIFE {
             return Ok(());
         }
-        let weights = read(device, 0..self.tensors.len())?;
+        let weights = read(device, self.tensors.len())?;
         let pairs = self.tensors.iter_mut().zip(&weights).enumerate();
         let mut tensors: Vec<_> = pairs.map(|(id, (average, weights))| (id, average, weights)).collect();
         Ok(self.rule.update(&mut Cpu::new(), &mut tensors, new)?)
@@ -71,7 +77,7 @@ impl Average {
         device: &mut dyn Device,
         work: impl FnOnce(&mut dyn Device) -> Result<T>,
     ) -> Result<T> {
-        let trained = read(device, 0..self.tensors.len())?;
+        let trained = read(device, self.tensors.len())?;
         self.load_into(device)?;
         let result = work(device);
         fill(device, &trained).and(result)

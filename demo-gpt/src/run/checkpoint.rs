@@ -134,18 +134,22 @@ impl<R: Read + Seek + Send> Checkpoint<R> {
     pub fn restore<'a>(&self, device: &'a mut dyn Device) -> Result<Trained<'a>> {
         let (settings, failure) =
             (&self.description.settings, || format!("cannot resume from {}", self.file.path().display()));
-        self.load_weights(device)?;
         device.optimizer().load(&self.file.read_bytes(OPTIMIZER)?).with_context(failure)?;
-        let mut average = Average::new(settings, device)?;
-        if let Some(average) = &mut average {
-            average.rule.load(&mut Cpu::new(), &self.file.read_bytes(AVERAGE)?).with_context(failure)?;
-            for (id, spec) in settings.model.weights()?.iter().enumerate() {
-                self.read(id, 0, &mut average.tensors[id])?;
-                let trained = self.file.tensor(&spec.name, &spec.axes)?;
-                device.fill_weights(id, &|offset, values| self.file.read_values(&trained, offset, values))?;
-            }
+        let Some(half_life) = settings.average else {
+            self.load_weights(device)?;
+            return Ok(Trained { device, average: None });
+        };
+        let (specs, mut tensors) = (settings.model.weights()?, Vec::new());
+        for (id, spec) in specs.iter().enumerate() {
+            let (trained, mut averaged) =
+                (self.file.tensor(&spec.name, &spec.axes)?, vec![0.0; spec.shape.len()]);
+            device.fill_weights(id, &|offset, values| self.file.read_values(&trained, offset, values))?;
+            self.read(id, 0, &mut averaged)?;
+            tensors.push(averaged);
         }
-        Ok(Trained { device, average })
+        let mut average = Average::of(half_life, &specs, tensors)?;
+        average.rule.load(&mut Cpu::new(), &self.file.read_bytes(AVERAGE)?).with_context(failure)?;
+        Ok(Trained { device, average: Some(average) })
     }
 }
 

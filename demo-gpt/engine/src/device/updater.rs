@@ -51,11 +51,28 @@ impl Training {
 
     /// `None` for a frozen weight.
     pub fn optimizer_of(&self, spec: &WeightSpec) -> Option<Optimizer> {
-        (!spec.is_frozen).then(|| match (spec.role, self.hidden.config::<Muon>()) {
-            (Role::Embedding | Role::NormWeight | Role::Bias, _) => self.embeddings,
-            (_, Some(muon)) if spec.storage == Storage::OutIn => muon.with_layout(Layout::OutIn).into(),
-            _ => self.hidden,
+        (!spec.is_frozen).then(|| self.optimizer_and_lr_factor(spec).0)
+    }
+
+    fn group_of(&self, spec: &WeightSpec) -> Result<Group> {
+        let (optimizer, factor) = self.optimizer_and_lr_factor(spec);
+        Ok(if spec.is_frozen {
+            Group::FROZEN
+        } else {
+            Group::new(optimizer).with_learning_rate_factor(factor)?
         })
+    }
+
+    fn optimizer_and_lr_factor(&self, spec: &WeightSpec) -> (Optimizer, f64) {
+        match (spec.role, self.hidden.config::<Muon>()) {
+            (Role::Embedding | Role::NormWeight | Role::Bias, _) => {
+                (self.embeddings, self.embedding_lr_factor)
+            }
+            (_, Some(muon)) if spec.storage == Storage::OutIn => {
+                (muon.with_layout(Layout::OutIn).into(), 1.0)
+            }
+            _ => (self.hidden, 1.0),
+        }
     }
 }
 
@@ -78,18 +95,8 @@ pub struct Updater<B: Buffers> {
 impl<B: Buffers<Error: Debug + Display + Send + Sync + 'static>> Updater<B> {
     /// Without `training`, every weight is frozen and there is no state.
     pub fn new(mut backend: B, specs: &[WeightSpec], training: Option<Training>) -> Result<Self> {
-        let group = |spec: &WeightSpec| match training
-            .and_then(|own| Some((own.optimizer_of(spec)?, own.embedding_lr_factor)))
-        {
-            Some((optimizer, factor))
-                if matches!(spec.role, Role::Embedding | Role::NormWeight | Role::Bias) =>
-            {
-                Group::new(optimizer).with_learning_rate_factor(factor)
-            }
-            Some((optimizer, _)) => Ok(Group::new(optimizer)),
-            None => Ok(Group::FROZEN),
-        };
-        let mut groups = specs.iter().map(group).collect::<Result<Vec<_>, _>>()?.into_iter();
+        let group = |spec| training.map_or(Ok(Group::FROZEN), |training| training.group_of(spec));
+        let mut groups = specs.iter().map(group).collect::<Result<Vec<_>>>()?.into_iter();
         let parameters = specs.iter().map(WeightSpec::parameter);
         let mut optimizer = ModelOptimizer::with_groups(&mut backend, parameters, |_| {
             groups.next().unwrap_or(Group::FROZEN)
