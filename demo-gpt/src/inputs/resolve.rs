@@ -33,7 +33,13 @@ impl Settings {
         let preset = flags.model.model.unwrap_or_default();
         let defaults =
             if flags.course.as_version_2 { migration::defaults(preset) } else { preset.defaults() };
-        let optimizer = flags.optimizer.settings(defaults.optimizer)?;
+        let mut optimizer = flags.optimizer.settings(defaults.optimizer)?;
+        let usual = flags.average.map_or(ScheduleKind::Cosine, |_| ScheduleKind::Constant);
+        let schedule = flags.course.schedule.unwrap_or(usual);
+        // A preset's rate is a cosine's peak. Held that high, it leaves the average behind the cosine.
+        if flags.average.is_some() && schedule == ScheduleKind::Constant && flags.optimizer.lr.is_none() {
+            optimizer.lr /= 2.0;
+        }
         let weights = flags.model.weights.unwrap_or(WeightType::F32);
         let settings = Self {
             model,
@@ -47,8 +53,7 @@ impl Settings {
             val_data: absolute(&flags.val_data)?,
             text: flags.course.text_options(&flags.text),
             optimizer,
-            schedule: (flags.course.schedule)
-                .unwrap_or(flags.average.map_or(ScheduleKind::Cosine, |_| ScheduleKind::Constant)),
+            schedule,
             warmup: flags.course.warmup,
             average: flags.average,
             rounding: RoundingKind::from_flag(flags.course.rounding, weights)?,

@@ -233,7 +233,7 @@ pub struct TrainFlags {
     /// Accumulate gradients over micro-batches of this size, which the paper advises against
     #[arg(long, value_name = "SIZE", help_heading = "Optimizer")]
     pub micro_batch_size: Option<u64>,
-    /// End with a moving average of the weights, with this half-life. The learning rate is then constant by default
+    /// End with a moving average of the weights, with this half-life. By default the learning rate is then constant, at half the usual peak
     #[arg(long, value_name = "TOKENS", value_parser = parse_count, help_heading = "Optimizer")]
     pub average: Option<u64>,
     #[command(flatten)]

@@ -47,6 +47,16 @@ fn a_stored_average_goes_on() {
 }
 
 #[test]
+fn a_constant_rate_under_an_average_is_half_the_cosines_peak_by_default() {
+    let sandbox = Sandbox::new();
+    let lr = |flags: &str| {
+        sandbox.json(&format!("train {SMALL} --tokens 32 --val-tokens 16 {flags}"))["lr"].clone()
+    };
+    let rates = ["", "--average 99", "--average 99 --schedule cosine", "--average 99 --lr 0.003"].map(lr);
+    assert_eq!(rates, [0.003, 0.0015, 0.003, 0.003]);
+}
+
+#[test]
 fn what_cannot_be_averaged_or_made_longer_is_refused() {
     let (sandbox, train) = sandbox();
     sandbox.refuses(&format!("{train} --average 0"), "--average must be at least 1");
