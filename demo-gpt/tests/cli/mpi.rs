@@ -11,18 +11,27 @@ const TWO_RANKS: &str = "mpirun -n 2 --oversubscribe --allow-run-as-root --host 
 #[test]
 fn two_ranks_at_batch_size_1_follow_one_at_batch_size_2() {
     let sandbox = Sandbox::new();
-    let optimizers =
-        ["sgd", "adam --t2 500", "adafactor --t2 500", "muon", "sgd --clip 0.5", "adafactor --weights bf16"];
-    for optimizer in optimizers {
-        let train =
-            format!("train {SMALL} --data text.txt --tokens 1600 --optimizer {optimizer} --threads 1");
+    let optimizers = [
+        "sgd",
+        "adam --t2 500",
+        "adafactor --t2 500",
+        "muon",
+        "sgd --clip 0.5",
+        "adafactor --weights bf16 --exact",
+    ];
+    let runs = optimizers.map(|optimizer| format!("{SMALL} --tokens 1600 --optimizer {optimizer}"));
+    // An int8 gradient is quantised 64 tokens at a time, so only windows of whole groups round alike on any number of ranks.
+    let whole_groups = SMALL.replace("--context 16", "--context 64");
+    let in_int8 = format!("{whole_groups} --tokens 6400 --optimizer adafactor --weights bf16");
+    for flags in runs.into_iter().chain([in_int8]) {
+        let train = format!("train --data text.txt {flags} --threads 1");
         let shared = last_json(&sandbox.launch(TWO_RANKS, &format!("{train} --json")).output().unwrap());
         let alone = sandbox.json(&format!("{train} --batch-size 2"));
         assert_eq!((&shared["steps"], &shared["tokens"]), (&alone["steps"], &alone["tokens"]));
         for key in ["val_loss", "train_loss"] {
             assert!(
                 (shared[key].as_f64().unwrap() - alone[key].as_f64().unwrap()).abs() < 1e-4,
-                "{optimizer}: {shared} {alone}"
+                "{flags}: {shared} {alone}"
             );
         }
     }
