@@ -69,6 +69,11 @@ impl Cluster {
         self.rank == 0
     }
 
+    /// Returns once every machine has called it.
+    pub fn barrier(&self) {
+        self.sum(&mut [0.0]);
+    }
+
     /// Replaces each value by its sum over all machines.
     pub fn sum(&self, values: &mut [f64]) {
         if self.size > 1 {

@@ -120,6 +120,8 @@ impl Trainer<'_> {
         {
             return Err(folder.rescue(&mut self.trained, self.position, self.scores, error));
         }
+        // mpirun kills every rank as soon as one has exited, so none may until the leader has saved.
+        self.cluster.barrier();
         // From here on nothing is left to save, so the next Ctrl-C may end the process at once.
         interrupted.store(true, Ordering::Relaxed);
 

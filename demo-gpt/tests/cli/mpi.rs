@@ -80,11 +80,33 @@ fn ranks_that_accumulate_follow_one_large_batch() {
 fn ctrl_c_leaves_a_checkpoint() {
     let sandbox = Sandbox::new();
     let train = format!("train {SMALL} --data text.txt --tokens 100M --threads 1 --out run");
+    // A busy disk may need more than the one second that mpirun allows by default.
+    let patient = format!("{TWO_RANKS} --mca odls_base_sigkill_timeout 5");
     let mut job =
-        sandbox.launch(TWO_RANKS, &train).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        sandbox.launch(&patient, &train).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
     wait_until(|| sandbox.path("run/checkpoint.safetensors").exists());
     let first = sandbox.read("run/checkpoint.safetensors");
     assert!(Command::new("kill").args(["-INT", &job.id().to_string()]).status().unwrap().success());
+    job.wait().unwrap();
+    assert!(sandbox.read("run/checkpoint.safetensors") != first);
+}
+
+#[test]
+fn a_signal_to_another_rank_does_not_cut_the_leaders_save_short() {
+    let sandbox = Sandbox::new();
+    let train = format!("train {SMALL} --data text.txt --tokens 1600 --threads 1 --out run");
+    let slow_leader = TWO_RANKS.replace("-n 2", "-n 1")
+        + " --mca odls_base_sigkill_timeout 0 strace -qq -o trace -e trace=fsync -e inject=fsync:delay_enter=1s";
+    let both = format!("{train} : -n 1 {} {train}", env!("CARGO_BIN_EXE_demo-gpt"));
+    let mut job =
+        sandbox.launch(&slow_leader, &both).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    wait_until(|| sandbox.path("run/checkpoint.safetensors").exists());
+    let first = sandbox.read("run/checkpoint.safetensors");
+    // The leader writes its metrics just before it saves, which then takes it seconds.
+    let metrics = || std::fs::read_to_string(sandbox.path("run/metrics.jsonl")).unwrap_or_default();
+    wait_until(|| metrics().contains(r#""step":50,"#));
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    Command::new("pkill").args(["-TERM", "--parent", &job.id().to_string(), "demo-gpt"]).status().unwrap();
     job.wait().unwrap();
     assert!(sandbox.read("run/checkpoint.safetensors") != first);
 }
