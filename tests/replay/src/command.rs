@@ -96,9 +96,12 @@ impl Subject<'_> {
     fn listen(&self, child: &mut Child, lines: &Receiver<Vec<u8>>, cases: &[&Case]) -> Result<Vec<Answer>> {
         let (mut answers, seconds) = (Vec::new(), self.patience.as_secs());
         let place = |answered: usize| match cases.get(answered) {
-            Some(case) => {
-                format!("after {answered} of {} answers. The next case was {}", cases.len(), excerpt(case))
-            }
+            Some(case) => format!(
+                "after {answered} of {} answers. The next case was {}\nFor each line of its standard input, it \
+                 must print a line such as {{\"weights\":[…]}}: see docs/conformance.md",
+                cases.len(),
+                excerpt(case)
+            ),
             None => "after its last answer, though its input was closed".into(),
         };
         let hung =

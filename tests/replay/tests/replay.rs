@@ -112,6 +112,7 @@ fn exhaustive_a_broken_command_gets_a_clear_error() {
     let skipping = answering(r#"{"unsupported":"no"}"#);
     for (command, status, message) in [
         ("no-such-program".into(), 2, "not found"),
+        ("true".into(), 2, r#"must print a line such as {"weights":[…]}"#),
         ("echo sorry >&2; exit 3".into(), 2, "ended with exit status: 3 after 0 of"),
         (format!("head -n 3 | {skipping}"), 2, "after 3 of"),
         (format!("{skipping}; exit 4"), 2, "exit status: 4 after its last answer"),
