@@ -144,7 +144,8 @@ impl<'a> Rule<'a> {
             let correction = match (self.variant, given) {
                 (Some(Variant::NoBiasCorrection), _) => 1.0,
                 (Some(Variant::CorrectionByPower), _) => -(self.steps * ln_betas[moment]).exp_m1(),
-                (_, Some(beta)) => 1.0 - beta.powf(self.steps),
+                // Near β = 1 the power's last bit shows, and not every system's `pow` gets it right.
+                (_, Some(beta)) => 1.0 - libm::pow(beta, self.steps),
                 _ => -self.ln_products[moment].exp_m1(),
             };
             let gain = -ln_betas[moment].exp_m1();
