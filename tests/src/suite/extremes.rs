@@ -232,9 +232,8 @@ pub fn adam_stays_within_its_bound(runner: &dyn Runner) {
 
 pub fn nan_and_infinity_are_skipped_and_counted(runner: &dyn Runner) {
     let deliveries = [Delivery::Dense, Delivery::SortedRows, Delivery::Blocks(7)];
-    for (config, delivery) in
-        supported(runner, every_config()).flat_map(|config| deliveries.map(|each| (config, each)))
-    {
+    let configs = supported(runner, every_config().into_iter().map(brief));
+    for (config, delivery) in configs.flat_map(|config| deliveries.map(|each| (config, each))) {
         for (value, shape) in
             [(f64::INFINITY, [3, 4]), (f64::NAN, [130, 131]), (f64::NEG_INFINITY, [130, 131])]
         {

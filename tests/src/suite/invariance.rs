@@ -40,7 +40,7 @@ pub fn gradient_forms_give_the_same_bits(runner: &dyn Runner) {
     ];
     let inputs = (shapes, proptest::sample::select(runner.dtypes()), 0..70_usize, 0..1000_u64);
     let property = |(shape, dtype, block_rows, seed): (Vec<usize>, Dtype, usize, u64)| {
-        for config in supported(runner, configs_for(&shape)) {
+        for config in supported(runner, configs_for(&shape).map(brief)) {
             let mut case = random_case(config, &shape, seed);
             // A long stretch of zero rows, which a sparse gradient may skip.
             let half = case.weights.len() / 2;

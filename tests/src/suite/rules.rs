@@ -109,12 +109,16 @@ pub fn zero_gradients_change_nothing(runner: &dyn Runner) {
 }
 
 pub fn no_subnormal_stays_in_the_state(runner: &dyn Runner) {
-    let gradients: Vec<f64> = [1.0].into_iter().chain([0.0; 2000]).collect();
-    for config in supported(runner, every_config()) {
-        let case = uniform_case(config, &[2, 3], 1.0, 0.1, &gradients);
-        let outcome = runner.run(Trial::new(&case, Dtype::F32)).unwrap();
-        assert!(outcome.state.iter().flatten().all(|&value| !(value as f32).is_subnormal()), "{config:?}");
-        assert!(outcome.weights.iter().all(|weight| weight.is_finite()), "{config:?}");
+    for config in supported(runner, every_config().into_iter().map(brief)) {
+        // These start a second moment, and then a first, just above the subnormals.
+        for first in [1e-17, 1e-35] {
+            let gradients: Vec<f64> = [first].into_iter().chain([0.0; 200]).collect();
+            let case = uniform_case(config, &[2, 3], 1.0, 0.1, &gradients);
+            let outcome = runner.run(Trial::new(&case, Dtype::F32)).unwrap();
+            let is_subnormal = |&value: &f64| (value as f32).is_subnormal();
+            assert!(!outcome.state.iter().flatten().any(is_subnormal), "{first:e} {config:?}");
+            assert!(outcome.weights.iter().all(|weight| weight.is_finite()), "{first:e} {config:?}");
+        }
     }
 }
 

@@ -120,6 +120,11 @@ pub fn assert_close(found: &[f64], expected: &[f64], tolerance: f64, context: im
 pub const LARGE_SHAPES: [&[usize]; 5] =
     [&[140_003], &[1031, 131], &[33, 4500], &[3, 210, 215], &[700, 7, 30]];
 
+/// With one Newton–Schulz step, where a check is not about them: they would be most of its time on a slow backend.
+pub fn brief(config: Config) -> Config {
+    Config { ns_steps: (config.kind == Kind::Muon).then_some(1), ..config }
+}
+
 /// Those of `configs` that the backend has.
 pub fn supported(
     runner: &dyn Runner,
