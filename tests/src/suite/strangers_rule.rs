@@ -37,8 +37,8 @@ impl Runner for WithRule {
 
     /// The checks go through the built-in configs, of which one stands for the rule. Muon's gets only matrices.
     fn lack(&self, config: Config, _: Option<Optimizer>) -> Option<String> {
-        (Some(config) != every_config().into_iter().find(|config| config.kind == Kind::Muon))
-            .then(String::new)
+        let stand_in = every_config().into_iter().find(|config| config.kind == Kind::Muon);
+        (Some(brief(config)) != stand_in.map(brief)).then(String::new)
     }
 }
 
