@@ -94,7 +94,7 @@ describe("with WebGPU", () => {
   }
 
   // SwiftShader takes about a second for 64 tokens.
-  const pairs = [{ tokens: 512, optimizers: ["adam", "sgd"] }, { tokens: 512, optimizers: ["adafactor", "muon"], batchSizes: [1, 4] }];
+  const pairs = [{ tokens: 512, optimizers: ["adam", "sgd"] }, { tokens: 768, optimizers: ["adafactor", "muon"], batchSizes: [1, 4] }];
   for (const runs of pairs) {
     test(`the loss falls, and alike on both backends, under ${runs.optimizers.join(" and ")}`, async () => {
       const onCpu = (await train(opened.page, { backend: "cpu", ...runs })).map(heldOutLoss);
